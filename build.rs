@@ -1,0 +1,30 @@
+//! Generates the C header and sets the shared library's link options.
+
+use std::{env, error::Error, path::PathBuf};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    generate_header()?;
+    // Blocks and thread destructors outlive a dlclose.
+    println!("cargo:rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    if cfg!(feature = "replace-malloc") {
+        // Keeps libgcc_s, which std would bring in, out of every process start.
+        println!("cargo:rustc-link-lib=static:-bundle=gcc_eh");
+    }
+    Ok(())
+}
+
+/// Writes the header to `OUT_DIR`, and with `UPDATE_HEADER` set also to `include/`.
+fn generate_header() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=src/abi");
+    println!("cargo:rerun-if-changed=cbindgen.toml");
+    println!("cargo:rerun-if-env-changed=UPDATE_HEADER");
+    let header = cbindgen::Builder::new()
+        .with_config(cbindgen::Config::from_file("cbindgen.toml")?)
+        .with_src("src/abi/mod.rs")
+        .generate()?;
+    header.write_to_file(PathBuf::from(env::var("OUT_DIR")?).join("mymalloc.h"));
+    if env::var_os("UPDATE_HEADER").is_some() {
+        header.write_to_file("include/mymalloc.h");
+    }
+    Ok(())
+}

@@ -1,0 +1,70 @@
+/* mymalloc: the calls beyond <stdlib.h> and <malloc.h>. */
+
+#ifndef MYMALLOC_H
+#define MYMALLOC_H
+
+/* Generated from src/abi by `make header`. Do not edit. */
+
+#include <stddef.h>
+#include <stdint.h>
+
+/**
+ * The outcome of a call: `MYMALLOC_OK`, or the mistake. A call that fails changes nothing.
+ */
+typedef enum mymalloc_status {
+  /**
+   * The call did what was asked.
+   */
+  MYMALLOC_OK = 0,
+  /**
+   * The block is already free.
+   */
+  MYMALLOC_DOUBLE_FREE = 1,
+  /**
+   * The pointer is inside a block, not at its start.
+   */
+  MYMALLOC_INTERIOR_POINTER = 2,
+  /**
+   * The pointer does not belong to this heap or arena.
+   */
+  MYMALLOC_FOREIGN_POINTER = 3,
+  /**
+   * A header or a free-list link has been overwritten.
+   */
+  MYMALLOC_CORRUPTED = 4,
+  /**
+   * A required argument is NULL or out of range.
+   */
+  MYMALLOC_INVALID_ARGUMENT = 5,
+  /**
+   * The buffer is larger than the format can describe.
+   */
+  MYMALLOC_BUFFER_TOO_LARGE = 6,
+  /**
+   * The buffer cannot hold a single block.
+   */
+  MYMALLOC_BUFFER_TOO_SMALL = 7,
+  /**
+   * The memory that the call needs is not available.
+   */
+  MYMALLOC_OUT_OF_MEMORY = 8,
+  /**
+   * A file could not be written; errno says why.
+   */
+  MYMALLOC_IO_ERROR = 9,
+} mymalloc_status;
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+/**
+ * Spells out a `mymalloc_status`. The text is static and never NULL.
+ */
+const char *mymalloc_status_text(int status);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* MYMALLOC_H */

@@ -1,0 +1,4 @@
+//! The exported C symbols: argument rules and errno.
+#![allow(non_camel_case_types)]
+
+mod status;

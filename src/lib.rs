@@ -1,0 +1,3 @@
+//! A malloc replacement for Linux that is fast, small and checked at once.
+
+mod abi;
