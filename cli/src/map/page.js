@@ -1,0 +1,130 @@
+"use strict";
+
+// The heap is drawn like text: addresses rise along each row, and unowned gaps are left out.
+// Each pixel column of a row is a stacked bar of the states of its bytes.
+const ROWS = 32;
+const ROW_HEIGHT = 12;
+const ROW_PITCH = 14;
+const [BLOCK, MAPPING, SLAB_LIVE] = [0, 1, 2];
+
+const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
+const formatCount = (count) => count.toLocaleString("en");
+
+function formatBytes(bytes) {
+  const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
+  const power = Math.floor(Math.log2(Math.max(bytes, 1)) / 10);
+  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
+}
+
+// Decodes the rows that runs.rs wrote. `offset` is a run's place in the drawing.
+function readRuns(section) {
+  let [end, drawn] = [0, 0];
+  return JSON.parse(section.querySelector("script").textContent).map(([gap, count, ...rest]) => {
+    const mix = rest.slice(0, 6);
+    const [objectSize, capacity] = rest.slice(6);
+    const size = sum(mix);
+    const run = { gap, count, mix, size, objectSize, capacity, start: end + gap, offset: drawn };
+    end += gap + size;
+    drawn += size;
+    return run;
+  });
+}
+
+function readPanel(section) {
+  const runs = readRuns(section);
+  return {
+    runs,
+    size: sum(runs.map((run) => run.size)),
+    canvas: section.querySelector("canvas"),
+    caption: section.querySelector("figcaption"),
+    states: [...section.querySelectorAll(".legend li")].map((item) => ({
+      label: item.querySelector("span").textContent,
+      colour: getComputedStyle(item.querySelector("i")).backgroundColor,
+    })),
+  };
+}
+
+// For each pixel column, the share of it that each state takes.
+function columnShares(runs, columnBytes) {
+  const columns = [];
+  for (const { offset, size, mix } of runs) {
+    const [from, to] = [offset / columnBytes, (offset + size) / columnBytes];
+    for (let column = Math.floor(from); column < to; column++) {
+      const overlap = Math.min(to, column + 1) - Math.max(from, column);
+      const shares = (columns[column] ??= mix.map(() => 0));
+      mix.forEach((bytes, state) => (shares[state] += (overlap * bytes) / size));
+    }
+  }
+  return columns;
+}
+
+function draw({ runs, canvas, states }, rowBytes) {
+  canvas.style.height = `${ROWS * ROW_PITCH}px`;
+  const width = (canvas.width = Math.max(1, Math.round(canvas.clientWidth * devicePixelRatio)));
+  canvas.height = Math.round(ROWS * ROW_PITCH * devicePixelRatio);
+  const context = canvas.getContext("2d");
+  context.scale(1, devicePixelRatio);
+  const columnBytes = rowBytes / width;
+  const fill = (column, colour, share) => {
+    const top = Math.floor(column / width) * ROW_PITCH + (1 - share) * ROW_HEIGHT;
+    context.fillStyle = colour;
+    context.fillRect(column % width, top, 1, share * ROW_HEIGHT);
+  };
+
+  columnShares(runs, columnBytes).forEach((shares, column) => {
+    // From the top down, each state over the last, so that no seam shows between them.
+    for (let state = shares.length - 1; state >= 0; state--) {
+      if (shares[state]) fill(column, states[state].colour, sum(shares.slice(0, state + 1)));
+    }
+  });
+  for (const { gap, offset, size, count } of runs.slice(1)) {
+    const column = Math.floor(offset / columnBytes);
+    if (gap) fill(column, "black", 1);
+    else if (count === 1 && size > 6 * columnBytes) fill(column, "#fff8", 1);
+  }
+}
+
+function describe({ start, size, count, mix, objectSize, capacity }, states) {
+  const range = `0x${start.toString(16)} to 0x${(start + size).toString(16)}`;
+  const parts = states.flatMap(({ label }, state) =>
+    mix[state] ? `${label}: ${formatBytes(mix[state])}` : [],
+  );
+  const lines = (name, ...details) => [`${name}, ${formatBytes(size)}`, range, ...details];
+  if (count > 1) return lines(`${formatCount(count)} blocks and holes`, ...parts);
+  if (mix[BLOCK]) return lines("Used block");
+  if (mix[MAPPING]) return lines("Block in its own mapping");
+  if (!objectSize) return lines("Free hole", ...parts);
+  const live = formatCount(mix[SLAB_LIVE] / objectSize);
+  return lines("Slab", `${live} of ${formatCount(capacity)} objects of ${objectSize} B in use`);
+}
+
+function showTip(event, { runs, canvas, states }, rowBytes) {
+  const box = canvas.getBoundingClientRect();
+  const row = Math.floor((event.clientY - box.top) / ROW_PITCH);
+  const offset = (row + (event.clientX - box.left) / box.width) * rowBytes;
+  const run = runs.find((run) => offset < run.offset + run.size);
+  tip.hidden = !run;
+  if (!run) return;
+  tip.textContent = describe(run, states).join("\n");
+  const room = document.documentElement;
+  const above = event.clientY + 16 + tip.offsetHeight > room.clientHeight;
+  tip.style.left = `${Math.min(event.clientX + 12, room.clientWidth - tip.offsetWidth - 4)}px`;
+  tip.style.top = `${event.clientY + (above ? -8 - tip.offsetHeight : 16)}px`;
+}
+
+const tip = document.getElementById("tip");
+const panels = [...document.querySelectorAll("section")].map(readPanel);
+// One scale for all, so that a smaller heap looks smaller.
+const largest = Math.max(1, ...panels.map((panel) => panel.size));
+const rowBytes = Math.ceil(largest / ROWS);
+const drawAll = () => panels.forEach((panel) => draw(panel, rowBytes));
+
+for (const panel of panels) {
+  panel.caption.textContent =
+    `Addresses rise along rows of ${formatBytes(rowBytes)}. ` +
+    "Height shows fullness; a black tick is a jump in address. Point for details.";
+  panel.canvas.addEventListener("pointermove", (event) => showTip(event, panel, rowBytes));
+  panel.canvas.addEventListener("pointerleave", () => (tip.hidden = true));
+}
+addEventListener("resize", drawAll);
+drawAll();

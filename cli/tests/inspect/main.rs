@@ -1,0 +1,5 @@
+//! Statistics, snapshots and profiles, from the library through to the command.
+//! The ignored tests need `chromium` and `go` (for `go tool pprof`).
+
+mod map;
+mod support;
