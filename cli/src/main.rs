@@ -1,23 +1,40 @@
 //! The `mymalloc` command.
 
+mod compare;
+mod generate;
+mod library;
 mod map;
 mod units;
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 /// Run, compare and inspect programs on the mymalloc allocator.
 #[derive(Parser)]
 #[command(name = "mymalloc", version, arg_required_else_help = true)]
 enum Cli {
+    /// Measure a program's time and peak memory under several allocators
+    Compare(compare::Args),
     /// Draw heap snapshots as one self-contained web page
     Map(map::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    #[command(hide = true)]
+    ManPages { folder: PathBuf },
 }
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse() {
+        Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
+        Cli::Completions { shell } => {
+            generate::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS)
+        }
+        Cli::ManPages { folder } => {
+            generate::man_pages(Cli::command(), &folder).map(|()| ExitCode::SUCCESS)
+        }
     };
     outcome.unwrap_or_else(|error| {
         eprintln!("mymalloc: {error:#}");

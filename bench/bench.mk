@@ -1,0 +1,34 @@
+# Benchmarks; bench/README.md describes the targets and their variables.
+BENCH := target/bench
+BENCH_PYTHON := python3 -B
+BENCH_FLAGS := -O2 $(WARNINGS) -pthread
+BENCH_RIVALS := $(BENCH)/rivals/verified
+BENCH_WORKLOADS := $(patsubst bench/%,$(BENCH)/%,$(basename $(wildcard bench/workloads/*.c*)))
+
+.PHONY: bench bench-setup
+
+bench: bench-setup
+	$(BENCH_PYTHON) bench/race.py --workloads '$(WORKLOADS)' --allocators '$(ALLOCATORS)' \
+		--extra '$(EXTRA)' $(if $(RUNS),--runs $(RUNS)) $(if $(CLOCK),--clock $(CLOCK))
+
+bench-setup: lib $(OUT)/mymalloc $(BENCH_RIVALS) $(BENCH_WORKLOADS)
+
+# Under make the library lies beside the command, which then needs no copy of its own.
+cli: export NO_EMBEDDED_LIBRARY := 1
+
+# Unlike `cli`, this leaves the command alone when only the library has changed.
+$(OUT)/mymalloc: $(wildcard cli/src/compare/*.rs cli/src/library/*.rs)
+	$(MAKE) cli
+	touch $@
+
+$(BENCH_RIVALS): bench/rivals.sh bench/probes/serves_malloc.c
+	bench/rivals.sh $(@D)
+	touch $@
+
+$(BENCH)/%: bench/%.c bench/workloads/workload.h
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_FLAGS) -fno-builtin -Iinclude $< -o $@
+
+$(BENCH)/%: bench/%.cpp
+	@mkdir -p $(@D)
+	$(CXX) $(BENCH_FLAGS) -std=c++17 $< -o $@

@@ -1,0 +1,80 @@
+"""What the benchmark scripts share: paths, allocators and Markdown tables."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BUILD = ROOT / "target/bench"
+LIBRARY = ROOT / "target/release/libmymalloc.so"
+MIB = 1 << 20
+RIVALS = ("glibc", "jemalloc", "tcmalloc", "mimalloc", "snmalloc")
+
+
+@dataclass(frozen=True)
+class Allocator:
+    name: str
+    library: Path | None
+    settings: dict[str, str] = field(default_factory=dict)
+
+    def environment(self) -> dict[str, str]:
+        return {"LD_PRELOAD": str(self.library or ""), **self.settings}
+
+
+OURS = Allocator("mymalloc", LIBRARY)
+DEFAULT_ALLOCATORS = [
+    OURS,
+    Allocator("glibc", None),
+    *(Allocator(name, BUILD / f"rivals/{name}.so") for name in RIVALS[1:]),
+]
+POLICIES = [
+    Allocator(policy, LIBRARY, {"MYMALLOC_POLICY": policy})
+    for policy in ("first-fit", "best-fit")
+]
+
+
+def words(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def parse_variant(text: str) -> Allocator:
+    """Reads NAME=PART,PART...; a part is a library's path or VARIABLE=VALUE."""
+    name, _, parts = text.partition("=")
+    if not name or not parts:
+        sys.exit(f"'{text}' is not NAME=LIBRARY or NAME=VARIABLE=VALUE")
+    library, settings = LIBRARY, {}
+    for part in parts.split(","):
+        variable, is_setting, value = part.partition("=")
+        if is_setting:
+            settings[variable] = value
+        else:
+            library = Path(part).resolve()
+    return Allocator(name, library, settings)
+
+
+def choose_allocators(names: str, variants: str) -> list[Allocator]:
+    known = {allocator.name: allocator for allocator in DEFAULT_ALLOCATORS + POLICIES}
+    for name in words(names):
+        if name not in known:
+            sys.exit(f"no allocator is called '{name}': choose from {', '.join(known)}")
+    chosen = [known[name] for name in words(names)] or DEFAULT_ALLOCATORS
+    chosen = chosen + [parse_variant(text) for text in shlex.split(variants)]
+    return list({allocator.name: allocator for allocator in chosen}.values())
+
+
+def markdown_table(rows: Sequence[Sequence[str]]) -> str:
+    """The first row is the heading. Only the first column is aligned left."""
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rule = ["-" * widths[0], *("-" * (width - 1) + ":" for width in widths[1:])]
+
+    def line(row: Sequence[str]) -> str:
+        cells = [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
+        return f"| {' | '.join(cells)} |"
+
+    return "\n".join(map(line, [rows[0], rule, *rows[1:]]))
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"

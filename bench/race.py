@@ -1,0 +1,126 @@
+"""Races the allocators on the workloads with `mymalloc compare`, and reports."""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+import chart
+import report
+from catalog import Workload, choose_workloads
+from common import BUILD, ROOT, Allocator, choose_allocators
+
+RESULTS_VERSION = 1
+CLOCKS = {"wall": "seconds", "cpu": "cpu_seconds"}
+
+
+def compare(workload: Workload, allocators: list[Allocator], runs: int) -> Any:
+    command = [str(ROOT / "target/release/mymalloc"), "compare", "--json"]
+    command += ["--runs", str(runs), "--warmup", "0"]
+    command += ["--only", ",".join(allocator.name for allocator in allocators)]
+    for allocator in allocators:
+        if allocator.library:
+            command += ["--with", f"{allocator.name}={allocator.library}"]
+        for variable, value in allocator.settings.items():
+            command += ["--env", f"{allocator.name}:{variable}={value}"]
+    # Allocator settings in the caller's environment must not reach the race.
+    environment = {"PATH": os.environ["PATH"], **workload.environment}
+    output = subprocess.run(
+        [*command, "--", *workload.command],
+        env=environment | {"TERM": os.environ.get("TERM", "dumb")},
+        stdout=subprocess.PIPE,
+        check=False,
+    ).stdout
+    if not output:
+        sys.exit(f"cannot race {workload.name}")
+    return json.loads(output)
+
+
+def describe_machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    models = (line.split(":")[1].strip() for line in lines if "model name" in line)
+    return (
+        f"{next(models, platform.machine())}, {len(os.sched_getaffinity(0))} cores, "
+        f"Linux {platform.release().split('-')[0]}, {' '.join(platform.libc_ver())}"
+    )
+
+
+def race(arguments: argparse.Namespace) -> dict[str, Any]:
+    allocators = choose_allocators(arguments.allocators, arguments.extra)
+    workloads = choose_workloads(arguments.workloads)
+    comparisons = {}
+    for number, workload in enumerate(workloads, 1):
+        print(f"[{number}/{len(workloads)}] {workload.name}", file=sys.stderr)
+        comparisons[workload.name] = compare(workload, allocators, arguments.runs)
+    return {
+        "version": RESULTS_VERSION,
+        "machine": describe_machine(),
+        "runs": arguments.runs,
+        "workloads": comparisons,
+    }
+
+
+def medians(comparisons: dict[str, Any], figure: str) -> report.Figures:
+    return {
+        workload: {
+            entry["name"]: entry[figure]["median"] for entry in comparison["allocators"]
+        }
+        for workload, comparison in comparisons.items()
+    }
+
+
+def has_failure(comparison: Any) -> bool:
+    return any(entry["failure"] for entry in comparison["allocators"])
+
+
+def publish(results: dict[str, Any], clock: str, chart_path: Path | None) -> None:
+    comparisons = results["workloads"]
+    failed = [name for name in comparisons if has_failure(comparisons[name])]
+    finished = {name: comparisons[name] for name in comparisons if name not in failed}
+    if finished:
+        times = medians(finished, CLOCKS[clock])
+        peaks = medians(finished, "peak_rss_bytes")
+        method = f"Medians of {results['runs']} interleaved runs; {results['machine']}."
+        text = f"{method}\n\n{report.render(times, peaks, clock)}\n"
+        print(text, end="")
+        (BUILD / "results.md").write_text(text)
+        if chart_path and not failed:
+            chart_path.parent.mkdir(parents=True, exist_ok=True)
+            chart_path.write_text(chart.render(times, peaks, method))
+    if failed:
+        sys.exit(f"failed, and left out of the tables: {', '.join(failed)}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--workloads", default="", help="names or globs")
+    parser.add_argument("--allocators", default="", help="names")
+    parser.add_argument("--extra", default="", help="NAME=LIBRARY,VARIABLE=VALUE ...")
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--clock", choices=CLOCKS, default="wall")
+    parser.add_argument("--load", type=Path, help="report saved results; run nothing")
+    arguments = parser.parse_args()
+
+    if arguments.load:
+        results = json.loads(arguments.load.read_text())
+        if results.get("version") != RESULTS_VERSION:
+            sys.exit(
+                f"{arguments.load} does not hold version {RESULTS_VERSION} results"
+            )
+    else:
+        results = race(arguments)
+        results["is_full"] = not (
+            arguments.workloads or arguments.allocators or arguments.extra
+        )
+        name = "results.json" if results["is_full"] else "partial.json"
+        (BUILD / name).write_text(json.dumps(results, indent=1))
+    draws = results["is_full"] and arguments.clock == "wall"
+    publish(results, arguments.clock, ROOT / "docs/bench.svg" if draws else None)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+//! Builds the copy of the library that the command carries, so that `cargo install` alone gives
+//! a working `mymalloc run`. Debug builds, and builds with `NO_EMBEDDED_LIBRARY` set, carry none.
+
+use std::{
+    env,
+    error::Error,
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-env-changed=NO_EMBEDDED_LIBRARY");
+    let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
+    let wanted = env::var("PROFILE")? == "release" && env::var_os("NO_EMBEDDED_LIBRARY").is_none();
+    let library = if wanted { build_library(&out.join("library"))? } else { Vec::new() };
+    Ok(fs::write(out.join("embedded.so"), library)?)
+}
+
+fn build_library(target_folder: &Path) -> Result<Vec<u8>, Box<dyn Error>> {
+    for input in ["src", "build.rs", "Cargo.toml", "Cargo.lock"] {
+        println!("cargo:rerun-if-changed=../{input}");
+    }
+    let target = env::var("TARGET")?;
+    let status = Command::new(env::var_os("CARGO").ok_or("CARGO is not set")?)
+        .args(["rustc", "--release", "--locked", "--lib", "--crate-type", "cdylib"])
+        .args(["--manifest-path", "../Cargo.toml", "--target", &target, "--target-dir"])
+        .arg(target_folder)
+        // The outer build holds the lock on its own build folder.
+        .env("CARGO_BUILD_BUILD_DIR", target_folder)
+        .env_remove("RUSTC_WORKSPACE_WRAPPER")
+        .status()?;
+    if !status.success() {
+        return Err("cannot build libmymalloc.so; NO_EMBEDDED_LIBRARY=1 leaves it out".into());
+    }
+    Ok(fs::read(target_folder.join(target).join("release/libmymalloc.so"))?)
+}

@@ -1,0 +1,131 @@
+//! Which allocators take part.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::library::{self, Program};
+
+/// Allocators that join the race when they are installed, with their file names.
+const RIVALS: [(&str, &[&str]); 4] = [
+    ("jemalloc", &["libjemalloc.so.2"]),
+    ("tcmalloc", &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4"]),
+    ("mimalloc", &["libmimalloc.so.3", "libmimalloc.so.2", "libmimalloc.so"]),
+    ("snmalloc", &["libsnmallocshim.so"]),
+];
+const POLICIES: [&str; 2] = ["first-fit", "best-fit"];
+
+pub struct Allocator {
+    pub name: String,
+    /// What to preload.
+    pub library: Option<PathBuf>,
+    pub environment: BTreeMap<String, String>,
+}
+
+#[derive(clap::Args)]
+pub struct Selection {
+    /// Add an allocator, or replace the one of that name
+    #[arg(long, value_name = "NAME=LIBRARY", value_parser = parse_named_library)]
+    with: Vec<(String, PathBuf)>,
+    /// Set a variable in the runs of one allocator
+    #[arg(long, value_name = "NAME:VARIABLE=VALUE", value_parser = parse_setting)]
+    env: Vec<Setting>,
+    /// Race only these allocators; ratios are to the first
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    only: Vec<String>,
+}
+
+#[derive(Clone)]
+struct Setting {
+    allocator: String,
+    variable: String,
+    value: String,
+}
+
+impl Selection {
+    pub fn resolve(&self, program: &Program) -> Result<Vec<Allocator>> {
+        let available = self.available_names();
+        let chosen = match self.only.as_slice() {
+            [] => available.clone(),
+            only => without_repeats(only.iter().map(String::as_str)),
+        };
+        for name in &chosen {
+            ensure!(
+                available.contains(name),
+                "no allocator is called '{name}': choose from {}, or add --with {name}=LIBRARY",
+                available.join(", ")
+            );
+        }
+        for Setting { allocator, .. } in &self.env {
+            ensure!(
+                chosen.contains(&allocator.as_str()),
+                "--env names '{allocator}', which is not among {}",
+                chosen.join(", ")
+            );
+        }
+        chosen.into_iter().map(|name| self.allocator(name, program)).collect()
+    }
+
+    fn available_names(&self) -> Vec<&str> {
+        let rivals = RIVALS.iter().map(|rival| rival.0).filter(|name| find_rival(name).is_some());
+        let named = self.with.iter().map(|(name, _)| name.as_str());
+        without_repeats(["glibc"].into_iter().chain(POLICIES).chain(rivals).chain(named))
+    }
+
+    fn allocator(&self, name: &str, program: &Program) -> Result<Allocator> {
+        let mut environment = BTreeMap::new();
+        let is_policy = POLICIES.contains(&name);
+        if is_policy {
+            environment.insert("MYMALLOC_POLICY".to_owned(), name.to_owned());
+        }
+        for setting in self.env.iter().filter(|setting| setting.allocator == name) {
+            environment.insert(setting.variable.clone(), setting.value.clone());
+        }
+        let named = self.with.iter().rfind(|(other, _)| other == name);
+        let library = match named.map(|(_, path)| path.clone()).or_else(|| find_rival(name)) {
+            Some(path) => Some(library::preloadable(&path)?),
+            None if is_policy => Some(library::find()?),
+            // glibc's malloc has to be put before that of an allocator the program links to.
+            None => program.links_an_allocator().then(|| "libc.so.6".into()),
+        };
+        Ok(Allocator { name: name.to_owned(), library, environment })
+    }
+}
+
+fn find_rival(name: &str) -> Option<PathBuf> {
+    let (_, files) = RIVALS.iter().find(|rival| rival.0 == name)?;
+    files.iter().find_map(|file| library::find_installed(file))
+}
+
+fn without_repeats<'a>(names: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
+    let mut distinct = Vec::new();
+    for name in names {
+        if !distinct.contains(&name) {
+            distinct.push(name);
+        }
+    }
+    distinct
+}
+
+/// A bare file name that is not in the current folder is looked for among the installed libraries.
+fn parse_named_library(text: &str) -> Result<(String, PathBuf)> {
+    let (name, file) = split_named(text, '=').context("expected NAME=LIBRARY")?;
+    ensure!(!name.contains([',', ':']), "a name cannot hold ',' or ':'");
+    let is_path = file.contains('/') || Path::new(file).exists();
+    let installed = if is_path { None } else { library::find_installed(file) };
+    Ok((name.to_owned(), installed.unwrap_or_else(|| file.into())))
+}
+
+fn parse_setting(text: &str) -> Result<Setting> {
+    let parts =
+        split_named(text, ':').and_then(|(name, rest)| Some((name, split_named(rest, '=')?)));
+    let (allocator, (variable, value)) = parts.context("expected NAME:VARIABLE=VALUE")?;
+    Ok(Setting { allocator: allocator.into(), variable: variable.into(), value: value.into() })
+}
+
+fn split_named(text: &str, separator: char) -> Option<(&str, &str)> {
+    text.split_once(separator).filter(|(name, _)| !name.is_empty())
+}

@@ -1,0 +1,106 @@
+//! `mymalloc compare`: races allocators on one program.
+
+mod allocators;
+mod measure;
+mod report;
+
+use std::{
+    ffi::OsString,
+    fs,
+    io::{self, Write},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::ValueHint;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::library::Program;
+use allocators::{Allocator, Selection};
+use measure::{Outcome, Sample};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Measured runs under each allocator
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 5)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    runs: u32,
+    /// Unmeasured runs under each allocator, before the measured ones
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    warmup: u32,
+    #[command(flatten)]
+    selection: Selection,
+    /// Give every run this file as its standard input
+    #[arg(long, value_name = "FILE")]
+    input: Option<PathBuf>,
+    /// Print the results, with every sample, as JSON
+    #[arg(long)]
+    json: bool,
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    #[arg(value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+/// One allocator's results. The first failure ends its part in the race.
+struct Entry {
+    allocator: Allocator,
+    samples: Vec<Sample>,
+    failure: Option<String>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let name = &args.command[0];
+    let program = Program::find(name)
+        .with_context(|| format!("found no executable program {}", name.display()))?;
+    if let Some(obstacle) = program.preload_obstacle() {
+        bail!(obstacle);
+    }
+    if let Some(input) = &args.input {
+        let found = fs::metadata(input).with_context(|| format!("--input {}", input.display()))?;
+        ensure!(found.is_file(), "--input must be a regular file, as every run reads it anew");
+    }
+
+    let entries = race(args, args.selection.resolve(&program)?)?;
+    let text = if args.json { report::json(args, &entries)? } else { report::table(&entries) };
+    writeln!(io::stdout(), "{text}")?;
+
+    let failures: Vec<_> = entries
+        .iter()
+        .filter_map(|entry| {
+            Some(format!("under {}, {}", entry.allocator.name, entry.failure.as_ref()?))
+        })
+        .collect();
+    ensure!(failures.is_empty(), "the program failed\n{}", failures.join("\n"));
+    Ok(())
+}
+
+/// Each round runs every allocator once and starts one further along, so that neither drift in
+/// the machine's speed nor a place in the order favours one of them.
+fn race(args: &Args, allocators: Vec<Allocator>) -> Result<Vec<Entry>> {
+    let mut entries: Vec<_> = allocators
+        .into_iter()
+        .map(|allocator| Entry { allocator, samples: Vec::new(), failure: None })
+        .collect();
+    let (warmup, count) = (args.warmup as usize, entries.len());
+    let rounds = warmup + args.runs as usize;
+    let progress = ProgressBar::new((rounds * count) as u64)
+        .with_style(ProgressStyle::with_template("{msg:12} {wide_bar} {pos}/{len}, {eta} left")?)
+        .with_finish(ProgressFinish::AndClear);
+
+    for round in 0..rounds {
+        for turn in 0..count {
+            let entry = &mut entries[(round + turn) % count];
+            if entry.failure.is_none() {
+                progress.set_message(entry.allocator.name.clone());
+                match measure::run_once(&args.command, args.input.as_deref(), &entry.allocator)? {
+                    Outcome::Finished(sample) if round >= warmup => entry.samples.push(sample),
+                    Outcome::Finished(_) => {}
+                    Outcome::Failed(how) => entry.failure = Some(how),
+                }
+            }
+            progress.inc(1);
+        }
+    }
+    Ok(entries)
+}

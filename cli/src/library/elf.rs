@@ -1,0 +1,42 @@
+//! What an ELF file says about preloading.
+
+use std::{fs::File, path::Path};
+
+use anyhow::{Context, Result, ensure};
+use goblin::elf::{Elf, dynamic::DF_1_PIE, header::ET_DYN, section_header::SHN_UNDEF};
+use memmap2::Mmap;
+
+pub struct Binary {
+    /// Built for the same processor as this command.
+    pub is_native: bool,
+    pub is_library: bool,
+    pub has_loader: bool,
+    pub defines_malloc: bool,
+    pub needed_libraries: Vec<String>,
+}
+
+impl Binary {
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = map(path)?;
+        let elf = Elf::parse(&bytes).ok().context("it is not a whole ELF file")?;
+        let own = Elf::parse_header(&map(Path::new("/proc/self/exe"))?)?;
+        let flags = elf.dynamic.as_ref().map_or(0, |dynamic| dynamic.info.flags_1);
+        Ok(Self {
+            is_native: elf.header.e_machine == own.e_machine,
+            is_library: elf.header.e_type == ET_DYN && flags & DF_1_PIE == 0,
+            has_loader: elf.interpreter.is_some(),
+            defines_malloc: elf.dynsyms.iter().any(|symbol| {
+                symbol.st_shndx != SHN_UNDEF as usize
+                    && elf.dynstrtab.get_at(symbol.st_name) == Some("malloc")
+            }),
+            needed_libraries: elf.libraries.iter().map(ToString::to_string).collect(),
+        })
+    }
+}
+
+fn map(path: &Path) -> Result<Mmap> {
+    ensure!(path.metadata()?.is_file(), "it is not a file");
+    let file = File::open(path)?;
+    // SAFETY: the mapping is read briefly, and binaries are not rewritten while being launched.
+    Ok(unsafe { Mmap::map(&file) }?)
+}
