@@ -1,0 +1,54 @@
+# The C and C++ tests.
+#
+#   make test-c FILTER='misuse/freed.*best-fit'    only the runs whose names match
+#   make test-c CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ \
+#       TEST_LIB_DIR=target/aarch64-unknown-linux-gnu/release \
+#       TEST_EMULATOR='qemu-aarch64 -L /usr/aarch64-linux-gnu'
+
+TEST_LIB_DIR ?= $(OUT)
+TEST_EMULATOR ?=
+TEST_TIMEOUT ?= $(if $(TEST_EMULATOR),300,60)
+TEST_OUT ?= target/c_tests/$(notdir $(lastword $(CC)))
+FILTER ?=
+
+# A library from another directory is the caller's to build.
+TEST_LIB_GOAL := $(if $(filter $(OUT),$(TEST_LIB_DIR)),lib)
+TEST_LIB := $(abspath $(TEST_LIB_DIR))/libmymalloc.so
+
+TEST_FLAGS := -O2 -g -fPIC -pthread -fno-builtin -D_GNU_SOURCE $(WARNINGS) \
+	-Iinclude -Ic_tests/harness
+TEST_HEADERS := $(wildcard c_tests/harness/*.h) include/mymalloc.h
+TEST_HARNESS := $(patsubst c_tests/%.c,$(TEST_OUT)/%.o,$(wildcard c_tests/harness/*.c))
+TEST_CXX_PROGRAMS := $(basename $(notdir $(wildcard c_tests/*.cpp)))
+TEST_PROGRAMS := $(basename $(notdir $(wildcard c_tests/*.c))) $(TEST_CXX_PROGRAMS)
+TEST_BINARIES := $(foreach way,preloaded linked,$(TEST_PROGRAMS:%=$(TEST_OUT)/$(way)/%))
+TEST_FIXTURES := $(patsubst c_tests/%.c,$(TEST_OUT)/%.so,$(wildcard c_tests/libs/*.c))
+TEST_LINK = $(if $(filter $*,$(TEST_CXX_PROGRAMS)),$(CXX),$(CC)) -pthread -o $@ \
+	$(TEST_OUT)/$*.o $(TEST_HARNESS) -Wl,--no-as-needed
+
+.PHONY: test-c
+.SECONDARY: $(TEST_HARNESS) $(TEST_PROGRAMS:%=$(TEST_OUT)/%.o)
+
+test-c: $(TEST_BINARIES) $(TEST_FIXTURES) $(TEST_LIB_GOAL)
+	@TEST_EMULATOR='$(TEST_EMULATOR)' TEST_TIMEOUT=$(TEST_TIMEOUT) \
+		scripts/run-c-tests $(TEST_OUT) $(TEST_LIB) '$(FILTER)' $(TEST_PROGRAMS)
+
+$(TEST_OUT)/%.o: c_tests/%.c $(TEST_HEADERS)
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(TEST_FLAGS) -c -o $@ $<
+
+$(TEST_OUT)/%.o: c_tests/%.cpp $(TEST_HEADERS)
+	@mkdir -p $(@D)
+	@$(CXX) -std=gnu++17 -fsized-deallocation $(TEST_FLAGS) -c -o $@ $<
+
+$(TEST_OUT)/libs/%.so: c_tests/libs/%.c
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(TEST_FLAGS) -shared -o $@ $< -ldl
+
+$(TEST_OUT)/preloaded/%: $(TEST_OUT)/%.o $(TEST_HARNESS)
+	@mkdir -p $(@D)
+	@$(TEST_LINK) -ldl
+
+$(TEST_OUT)/linked/%: $(TEST_OUT)/%.o $(TEST_HARNESS) | $(TEST_LIB_GOAL)
+	@mkdir -p $(@D)
+	@$(TEST_LINK) -L$(TEST_LIB_DIR) -lmymalloc -Wl,-rpath,$(abspath $(TEST_LIB_DIR)) -ldl

@@ -1,0 +1,144 @@
+/* Blocks that cross threads, and threads that end. */
+#include "harness.h"
+
+#include <stdatomic.h>
+
+enum { BATCH = 2000 };
+
+static void *churn_alone(void *index) {
+    churn(3000 + (size_t)index);
+    return NULL;
+}
+
+TEST(many_threads_allocate_at_once) {
+    run_threads(32, churn_alone);
+}
+
+static _Atomic(void *) shared[512];
+
+static void *swap_blocks(void *index) {
+    uint64_t random = (uintptr_t)index;
+    for (int step = 0; step < 40000; step++) {
+        void *block = new_block(random_size(&random, step % 16 ? 512 : 64 * KIB));
+        delete_block(atomic_exchange(&shared[next_random(&random) % COUNT(shared)], block));
+    }
+    return NULL;
+}
+
+TEST(threads_swap_blocks) {
+    size_t before = live_bytes();
+    run_threads(6, swap_blocks);
+    for (size_t i = 0; i < COUNT(shared); i++)
+        delete_block(shared[i]);
+    CHECK_THAT(live_bytes(), <, before + 64 * KIB);
+}
+
+static void *replace_half(void *inherited) {
+    void **blocks = inherited;
+    static uint64_t random;
+    for (size_t i = next_random(&random) % 2; i < BATCH; i += 2) {
+        delete_block(blocks[i]);
+        blocks[i] = new_block(random_size(&random, 2 * KIB));
+    }
+    return NULL;
+}
+
+TEST(threads_pass_their_blocks_to_successors) {
+    static void *blocks[BATCH];
+    for (int generation = 0; generation < 200; generation++)
+        join_thread(start_thread(replace_half, blocks));
+    CHECK_THAT(heap_bytes(), <, 16 * MIB);
+    for (size_t i = 0; i < BATCH; i++)
+        delete_block(blocks[i]);
+}
+
+static void *fill_caches(void *unused) {
+    void *blocks[256];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        blocks[i] = malloc(16 * (i % 64 + 1));
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        free(blocks[i]);
+    return unused;
+}
+
+TEST(caches_are_handed_back_at_thread_exit) {
+    for (int round = 0; round < 100; round++)
+        run_threads(4, fill_caches);
+    CHECK_THAT(heap_bytes(), <, 32 * MIB);
+    CHECK_THAT(live_bytes(), <, 64 * KIB);
+}
+
+static void resize_elsewhere(void *slot) {
+    void **block = slot;
+    *block = realloc(*block, 3 * malloc_usable_size(*block));
+}
+
+TEST(another_thread_resizes_a_block) {
+    for (size_t size = 1; size < 4 * MIB; size += 1 + size / 2) {
+        void *block = malloc(size);
+        fill(block, size, size);
+        on_other_thread(resize_elsewhere, &block);
+        CHECK(holds(block, size, size));
+        CHECK_THAT(malloc_usable_size(block), >=, 3 * size);
+        free(block);
+    }
+}
+
+static void allocate_tiny(void *slot) {
+    *(void **)slot = malloc(16);
+}
+
+TEST_WITH(threads_do_not_share_cache_lines, "MYMALLOC_SLABS=1") {
+    enum { CACHE_LINE = 64 };
+    void *ours[500], *theirs[COUNT(ours)];
+    for (size_t i = 0; i < COUNT(ours); i++) {
+        allocate_tiny(&ours[i]);
+        /* A block freed by the other thread must not become its next one. */
+        on_other_thread(free, malloc(16));
+        on_other_thread(allocate_tiny, &theirs[i]);
+    }
+    for (size_t i = 0; i < COUNT(ours); i++)
+        for (size_t j = 0; j < COUNT(theirs); j++)
+            CHECK((uintptr_t)ours[i] / CACHE_LINE != (uintptr_t)theirs[j] / CACHE_LINE);
+}
+
+TEST(the_heap_is_inspected_and_trimmed_under_load) {
+    start_load();
+    for (int round = 0; round < 200; round++) {
+        CHECK_HEAP();
+        CHECK_THAT(mallinfo2().uordblks, <, 64 * MIB);
+        malloc_trim(0);
+        churn(20);
+    }
+    stop_load();
+}
+
+static void *outlive_main(void *main_thread) {
+    join_thread((pthread_t)main_thread);
+    for (size_t i = 0; i < COUNT(shared); i++)
+        delete_block(shared[i]);
+    churn(1000);
+    CHECK_HEAP();
+    return NULL;
+}
+
+SCENARIO(main_thread_ends_first) {
+    for (size_t i = 0; i < COUNT(shared); i++)
+        shared[i] = new_block(i * 8);
+    start_thread(outlive_main, (void *)pthread_self());
+    pthread_exit(NULL);
+}
+
+TEST(a_thread_outlives_main) {
+    expect_silent_success(run_scenario("main_thread_ends_first", NULL));
+}
+
+SCENARIO(exit_under_load) {
+    start_load();
+    exit(EXIT_SUCCESS);
+}
+
+TEST(the_process_exits_while_threads_allocate) {
+    for (int round = 0; round < 5; round++)
+        expect_silent_success(run_scenario("exit_under_load", NULL));
+}
