@@ -54,6 +54,62 @@ typedef enum mymalloc_status {
   MYMALLOC_IO_ERROR = 9,
 } mymalloc_status;
 
+/**
+ * Which free block serves a request.
+ */
+typedef enum mymalloc_policy {
+  /**
+   * The one at the lowest address that fits.
+   */
+  MYMALLOC_FIRST_FIT = 0,
+  /**
+   * A smallest one that fits.
+   */
+  MYMALLOC_BEST_FIT = 1,
+} mymalloc_policy;
+
+/**
+ * A figure to read. An unknown key, or one that a heap does not keep, reads as 0.
+ */
+typedef enum mymalloc_stat_key {
+  /**
+   * The bytes in all blocks, used and free, headers included.
+   */
+  MYMALLOC_STAT_HEAP_BYTES = 0,
+  /**
+   * The usable bytes of the blocks that the program holds.
+   */
+  MYMALLOC_STAT_LIVE_BYTES = 1,
+  /**
+   * The bytes in free blocks, headers included.
+   */
+  MYMALLOC_STAT_FREE_BYTES = 2,
+  /**
+   * The largest request that one free block can serve.
+   */
+  MYMALLOC_STAT_LARGEST_FREE = 3,
+  /**
+   * The number of blocks that the program holds.
+   */
+  MYMALLOC_STAT_LIVE_BLOCKS = 4,
+  /**
+   * The number of free blocks.
+   */
+  MYMALLOC_STAT_FREE_BLOCKS = 5,
+  /**
+   * The part of the free bytes that lies above the highest block in use.
+   */
+  MYMALLOC_STAT_TOP_FREE_BYTES = 6,
+  /**
+   * The bytes of bookkeeping: headers of blocks in use, and side tables.
+   */
+  MYMALLOC_STAT_METADATA_BYTES = 7,
+  /**
+   * How often a lock shared between threads has been taken.
+   */
+  MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
+} mymalloc_stat_key;
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus

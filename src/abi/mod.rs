@@ -1,4 +1,5 @@
 //! The exported C symbols: argument rules and errno.
 #![allow(non_camel_case_types)]
 
+mod keys;
 mod status;

@@ -1,0 +1,64 @@
+//! The enumerations that C callers pass in. They arrive as integers and are checked here.
+
+use crate::heap::Policy;
+use core::ffi::c_int;
+
+/// Which free block serves a request.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub enum mymalloc_policy {
+    /// The one at the lowest address that fits.
+    MYMALLOC_FIRST_FIT = 0,
+    /// A smallest one that fits.
+    MYMALLOC_BEST_FIT = 1,
+}
+
+pub fn policy_from(value: c_int) -> Option<Policy> {
+    use mymalloc_policy::*;
+    [(MYMALLOC_FIRST_FIT, Policy::FirstFit), (MYMALLOC_BEST_FIT, Policy::BestFit)]
+        .into_iter()
+        .find_map(|(name, policy)| (name as c_int == value).then_some(policy))
+}
+
+/// A figure to read. An unknown key, or one that a heap does not keep, reads as 0.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub enum mymalloc_stat_key {
+    /// The bytes in all blocks, used and free, headers included.
+    MYMALLOC_STAT_HEAP_BYTES = 0,
+    /// The usable bytes of the blocks that the program holds.
+    MYMALLOC_STAT_LIVE_BYTES = 1,
+    /// The bytes in free blocks, headers included.
+    MYMALLOC_STAT_FREE_BYTES = 2,
+    /// The largest request that one free block can serve.
+    MYMALLOC_STAT_LARGEST_FREE = 3,
+    /// The number of blocks that the program holds.
+    MYMALLOC_STAT_LIVE_BLOCKS = 4,
+    /// The number of free blocks.
+    MYMALLOC_STAT_FREE_BLOCKS = 5,
+    /// The part of the free bytes that lies above the highest block in use.
+    MYMALLOC_STAT_TOP_FREE_BYTES = 6,
+    /// The bytes of bookkeeping: headers of blocks in use, and side tables.
+    MYMALLOC_STAT_METADATA_BYTES = 7,
+    /// How often a lock shared between threads has been taken.
+    MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
+}
+
+impl mymalloc_stat_key {
+    pub fn from_int(value: c_int) -> Option<Self> {
+        use mymalloc_stat_key::*;
+        [
+            MYMALLOC_STAT_HEAP_BYTES,
+            MYMALLOC_STAT_LIVE_BYTES,
+            MYMALLOC_STAT_FREE_BYTES,
+            MYMALLOC_STAT_LARGEST_FREE,
+            MYMALLOC_STAT_LIVE_BLOCKS,
+            MYMALLOC_STAT_FREE_BLOCKS,
+            MYMALLOC_STAT_TOP_FREE_BYTES,
+            MYMALLOC_STAT_METADATA_BYTES,
+            MYMALLOC_STAT_LOCK_ACQUISITIONS,
+        ]
+        .into_iter()
+        .find(|&key| key as c_int == value)
+    }
+}

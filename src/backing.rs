@@ -1,0 +1,164 @@
+//! Memory from the system for heaps: the break first, mappings otherwise, within one budget.
+
+use crate::heap::{Grant, Source};
+use crate::os::{memory, program_break};
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// A heap grows by a quarter of its size, within these bounds, unless it needs more at once.
+const MIN_STEP: usize = 256 << 10;
+const MAX_STEP: usize = 1 << 30;
+
+static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+static HELD: AtomicUsize = AtomicUsize::new(0);
+
+/// Caps the address space that all heaps and mappings together may hold.
+pub fn set_limit(bytes: usize) {
+    LIMIT.store(bytes, Relaxed);
+}
+
+/// Runs `obtain` if `bytes` more fit the budget, and charges them if it succeeds.
+pub fn charged<T>(bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
+    let add = |held: usize| held.checked_add(bytes).filter(|&sum| sum <= LIMIT.load(Relaxed));
+    HELD.fetch_update(Relaxed, Relaxed, add).ok()?;
+    let obtained = obtain();
+    if obtained.is_none() {
+        refund(bytes);
+    }
+    obtained
+}
+
+pub fn refund(bytes: usize) {
+    HELD.fetch_sub(bytes, Relaxed);
+}
+
+/// Maps `len` bytes, a whole number of pages, against the budget.
+pub fn map(hint: usize, len: usize) -> Option<usize> {
+    charged(len, || memory::map(hint, len))
+}
+
+/// Unmaps pages. If the kernel will not, their contents go and their addresses stay taken.
+///
+/// # Safety
+/// The pages must have come from [`map`] and be out of use.
+pub unsafe fn unmap(pages: Range<usize>) {
+    // SAFETY: passed on to the caller.
+    if unsafe { memory::unmap(pages.clone()) || memory::discard(pages.clone()) } {
+        refund(pages.len());
+    }
+}
+
+/// An address with a long vacant stretch above it, where a heap can grow in one piece without
+/// reserving anything. Successive calls halve the gaps in the second quarter of the address space,
+/// whose size and random offset are taken from the stack's position.
+fn roomy_address() -> usize {
+    static CALLS: AtomicUsize = AtomicUsize::new(0);
+    let call = CALLS.fetch_add(1, Relaxed);
+    let top = core::hint::black_box(&raw const call) as usize;
+    let quarter = 1 << (top | 4).ilog2().saturating_sub(1);
+    let fraction = (call as u16).reverse_bits() as usize;
+    let offset = quarter / (1 << u16::BITS) * fraction + top % (quarter >> 12).max(1);
+    (quarter + offset) & !(memory::huge_page_size() - 1)
+}
+
+/// A heap's supply of system memory.
+pub struct System {
+    /// The part of the break area from our first grant to our last; None if it is not to be used.
+    on_break: Option<Range<usize>>,
+    /// The end of the latest mapping, where the next is asked for.
+    mapped_end: usize,
+    /// The bytes granted and not taken back.
+    pub granted: usize,
+    /// The least that one growth adds.
+    pub min_step: usize,
+}
+
+impl System {
+    /// For the one heap that may move the break.
+    pub const fn with_break() -> Self {
+        Self { on_break: Some(0..0), ..Self::mapped() }
+    }
+
+    /// For heaps that use mappings only.
+    pub const fn mapped() -> Self {
+        Self { on_break: None, mapped_end: 0, granted: 0, min_step: MIN_STEP }
+    }
+
+    fn raise_break(&mut self, bytes: usize) -> Option<Grant> {
+        let ours = self.on_break.as_mut()?;
+        let to_page_end = program_break::current()?.wrapping_neg() & (memory::page_size() - 1);
+        let mut memory =
+            charged(bytes + to_page_end, || program_break::raise(bytes + to_page_end))?;
+        // Only another thread's sbrk, at this very moment, leaves the end off a page boundary.
+        memory.end &= !(memory::page_size() - 1);
+        let follows = (ours.end != 0).then_some(ours.end);
+        *ours = if ours.end == 0 { memory.start } else { ours.start }..memory.end;
+        Some(Grant { memory, follows })
+    }
+
+    fn map_more(&mut self, bytes: usize) -> Option<Grant> {
+        let hint = if self.mapped_end == 0 { roomy_address() } else { self.mapped_end };
+        let start = map(hint, bytes)?;
+        // After a miss the neighbourhood is crowded, so the next mapping starts afresh.
+        self.mapped_end = if start == hint { start + bytes } else { 0 };
+        Some(Grant { memory: start..start + bytes, follows: None })
+    }
+}
+
+// SAFETY: every grant and table is fresh anonymous memory, handed out once.
+unsafe impl Source for System {
+    fn page_size(&self) -> usize {
+        memory::page_size()
+    }
+
+    fn grow(&mut self, bytes: usize) -> Option<Grant> {
+        let least = bytes.checked_next_multiple_of(self.page_size())?;
+        let mut step = (self.granted / 4).min(MAX_STEP).max(self.min_step);
+        loop {
+            let size = step.checked_next_multiple_of(self.page_size())?.max(least);
+            if let Some(grant) = self.raise_break(size).or_else(|| self.map_more(size)) {
+                self.granted += grant.memory.len();
+                return Some(grant);
+            }
+            if size == least {
+                return None;
+            }
+            step /= 4;
+        }
+    }
+
+    unsafe fn shrink(&mut self, memory: Range<usize>) -> bool {
+        match self.on_break.as_mut().filter(|ours| ours.contains(&memory.start)) {
+            // SAFETY: passed on to the caller.
+            Some(ours)
+                if ours.end == memory.end && unsafe { program_break::lower(memory.clone()) } =>
+            {
+                ours.end = memory.start;
+            }
+            // SAFETY: passed on to the caller.
+            None if unsafe { memory::unmap(memory.clone()) } => {
+                if self.mapped_end == memory.end {
+                    self.mapped_end = memory.start;
+                }
+            }
+            _ => return false,
+        }
+        self.granted -= memory.len();
+        refund(memory.len());
+        true
+    }
+
+    unsafe fn discard(&mut self, pages: Range<usize>) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { memory::discard(pages) }
+    }
+
+    fn new_table(&mut self, bytes: usize) -> Option<usize> {
+        map(0, bytes.next_multiple_of(self.page_size()))
+    }
+
+    unsafe fn drop_table(&mut self, table: Range<usize>) {
+        // SAFETY: passed on to the caller.
+        unsafe { unmap(table.start..table.end.next_multiple_of(self.page_size())) };
+    }
+}

@@ -1,0 +1,390 @@
+//! The classic heap: size headers, an address-sorted free list, first-fit and best-fit.
+//!
+//! It knows nothing of threads or of the system: all memory comes from a [`Source`].
+
+mod audit;
+mod bins;
+mod block;
+mod cards;
+mod extent;
+mod free_list;
+mod growth;
+mod idle;
+mod region;
+mod source;
+mod starts;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use audit::BlockInfo;
+pub use block::{GRANULE, HEADER, Kind};
+pub use source::{Fixed, Grant, Source};
+
+use crate::mistake::Mistake;
+use block::{Corrupt, MAX_GRANULES, MIN_LEN, bytes, len_for};
+use core::ops::Range;
+use core::ptr::NonNull;
+use region::{Alignment, Placement, Region, Used};
+
+/// Which free block serves a request.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Policy {
+    /// The one at the lowest address that fits.
+    FirstFit,
+    /// A smallest one that fits.
+    BestFit,
+}
+
+/// Why a request was not served.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum AllocError {
+    Exhausted,
+    /// Damage was found and repaired; the request may be repeated.
+    Corrupted,
+}
+
+impl From<Corrupt> for AllocError {
+    fn from(_: Corrupt) -> Self {
+        Self::Corrupted
+    }
+}
+
+impl From<Corrupt> for Mistake {
+    fn from(_: Corrupt) -> Self {
+        Self::Corrupted
+    }
+}
+
+/// A block of which only the part outside `zero` still has to be cleared.
+#[must_use]
+pub struct PartlyZeroed {
+    pub block: NonNull<u8>,
+    size: usize,
+    zero: Range<usize>,
+}
+
+impl PartlyZeroed {
+    /// Clears the rest. This needs no access to the heap, so it can run outside a lock.
+    pub fn finish(self) -> NonNull<u8> {
+        let (start, end) = (self.block.as_ptr() as usize, self.block.as_ptr() as usize + self.size);
+        let zero = if self.zero.is_empty() { end..end } else { self.zero };
+        for part in [start..zero.start.min(end), zero.end.min(end)..end] {
+            // SAFETY: the part lies in a block that nobody else has been given.
+            unsafe { (part.start as *mut u8).write_bytes(0, part.len()) };
+        }
+        self.block
+    }
+}
+
+/// A heap's figures. Block sizes include their headers: `used_bytes + free_bytes` is the heap.
+#[derive(Clone, Copy, Default, Debug)]
+pub struct Usage {
+    pub used_bytes: usize,
+    pub used_blocks: usize,
+    pub free_bytes: usize,
+    pub free_blocks: usize,
+    /// The free bytes above the highest block in use.
+    pub top_bytes: usize,
+    /// The side tables.
+    pub table_bytes: usize,
+}
+
+/// The length that is sure to hold `need` granules at any multiple of `align`.
+fn padded(need: u32, align: usize) -> Option<u32> {
+    let padding = if align > GRANULE { align / GRANULE + MIN_LEN as usize - 1 } else { 0 };
+    u32::try_from(need as usize + padding).ok().filter(|&len| len < MAX_GRANULES)
+}
+
+/// What to ask for when `realloc` must move a block of `usable` bytes to make it `size`. The
+/// headroom keeps the copying linear when a block grows in small steps.
+pub fn size_to_move_to(usable: usize, size: usize) -> usize {
+    if size > usable { size.max(usable + usable / 4) } else { size }
+}
+
+/// Whether `realloc` should leave a block of `usable` bytes alone, headroom and all.
+pub fn still_fits(usable: usize, size: usize) -> bool {
+    size <= usable && size >= usable - usable / 4
+}
+
+/// A heap. Any call that finds damage reports it once and rebuilds the free list, after which the
+/// heap is sound again.
+pub struct Heap<S> {
+    /// Sorted by address. There is one, unless the source could not continue where it left off.
+    regions: Option<NonNull<Region>>,
+    /// An address in the region that grew last.
+    newest: usize,
+    policy: Policy,
+    source: S,
+}
+
+// SAFETY: the regions belong to the heap alone and are not tied to a thread.
+unsafe impl<S: Send> Send for Heap<S> {}
+
+impl<S: Source> Heap<S> {
+    pub const fn new(source: S, policy: Policy) -> Self {
+        Self { regions: None, newest: 0, policy, source }
+    }
+
+    pub fn policy(&self) -> Policy {
+        self.policy
+    }
+
+    pub fn source(&mut self) -> &mut S {
+        &mut self.source
+    }
+
+    #[inline]
+    fn regions(&self) -> impl Iterator<Item = &Region> {
+        // SAFETY: regions live as long as the heap, and `&self` keeps writers out.
+        let follow = |link: Option<NonNull<Region>>| link.map(|region| unsafe { region.as_ref() });
+        core::iter::successors(follow(self.regions), move |region| follow(region.next))
+    }
+
+    #[inline]
+    fn regions_mut(&mut self) -> Regions<'_> {
+        Regions::from(&mut self.regions)
+    }
+
+    #[inline]
+    fn repairing<T, E: From<Corrupt> + PartialEq>(&mut self, result: Result<T, E>) -> Result<T, E> {
+        if result.as_ref().is_err_and(|error| *error == Corrupt.into()) {
+            self.regions_mut().for_each(Region::repair);
+        }
+        result
+    }
+
+    /// A block of at least `size` bytes at a multiple of `align`, a power of two.
+    #[inline]
+    pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
+        self.allocate_at(size, Alignment { to: align, plus: 0 })
+    }
+
+    /// A block that starts one granule past a multiple of `align`, which is more than a granule.
+    /// Its header then shares a page with its first bytes instead of touching the page before.
+    pub fn allocate_past(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
+        self.allocate_at(size, Alignment { to: align, plus: GRANULE })
+    }
+
+    #[inline]
+    fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<NonNull<u8>, AllocError> {
+        let result = self.serve(size, align, |region, placement, need| {
+            region.take(placement, need).map(|block| region.blocks.payload(block.at))
+        });
+        self.repairing(result)
+    }
+
+    /// Like `allocate`, for zeroed memory. Pages known to be zero are not touched.
+    pub fn allocate_zeroed(
+        &mut self,
+        size: usize,
+        align: usize,
+    ) -> Result<PartlyZeroed, AllocError> {
+        let align = Alignment { to: align, plus: 0 };
+        let result = self.serve(size, align, |region, placement, need| {
+            let zero = region.zeroed_part(placement, need);
+            let at = region.take(placement, need)?.at;
+            Ok(PartlyZeroed { block: region.blocks.payload(at), size, zero })
+        });
+        self.repairing(result)
+    }
+
+    #[inline(always)]
+    fn serve<T>(
+        &mut self,
+        size: usize,
+        align: Alignment,
+        take: impl FnOnce(&mut Region, Placement, u32) -> Result<T, Corrupt>,
+    ) -> Result<T, AllocError> {
+        let need = len_for(size).ok_or(AllocError::Exhausted)?;
+        let mut grown = false;
+        loop {
+            let mut choice: Option<(&mut Region, Placement)> = None;
+            let first_fit = self.policy == Policy::FirstFit;
+            for region in self.regions_mut() {
+                if let Some(placement) = region.place(need, align)?
+                    && choice.as_ref().is_none_or(|(_, best)| placement.hole.len < best.hole.len)
+                {
+                    choice = Some((region, placement));
+                    if first_fit {
+                        break;
+                    }
+                }
+            }
+            if let Some((region, placement)) = choice {
+                return Ok(take(region, placement, need)?);
+            }
+            self.grow_for(padded(need, align.to).ok_or(AllocError::Exhausted)?, grown)?;
+            grown = true;
+        }
+    }
+
+    /// The first growth counts on merging with the free top; if it did not, the next asks for all.
+    #[cold]
+    fn grow_for(&mut self, need: u32, again: bool) -> Result<(), AllocError> {
+        let newest = self.regions().find(|region| !again && region.contains(self.newest));
+        let top = newest.map_or(Ok(None), Region::top)?.map_or(0, |top| top.len);
+        self.grow(bytes(need.saturating_sub(top)))
+    }
+
+    #[inline]
+    fn locate(&mut self, address: usize) -> Result<(&mut Region, Used), Mistake> {
+        let region = self.regions_mut().find(|region| region.contains(address));
+        let region = region.ok_or(Mistake::ForeignPointer)?;
+        let block = region.verify(address)?;
+        Ok((region, block))
+    }
+
+    /// Frees the block at `address`, which may be any number at all. Returns its usable size.
+    #[inline]
+    pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
+        let result = self.locate(address).and_then(|(region, block)| {
+            region.free(block)?;
+            Ok(bytes(block.len) - HEADER)
+        });
+        self.repairing(result)
+    }
+
+    /// The usable size of the block at `address`, which may be any number at all.
+    pub fn usable_size(&mut self, address: usize) -> Result<usize, Mistake> {
+        let result = self.locate(address).map(|(_, block)| bytes(block.len) - HEADER);
+        self.repairing(result)
+    }
+
+    /// Resizes a block without moving it, growing the heap if the block is at its end.
+    /// False if there is no room.
+    pub fn resize(&mut self, address: usize, size: usize) -> Result<bool, Mistake> {
+        let result = self.try_resize(address, size);
+        self.repairing(result)
+    }
+
+    fn try_resize(&mut self, address: usize, size: usize) -> Result<bool, Mistake> {
+        let newest = self.newest;
+        let (region, block) = self.locate(address)?;
+        let Some(need) = len_for(size) else { return Ok(false) };
+        if region.resize(block, need)? {
+            return Ok(true);
+        }
+        let reach = region.hole_after(block)?.map_or(block.end(), |hole| hole.end());
+        if reach != region.blocks.end || !region.contains(newest) {
+            return Ok(false);
+        }
+        match self.grow(bytes(need - (reach - block.at))) {
+            Ok(()) => self.locate(address).and_then(|(region, _)| Ok(region.resize(block, need)?)),
+            Err(AllocError::Exhausted) => Ok(false),
+            Err(AllocError::Corrupted) => Err(Mistake::Corrupted),
+        }
+    }
+
+    /// The addresses of the free block that directly follows the block at `address`.
+    pub fn hole_after(&mut self, address: usize) -> Option<Range<usize>> {
+        let (region, block) = self.locate(address).ok()?;
+        let hole = region.hole_after(block).ok()??;
+        Some(region.blocks.extent(hole.at..hole.end()))
+    }
+
+    /// Frees every block at once.
+    pub fn reset(&mut self) {
+        self.regions_mut().for_each(Region::reset);
+    }
+
+    /// Gives the free end of each region back to the source, except for `pad` bytes.
+    pub fn shrink(&mut self, pad: usize) -> Result<(), Mistake> {
+        let result = Regions::from(&mut self.regions).try_for_each(|region| {
+            let was_newest = region.contains(self.newest);
+            region.shrink(&mut self.source, pad)?;
+            if was_newest {
+                self.newest = region.blocks.address(region.blocks.first);
+            }
+            Ok(())
+        });
+        self.repairing(result)
+    }
+
+    /// Returns idle pages to the source until at most `keep` bytes of them are left. The lowest
+    /// stay, as they are the likeliest to be used next.
+    pub fn purge(&mut self, mut keep: usize) {
+        for region in Regions::from(&mut self.regions) {
+            region.purge(&mut self.source, keep >> region.idle.shift);
+            keep = keep.saturating_sub(region.idle.count << region.idle.shift);
+        }
+    }
+
+    /// The bytes of whole free pages that still hold old contents.
+    #[inline]
+    pub fn idle_bytes(&self) -> usize {
+        self.regions().map(|region| region.idle.count << region.idle.shift).sum()
+    }
+
+    /// The bytes of clean pages put to use so far, each of which costs a page fault.
+    #[inline]
+    pub fn claimed_bytes(&self) -> usize {
+        self.regions().map(|region| region.pages_claimed << region.idle.shift).sum()
+    }
+
+    /// The bytes of blocks in use, headers included.
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        let used = |r: &Region| r.blocks.end - r.blocks.first - r.list.granules - r.fence_granules;
+        self.regions().map(|region| bytes(used(region))).sum()
+    }
+
+    pub fn usage(&self) -> Usage {
+        let mut usage = Usage { used_bytes: self.used_bytes(), ..Usage::default() };
+        for region in self.regions() {
+            usage.used_blocks += region.used_blocks;
+            usage.free_bytes += bytes(region.list.granules);
+            usage.free_blocks += region.list.count as usize;
+            usage.top_bytes += region.top().ok().flatten().map_or(0, |top| bytes(top.len));
+            usage.table_bytes += region.table_bytes;
+        }
+        usage
+    }
+
+    /// The largest request that would be served without growing.
+    pub fn largest_free(&mut self) -> usize {
+        let longest =
+            self.regions_mut().map(|region| region.list.longest(&region.blocks).unwrap_or(0));
+        bytes(longest.max().unwrap_or(0)).saturating_sub(HEADER)
+    }
+
+    /// The memory of each region, in address order. Fences are part of it.
+    pub fn memory(&self) -> impl Iterator<Item = Range<usize>> {
+        self.regions().map(|region| region.memory.clone())
+    }
+
+    /// Every block, in address order.
+    pub fn walk(&self) -> impl Iterator<Item = BlockInfo> {
+        self.regions().flat_map(Region::walk)
+    }
+
+    /// Verifies every header, link and index entry. Changes nothing.
+    pub fn check(&self) -> Result<(), Mistake> {
+        Ok(self.regions().try_for_each(Region::check)?)
+    }
+}
+
+/// Each region in turn, mutably.
+struct Regions<'a> {
+    next: Option<NonNull<Region>>,
+    heap: core::marker::PhantomData<&'a mut Region>,
+}
+
+impl<'a> From<&'a mut Option<NonNull<Region>>> for Regions<'a> {
+    #[inline]
+    fn from(first: &'a mut Option<NonNull<Region>>) -> Self {
+        Self { next: *first, heap: core::marker::PhantomData }
+    }
+}
+
+impl<'a> Iterator for Regions<'a> {
+    type Item = &'a mut Region;
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a mut Region> {
+        // SAFETY: the list is borrowed mutably, and yields each region once.
+        let region = unsafe { self.next?.as_mut() };
+        self.next = region.next;
+        Some(region)
+    }
+}

@@ -1,0 +1,279 @@
+//! One stretch of addresses tiled by blocks: splitting, merging and verifying them.
+
+use super::Policy;
+use super::block::{Blocks, Corrupt, Free, GRANULE, Kind, MIN_LEN, bytes, ensure};
+use super::free_list::{FreeList, Gap};
+use super::idle::IdlePages;
+use super::starts::Starts;
+use super::table::Carver;
+use crate::mistake::Mistake;
+use core::ops::Range;
+use core::ptr::NonNull;
+
+/// How many blocks of the right size an aligned request tries before it asks for padding too.
+const ALIGNMENT_TRIES: usize = 8;
+
+/// A region lives at the start of its own side table.
+///
+/// Blocks tile `blocks.first..blocks.end`, no two free blocks are neighbours, and `starts` has a
+/// bit for each block and one for the end.
+pub struct Region {
+    pub(super) blocks: Blocks,
+    pub(super) starts: Starts,
+    pub(super) list: FreeList,
+    pub(super) idle: IdlePages,
+    /// The region at the next higher address.
+    pub(super) next: Option<NonNull<Region>>,
+    /// The memory granted, fences included.
+    pub(super) memory: Range<usize>,
+    /// How far `blocks.end` can go before the table must grow.
+    pub(super) capacity: u32,
+    pub(super) table_bytes: usize,
+    pub(super) used_blocks: usize,
+    pub(super) fence_granules: u32,
+    /// Clean pages put to use so far.
+    pub(super) pages_claimed: usize,
+}
+
+/// A block in use whose header has been verified.
+#[derive(Clone, Copy)]
+pub struct Used {
+    pub at: u32,
+    pub len: u32,
+}
+
+impl Used {
+    #[inline]
+    pub fn end(self) -> u32 {
+        self.at + self.len
+    }
+}
+
+/// A payload's address must be a multiple of `to`, a power of two, `plus` some granules' bytes.
+#[derive(Clone, Copy)]
+pub struct Alignment {
+    pub to: usize,
+    pub plus: usize,
+}
+
+/// Where a request goes: at `at`, inside `hole`.
+#[derive(Clone, Copy)]
+pub struct Placement {
+    pub hole: Free,
+    pub at: u32,
+}
+
+impl Region {
+    /// Lays out a region with no memory yet over the zeroed table at `table`.
+    pub(super) fn carve(table: usize, capacity: u32, policy: Policy, page_shift: u32) -> Self {
+        let mut carver = Carver { next: table + size_of::<Self>() };
+        Self {
+            blocks: Blocks { base: 0, first: 1, end: 1 },
+            idle: IdlePages::carve(&mut carver, capacity, page_shift),
+            list: FreeList::carve(&mut carver, capacity, policy),
+            starts: Starts::carve(&mut carver, capacity),
+            next: None,
+            memory: 0..0,
+            capacity,
+            table_bytes: carver.next - table,
+            used_blocks: 0,
+            fence_granules: 0,
+            pages_claimed: 0,
+        }
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, address: usize) -> bool {
+        address.wrapping_sub(self.blocks.address(self.blocks.first))
+            < bytes(self.blocks.end - self.blocks.first)
+    }
+
+    /// The block in use whose payload is at `address`, which the region contains.
+    #[inline]
+    pub(super) fn verify(&self, address: usize) -> Result<Used, Mistake> {
+        let at = ((address - self.blocks.base) / GRANULE) as u32;
+        if address.is_multiple_of(GRANULE) && self.starts.contains(at) {
+            let len = self.starts.after(at) - at;
+            if self.blocks.is(at, len, Kind::Used) {
+                return Ok(Used { at, len });
+            }
+        }
+        Err(self.diagnose(address, self.starts.covering(at)))
+    }
+
+    #[cold]
+    fn diagnose(&self, address: usize, block: u32) -> Mistake {
+        let len = self.starts.after(block) - block;
+        if self.blocks.is(block, len, Kind::Fence) {
+            Mistake::ForeignPointer
+        } else if self.blocks.is(block, len, Kind::Used) {
+            Mistake::InteriorPointer
+        } else if self.blocks.is(block, len, Kind::Free) {
+            Mistake::DoubleFree
+        } else if address == self.blocks.address(block) {
+            Mistake::Corrupted
+        } else {
+            Mistake::InteriorPointer
+        }
+    }
+
+    /// Picks a place for `need` granules.
+    #[inline(always)]
+    pub(super) fn place(
+        &mut self,
+        need: u32,
+        align: Alignment,
+    ) -> Result<Option<Placement>, Corrupt> {
+        if align.to > GRANULE {
+            return self.place_aligned(need, align);
+        }
+        Ok(self.list.find(&self.blocks, need)?.map(|hole| Placement { hole, at: hole.at }))
+    }
+
+    #[inline(never)]
+    fn place_aligned(&mut self, need: u32, align: Alignment) -> Result<Option<Placement>, Corrupt> {
+        let mut candidate = self.list.find(&self.blocks, need)?;
+        for _ in 0..ALIGNMENT_TRIES {
+            let Some(hole) = candidate else { return Ok(None) };
+            if let Some(placement) = self.align_in(hole, need, align) {
+                return Ok(Some(placement));
+            }
+            candidate = self.list.find_next(&self.blocks, hole, need)?;
+        }
+        let Some(padded) = super::padded(need, align.to) else { return Ok(None) };
+        Ok(self.list.find(&self.blocks, padded)?.and_then(|hole| self.align_in(hole, need, align)))
+    }
+
+    fn align_in(&self, hole: Free, need: u32, align: Alignment) -> Option<Placement> {
+        let mut lead =
+            (align.plus.wrapping_sub(self.blocks.address(hole.at)) & (align.to - 1)) / GRANULE;
+        if lead != 0 && lead < MIN_LEN as usize {
+            lead += align.to / GRANULE;
+        }
+        (lead + need as usize <= hole.len as usize)
+            .then(|| Placement { hole, at: hole.at + lead as u32 })
+    }
+
+    /// Puts `need` granules to use at a placement.
+    #[inline(always)]
+    pub(super) fn take(&mut self, placement: Placement, need: u32) -> Result<Used, Corrupt> {
+        let at = placement.at;
+        let len = self.cut(placement, need)? - at;
+        self.blocks.write_header(at, len, Kind::Used);
+        self.used_blocks += 1;
+        Ok(Used { at, len })
+    }
+
+    /// Takes at least `need` granules out of a hole and returns where they end.
+    #[inline(always)]
+    fn cut(&mut self, Placement { hole, at }: Placement, need: u32) -> Result<u32, Corrupt> {
+        ensure(self.starts.contains(hole.at) && at + need <= hole.end())?;
+        let mut gap = self.list.around(&self.blocks, hole)?;
+        self.list.remove(&self.blocks, gap, hole)?;
+        let end = if hole.end() - (at + need) >= MIN_LEN { at + need } else { hole.end() };
+        if self.idle.concerns(hole.len) {
+            let pages = self.idle.under(at..end, hole.at..hole.end());
+            self.pages_claimed += pages.len() - self.idle.remove(pages);
+        }
+        if at != hole.at {
+            self.starts.insert(at);
+            gap.prev = Some(self.list.insert(&mut self.blocks, gap, hole.at, at - hole.at)?);
+        }
+        if end != hole.end() {
+            self.starts.insert(end);
+            self.list.insert(&mut self.blocks, gap, end, hole.end() - end)?;
+        }
+        Ok(end)
+    }
+
+    /// Before a placement is taken: the addresses in it that read as zero. Idle pages among them
+    /// are zeroed here, so that one range tells the caller all it can skip.
+    pub(super) fn zeroed_part(&self, Placement { hole, at }: Placement, need: u32) -> Range<usize> {
+        let (inner, wanted) =
+            (self.idle.inner(hole.at..hole.end()), self.idle.inner(at..at + need));
+        let mut pages = inner.start.max(wanted.start)..inner.end.min(wanted.end);
+        let Some(mut zeroed) = self.idle.last_run(pages.clone(), false) else { return 0..0 };
+        pages.end = zeroed.start;
+        while let Some(clean) = self.idle.last_run(pages.clone(), false) {
+            let between = self.page_addresses(clean.end..zeroed.start);
+            // SAFETY: these pages are inside a free block, clear of its links.
+            unsafe { (between.start as *mut u8).write_bytes(0, between.len()) };
+            (zeroed.start, pages.end) = (clean.start, clean.start);
+        }
+        self.page_addresses(zeroed)
+    }
+
+    pub(super) fn page_addresses(&self, pages: Range<usize>) -> Range<usize> {
+        let address = |page: usize| self.blocks.base + (page << self.idle.shift);
+        address(pages.start)..address(pages.end)
+    }
+
+    #[inline(always)]
+    pub(super) fn free(&mut self, block: Used) -> Result<(), Corrupt> {
+        let whole = self.merge(block.at..block.end())?;
+        self.mark_idle(block.at..block.end(), whole);
+        self.used_blocks -= 1;
+        Ok(())
+    }
+
+    #[inline]
+    fn mark_idle(&mut self, freed: Range<u32>, whole: Range<u32>) {
+        if self.idle.concerns(whole.end - whole.start) {
+            self.idle.insert(self.idle.under(freed, whole));
+        }
+    }
+
+    /// Adds `granules`, which has its start bit, to the list, merged with free neighbours.
+    /// Returns the resulting block.
+    #[inline(always)]
+    pub(super) fn merge(&mut self, granules: Range<u32>) -> Result<Range<u32>, Corrupt> {
+        let mut gap = self.list.gap_at(&self.blocks, granules.start)?;
+        let right = gap.next.filter(|next| next.at == granules.end);
+        let left = gap.prev.filter(|prev| prev.end() == granules.start);
+        let outer = Gap {
+            prev: left.map_or(Ok(gap.prev), |left| self.list.before(&self.blocks, Some(left)))?,
+            next: right.map_or(Ok(gap.next), |right| self.list.after(&self.blocks, right))?,
+        };
+        let mut whole = granules.clone();
+        if let Some(right) = right {
+            gap.next = outer.next;
+            self.list.remove(&self.blocks, gap, right)?;
+            whole.end = right.end();
+        }
+        if let Some(left) = left {
+            self.list.remove(&self.blocks, outer, left)?;
+            whole.start = left.at;
+            self.starts.remove(granules.start);
+        }
+        if right.is_some() {
+            self.starts.remove(granules.end);
+        }
+        self.list.insert(&mut self.blocks, outer, whole.start, whole.end - whole.start)?;
+        Ok(whole)
+    }
+
+    /// The free block that directly follows `block`.
+    pub(super) fn hole_after(&mut self, block: Used) -> Result<Option<Free>, Corrupt> {
+        Ok(self.list.gap_at(&self.blocks, block.at)?.next.filter(|next| next.at == block.end()))
+    }
+
+    /// Makes `block` at least `need` granules long, and as little longer as can be, in place.
+    pub(super) fn resize(&mut self, block: Used, need: u32) -> Result<bool, Corrupt> {
+        if need > block.len {
+            let extra = need - block.len;
+            let Some(hole) = self.hole_after(block)?.filter(|hole| hole.len >= extra) else {
+                return Ok(false);
+            };
+            let end = self.cut(Placement { hole, at: hole.at }, extra)?;
+            self.starts.remove(hole.at);
+            self.blocks.write_header(block.at, end - block.at, Kind::Used);
+        } else if block.len - need >= MIN_LEN {
+            let tail = block.at + need..block.end();
+            self.starts.insert(tail.start);
+            self.blocks.write_header(block.at, need, Kind::Used);
+            let whole = self.merge(tail.clone())?;
+            self.mark_idle(tail, whole);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,61 @@
+//! Arrays in a region's side table, which lies outside the blocks that programs write to.
+
+use core::ops::{Index, IndexMut};
+
+/// A zero-initialised array. Indices are derived from verified positions, so only debug builds
+/// check them.
+pub struct Array<T> {
+    items: *mut T,
+    len: usize,
+}
+
+impl<T> Array<T> {
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn place(&self, index: usize) -> *mut T {
+        debug_assert!(index < self.len);
+        self.items.wrapping_add(index)
+    }
+}
+
+impl<T: Copy + Default + PartialEq> Array<T> {
+    /// Copies the first `len` items of `old`, leaving pages that would hold only zeroes untouched.
+    pub fn copy_from(&mut self, old: &Self, len: usize) {
+        for index in (0..len.min(old.len)).filter(|&index| old[index] != T::default()) {
+            self[index] = old[index];
+        }
+    }
+}
+
+impl<T> Index<usize> for Array<T> {
+    type Output = T;
+    #[inline]
+    fn index(&self, index: usize) -> &T {
+        // SAFETY: the array was sized for every position of its region.
+        unsafe { &*self.place(index) }
+    }
+}
+
+impl<T> IndexMut<usize> for Array<T> {
+    #[inline]
+    fn index_mut(&mut self, index: usize) -> &mut T {
+        // SAFETY: the array was sized for every position of its region.
+        unsafe { &mut *self.place(index) }
+    }
+}
+
+/// Cuts a table into arrays. Started at address 0, it measures the table instead.
+pub struct Carver {
+    pub next: usize,
+}
+
+impl Carver {
+    pub fn array<T>(&mut self, len: usize) -> Array<T> {
+        let start = self.next.next_multiple_of(align_of::<T>());
+        self.next = start + len * size_of::<T>();
+        Array { items: start as *mut T, len }
+    }
+}

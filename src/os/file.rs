@@ -1,0 +1,84 @@
+//! Raw file descriptors, for reports.
+
+use super::syscall::{Errno, syscall};
+use core::ffi::{CStr, c_int};
+use core::mem::MaybeUninit;
+
+/// A file descriptor. Dropping it closes nothing.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Fd(pub c_int);
+
+/// What a descriptor refers to: device and inode.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct FileId(u64, u64);
+
+impl Fd {
+    pub const STDERR: Fd = Fd(2);
+
+    /// Opens `path` with `flags`, and always close-on-exec.
+    pub fn open(path: &CStr, flags: c_int) -> Result<Fd, Errno> {
+        let flags = (flags | libc::O_CLOEXEC | libc::O_NOCTTY) as usize;
+        let args = [libc::AT_FDCWD as usize, path.as_ptr() as usize, flags, 0o666];
+        // SAFETY: the path is NUL-terminated.
+        unsafe { syscall(libc::SYS_openat, args) }.map(|fd| Fd(fd as c_int))
+    }
+
+    /// A close-on-exec copy numbered `lowest` or above.
+    pub fn duplicate(self, lowest: c_int) -> Result<Fd, Errno> {
+        let args = [self.0 as usize, libc::F_DUPFD_CLOEXEC as usize, lowest as usize];
+        // SAFETY: touches no memory.
+        unsafe { syscall(libc::SYS_fcntl, args) }.map(|fd| Fd(fd as c_int))
+    }
+
+    /// The file behind the descriptor, if it is open.
+    pub fn identity(self) -> Option<FileId> {
+        let mut status = MaybeUninit::<libc::stat>::zeroed();
+        // SAFETY: on 64-bit Linux the kernel's struct stat is libc's, and all zeroes is a valid one.
+        let status = unsafe {
+            syscall(libc::SYS_fstat, [self.0 as usize, status.as_mut_ptr() as usize]).ok()?;
+            status.assume_init()
+        };
+        Some(FileId(status.st_dev, status.st_ino))
+    }
+
+    /// Reads once; 0 is the end of the file.
+    pub fn read(self, buffer: &mut [u8]) -> Result<usize, Errno> {
+        let args = [self.0 as usize, buffer.as_mut_ptr() as usize, buffer.len()];
+        // SAFETY: the kernel writes within the buffer.
+        retrying(|| unsafe { syscall(libc::SYS_read, args) })
+    }
+
+    pub fn write_all(self, mut bytes: &[u8]) -> Result<(), Errno> {
+        while !bytes.is_empty() {
+            let args = [self.0 as usize, bytes.as_ptr() as usize, bytes.len()];
+            // SAFETY: the kernel reads within the slice.
+            match retrying(|| unsafe { syscall(libc::SYS_write, args) })? {
+                0 => return Err(Errno(libc::EIO)),
+                written => bytes = bytes.get(written..).unwrap_or_default(),
+            }
+        }
+        Ok(())
+    }
+
+    /// Closes a descriptor that we opened.
+    pub fn close(self) -> Result<(), Errno> {
+        // SAFETY: touches no memory.
+        unsafe { syscall(libc::SYS_close, [self.0 as usize]) }.map(drop)
+    }
+}
+
+/// Writes the working directory to `buffer` and returns its length.
+pub fn working_directory(buffer: &mut [u8]) -> Option<usize> {
+    // SAFETY: the kernel writes within the buffer.
+    let len = unsafe { syscall(libc::SYS_getcwd, [buffer.as_mut_ptr() as usize, buffer.len()]) };
+    len.ok()?.checked_sub(1).filter(|_| buffer.first() == Some(&b'/'))
+}
+
+fn retrying(mut call: impl FnMut() -> Result<usize, Errno>) -> Result<usize, Errno> {
+    loop {
+        match call() {
+            Err(Errno(libc::EINTR)) => {}
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! A futex lock that never allocates, and that fork handlers can hold without a guard.
+
+use super::syscall::syscall;
+use core::cell::UnsafeCell;
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+
+const OPEN: u32 = 0;
+const HELD: u32 = 1;
+const WAITED_FOR: u32 = 2;
+const SPINS: u32 = 200;
+
+/// Mutual exclusion around a `T`.
+pub struct Lock<T> {
+    state: AtomicU32,
+    /// The thread that holds the lock for a fork, or 0.
+    forker: AtomicUsize,
+    value: UnsafeCell<T>,
+}
+
+// SAFETY: the value is reached only through a guard, and there is one guard at a time.
+unsafe impl<T: Send> Sync for Lock<T> {}
+
+/// Access to a locked value.
+pub struct Guard<'a, T> {
+    lock: &'a Lock<T>,
+    unlocks: bool,
+}
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self {
+            state: AtomicU32::new(OPEN),
+            forker: AtomicUsize::new(0),
+            value: UnsafeCell::new(value),
+        }
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        self.state.compare_exchange(OPEN, HELD, Acquire, Relaxed).ok()?;
+        Some(Guard { lock: self, unlocks: true })
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.try_lock().unwrap_or_else(|| self.wait())
+    }
+
+    #[cold]
+    fn wait(&self) -> Guard<'_, T> {
+        if self.forker.load(Relaxed) == this_thread() {
+            return Guard { lock: self, unlocks: false };
+        }
+        for _ in 0..SPINS {
+            if self.state.load(Relaxed) == OPEN
+                && let Some(guard) = self.try_lock()
+            {
+                return guard;
+            }
+            core::hint::spin_loop();
+        }
+        while self.state.swap(WAITED_FOR, Acquire) != OPEN {
+            sleep_while(&self.state, WAITED_FOR, None);
+        }
+        Guard { lock: self, unlocks: true }
+    }
+
+    /// Keeps other threads out until [`Self::release_after_fork`]. This thread can still lock, as
+    /// it must when another library's fork handler allocates.
+    pub fn hold_for_fork(&self) {
+        core::mem::forget(self.lock());
+        self.forker.store(this_thread(), Relaxed);
+    }
+
+    /// Does nothing unless this thread holds the lock for a fork.
+    pub fn release_after_fork(&self) {
+        if self.forker.load(Relaxed) == this_thread() {
+            self.forker.store(0, Relaxed);
+            drop(Guard { lock: self, unlocks: true });
+        }
+    }
+}
+
+/// Names the calling thread, the same way on both sides of a fork.
+fn this_thread() -> usize {
+    // SAFETY: only reads the thread pointer.
+    unsafe { libc::pthread_self() as usize }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        // SAFETY: the guard proves that the lock is held.
+        unsafe { &*self.lock.value.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the guard proves that the lock is held.
+        unsafe { &mut *self.lock.value.get() }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.unlocks && self.lock.state.swap(OPEN, Release) == WAITED_FOR {
+            wake_one(&self.lock.state);
+        }
+    }
+}
+
+/// Sleeps while `word` holds `value`, for at most `seconds`. May return early.
+pub fn sleep_while(word: &AtomicU32, value: u32, seconds: Option<u32>) {
+    let timeout = seconds.map(|seconds| libc::timespec { tv_sec: seconds.into(), tv_nsec: 0 });
+    let timeout = timeout.as_ref().map_or(0, |time| core::ptr::from_ref(time) as usize);
+    let wait = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: the word and the timeout outlive the call. Every error means "look again".
+    let _ = unsafe {
+        syscall(libc::SYS_futex, [word.as_ptr() as usize, wait, value as usize, timeout])
+    };
+}
+
+/// Wakes one thread that sleeps on `word`.
+#[cold]
+pub fn wake_one(word: &AtomicU32) {
+    let wake = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: waking touches no memory, and cannot fail on a valid word.
+    let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, wake, 1]) };
+}

@@ -1,0 +1,89 @@
+//! Anonymous mappings and advice about them.
+
+use super::syscall::{Errno, count_memory_call, syscall};
+use core::ffi::{c_int, c_long};
+use core::ops::Range;
+
+/// The kernel's page size.
+pub fn page_size() -> usize {
+    // SAFETY: reads the auxiliary vector, which always has this entry.
+    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
+}
+
+/// The size of a transparent huge page: what one page of page-table entries maps.
+pub fn huge_page_size() -> usize {
+    page_size() * (page_size() / size_of::<usize>())
+}
+
+unsafe fn memory_call<const N: usize>(number: c_long, args: [usize; N]) -> Result<usize, Errno> {
+    count_memory_call();
+    // SAFETY: passed on to the caller.
+    unsafe { syscall(number, args) }
+}
+
+/// Maps zeroed pages: at `hint` if that range is vacant, otherwise anywhere.
+pub fn map(hint: usize, len: usize) -> Option<usize> {
+    let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
+    // SAFETY: without MAP_FIXED no existing mapping is replaced.
+    unsafe { memory_call(libc::SYS_mmap, [hint, len, protection, flags, usize::MAX, 0]) }.ok()
+}
+
+/// Unmaps pages. This fails when it would split a mapping past the kernel's limit on their number.
+///
+/// # Safety
+/// The pages must be ours and out of use.
+#[must_use]
+pub unsafe fn unmap(pages: Range<usize>) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { memory_call(libc::SYS_munmap, [pages.start, pages.len()]) }.is_ok()
+}
+
+/// Resizes a mapping, moving it if need be. On failure it is untouched.
+///
+/// # Safety
+/// The pages must be ours; after a success only the returned address is valid.
+pub unsafe fn remap(pages: Range<usize>, len: usize) -> Option<usize> {
+    let args = [pages.start, pages.len(), len, libc::MREMAP_MAYMOVE as usize];
+    // SAFETY: passed on to the caller.
+    unsafe { memory_call(libc::SYS_mremap, args) }.ok()
+}
+
+unsafe fn advise(pages: Range<usize>, advice: c_int) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { memory_call(libc::SYS_madvise, [pages.start, pages.len(), advice as usize]) }.is_ok()
+}
+
+/// Returns pages to the kernel. They read as zero afterwards only if this succeeds.
+///
+/// # Safety
+/// The pages must be ours and their contents unwanted.
+#[must_use]
+pub unsafe fn discard(pages: Range<usize>) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { advise(pages, libc::MADV_DONTNEED) }
+}
+
+/// Asks for, or against, huge pages. False if the kernel has none to offer.
+pub fn advise_huge(pages: Range<usize>, wanted: bool) -> bool {
+    // SAFETY: this advice never changes contents.
+    unsafe { advise(pages, if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE }) }
+}
+
+/// How many bytes of these pages are in memory. Unmapped parts count as absent.
+pub fn resident_bytes(pages: Range<usize>) -> usize {
+    let page = page_size();
+    let mut flags = [0u8; 512];
+    let mut resident = 0;
+    let mut start = pages.start;
+    while start < pages.end {
+        let len = (pages.end - start).min(flags.len() * page);
+        // SAFETY: the kernel writes one byte a page, and `flags` has room for that many.
+        if unsafe { syscall(libc::SYS_mincore, [start, len, flags.as_mut_ptr() as usize]) }.is_ok()
+        {
+            resident += flags.iter().take(len.div_ceil(page)).filter(|&flag| flag & 1 != 0).count();
+        }
+        start += len;
+    }
+    resident * page
+}

@@ -1,0 +1,56 @@
+//! Processes, threads and time.
+
+use super::syscall::{Errno, syscall};
+
+/// The calling process.
+pub fn process_id() -> u32 {
+    // SAFETY: takes no arguments.
+    unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32
+}
+
+/// A thread, named so that others can ask whether it still runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ThreadId {
+    process: u32,
+    thread: u32,
+}
+
+impl ThreadId {
+    /// The calling thread.
+    pub fn current() -> Self {
+        // SAFETY: takes no arguments.
+        let thread = unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32;
+        Self { process: process_id(), thread }
+    }
+
+    /// True only if the thread has certainly ended. An id recorded in another process proves
+    /// nothing: after a raw fork or a vfork its thread lives on under a new one.
+    pub fn has_ended(self, asker: ThreadId) -> bool {
+        let args = [self.process as usize, self.thread as usize, 0];
+        self.process == asker.process
+            && self.thread != asker.thread
+            // SAFETY: signal 0 is never delivered.
+            && unsafe { syscall(libc::SYS_tgkill, args) } == Err(Errno(libc::ESRCH))
+    }
+}
+
+/// Milliseconds on a coarse clock that never goes back.
+pub fn now_ms() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let args = [libc::CLOCK_MONOTONIC_COARSE as usize, &raw mut time as usize];
+    // SAFETY: the kernel writes one timespec. If it refuses, time stands still and nothing decays.
+    let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
+/// Whether the program runs with privileges that its user lacks (setuid and the like).
+pub fn is_privileged() -> bool {
+    // SAFETY: reads the auxiliary vector, which always has this entry.
+    unsafe { libc::getauxval(libc::AT_SECURE) != 0 }
+}
+
+/// Ends the process with SIGABRT.
+pub fn abort() -> ! {
+    // SAFETY: glibc's abort does not allocate.
+    unsafe { libc::abort() }
+}
