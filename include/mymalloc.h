@@ -110,9 +110,52 @@ typedef enum mymalloc_stat_key {
   MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
 } mymalloc_stat_key;
 
+/**
+ * A compact arena: first-fit in a caller's buffer, with a header of one byte on blocks of up to
+ * 62 bytes and of two on larger ones. All other bookkeeping is in this caller-owned handle.
+ *
+ * The arena is single-threaded: it takes no lock. Its blocks are unaligned: store anything wider
+ * than a byte with memcpy. It makes no operating-system call, and needs no destroying.
+ */
+typedef struct mymalloc_compact {
+  uint64_t opaque[16];
+} mymalloc_compact;
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
+
+/**
+ * Makes `arena` manage the `size` bytes at `buffer`, all free. Calling it again empties the arena.
+ *
+ * `size` runs from 2 to 16,383; outside that the result is `MYMALLOC_BUFFER_TOO_SMALL` or
+ * `MYMALLOC_BUFFER_TOO_LARGE`. NULL is `MYMALLOC_INVALID_ARGUMENT`.
+ *
+ * # Safety
+ * The buffer must stay valid, and be written only through its blocks, while the arena is used.
+ */
+enum mymalloc_status mymalloc_compact_init(struct mymalloc_compact *arena,
+                                           void *buffer,
+                                           size_t size);
+
+/**
+ * Allocates `size` unaligned bytes. Gives NULL when `size` is 0 or no free block is large enough.
+ *
+ * # Safety
+ * `arena` must be initialised or all zero, and not in use by another thread.
+ */
+void *mymalloc_compact_alloc(struct mymalloc_compact *arena, size_t size);
+
+/**
+ * Frees a block and merges it with its free neighbours. Freeing NULL does nothing.
+ *
+ * A pointer into free memory is `MYMALLOC_DOUBLE_FREE`, one inside a block in use
+ * `MYMALLOC_INTERIOR_POINTER`, and one outside the buffer `MYMALLOC_FOREIGN_POINTER`.
+ *
+ * # Safety
+ * `arena` must be initialised or all zero, and not in use by another thread.
+ */
+enum mymalloc_status mymalloc_compact_free(struct mymalloc_compact *arena, void *ptr);
 
 /**
  * Spells out a `mymalloc_status`. The text is static and never NULL.

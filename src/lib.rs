@@ -2,6 +2,11 @@
 
 mod abi;
 mod backing;
+mod compact;
 mod heap;
 mod mistake;
 mod os;
+
+#[cfg(fuzzing)]
+pub use compact::model::ModelledArena;
+pub use compact::{CompactArena, CompactBlock, CompactError};

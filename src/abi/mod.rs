@@ -1,5 +1,6 @@
 //! The exported C symbols: argument rules and errno.
 #![allow(non_camel_case_types)]
 
+mod compact;
 mod keys;
 mod status;
