@@ -111,6 +111,15 @@ typedef enum mymalloc_stat_key {
 } mymalloc_stat_key;
 
 /**
+ * A heap of the caller's own, with its own policy and no slabs. Any thread may call it, and
+ * destroy it once the others are done. Its blocks are 16-aligned, and are not for `free`.
+ *
+ * A call that gives NULL has changed nothing, and sets errno: ENOMEM when there is no room,
+ * EINVAL for a bad argument. A NULL heap is a bad argument.
+ */
+typedef struct mymalloc_heap mymalloc_heap;
+
+/**
  * A compact arena: first-fit in a caller's buffer, with a header of one byte on blocks of up to
  * 62 bytes and of two on larger ones. All other bookkeeping is in this caller-owned handle.
  *
@@ -120,6 +129,11 @@ typedef enum mymalloc_stat_key {
 typedef struct mymalloc_compact {
   uint64_t opaque[16];
 } mymalloc_compact;
+
+/**
+ * Called for each block of a walk, with its payload. A result other than 0 ends the walk.
+ */
+typedef int (*mymalloc_heap_visitor)(void *block, size_t usable_size, int in_use, void *context);
 
 #ifdef __cplusplus
 extern "C" {
@@ -156,6 +170,90 @@ void *mymalloc_compact_alloc(struct mymalloc_compact *arena, size_t size);
  * `arena` must be initialised or all zero, and not in use by another thread.
  */
 enum mymalloc_status mymalloc_compact_free(struct mymalloc_compact *arena, void *ptr);
+
+/**
+ * Creates a heap that maps memory as it needs it. `policy` is a `mymalloc_policy`.
+ */
+struct mymalloc_heap *mymalloc_heap_create(int policy);
+
+/**
+ * Creates a heap that keeps its blocks and all of its bookkeeping in a buffer of any alignment,
+ * and never grows. 4 KiB is always enough; a buffer that is too small gives ENOMEM.
+ *
+ * # Safety
+ * The buffer must be left to the heap until that is destroyed or no longer used.
+ */
+struct mymalloc_heap *mymalloc_heap_create_in(void *buffer, size_t size, int policy);
+
+/**
+ * Ends a heap and all of its blocks. A growable heap's memory goes back to the system, and a
+ * buffer is the caller's again. Destroying NULL does nothing.
+ *
+ * # Safety
+ * Neither the heap nor its blocks may be used afterwards.
+ */
+void mymalloc_heap_destroy(struct mymalloc_heap *heap);
+
+/**
+ * Allocates `size` bytes. A size of 0 gives a block of its own, as `malloc` does.
+ */
+void *mymalloc_heap_alloc(struct mymalloc_heap *heap, size_t size);
+
+/**
+ * Allocates `count` times `size` zeroed bytes.
+ */
+void *mymalloc_heap_calloc(struct mymalloc_heap *heap, size_t count, size_t size);
+
+/**
+ * Allocates `size` bytes at a multiple of `alignment`, which is any power of two.
+ */
+void *mymalloc_heap_aligned_alloc(struct mymalloc_heap *heap, size_t alignment, size_t size);
+
+/**
+ * Resizes a block as `realloc` does, in place if it can: a NULL `ptr` allocates, and a size of 0
+ * frees and gives NULL. A pointer that `mymalloc_heap_free` would refuse gives EINVAL.
+ */
+void *mymalloc_heap_realloc(struct mymalloc_heap *heap, void *ptr, size_t size);
+
+/**
+ * Frees a block. Freeing NULL does nothing.
+ *
+ * A pointer into free memory is `MYMALLOC_DOUBLE_FREE`, one inside a block in use
+ * `MYMALLOC_INTERIOR_POINTER`, and one from anywhere else `MYMALLOC_FOREIGN_POINTER`.
+ */
+enum mymalloc_status mymalloc_heap_free(struct mymalloc_heap *heap, void *ptr);
+
+/**
+ * The bytes that a block can hold, or 0 if `ptr` is not a block in use of this heap.
+ */
+size_t mymalloc_heap_usable_size(struct mymalloc_heap *heap, const void *ptr);
+
+/**
+ * Reads one of the heap's figures. `key` is a `mymalloc_stat_key`.
+ */
+size_t mymalloc_heap_stat(struct mymalloc_heap *heap, int key);
+
+/**
+ * Calls `visit` for each block, used or free, in address order. The heap is not locked during a
+ * visit, so `visit` may use it, for instance to free the block, but must not destroy it.
+ *
+ * # Safety
+ * `visit` must be safe to call with `context`.
+ */
+enum mymalloc_status mymalloc_heap_walk(struct mymalloc_heap *heap,
+                                        mymalloc_heap_visitor visit,
+                                        void *context);
+
+/**
+ * Verifies every header, link and index entry. The result is `MYMALLOC_CORRUPTED` if one is
+ * overwritten, or if another call has met and repaired such damage since the last reset.
+ */
+enum mymalloc_status mymalloc_heap_check(struct mymalloc_heap *heap);
+
+/**
+ * Frees every block at once. The heap keeps its memory for reuse.
+ */
+void mymalloc_heap_reset(struct mymalloc_heap *heap);
 
 /**
  * Spells out a `mymalloc_status`. The text is static and never NULL.

@@ -3,6 +3,7 @@
 mod abi;
 mod backing;
 mod compact;
+mod explicit;
 mod heap;
 mod mistake;
 mod os;
@@ -10,3 +11,6 @@ mod os;
 #[cfg(fuzzing)]
 pub use compact::model::ModelledArena;
 pub use compact::{CompactArena, CompactBlock, CompactError};
+pub use explicit::{ExplicitHeap, HeapBox, HeapStats, OutOfMemory, WalkedBlock};
+pub use heap::Policy;
+pub use mistake::Mistake;

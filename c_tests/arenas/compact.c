@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-#include "harness.h"
+#include "common.h"
 
 static mymalloc_compact arena;
 static unsigned char buffer[16384];

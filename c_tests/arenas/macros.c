@@ -3,7 +3,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "harness.h"
+#include "common.h"
 #include "mymalloc_compact_malloc.h"
 
 void *allocate_in_another_file(size_t size);

@@ -5,7 +5,7 @@
 
 #include <string.h>
 
-#include "harness.h"
+#include "common.h"
 
 enum { ARENA_SIZE = 4096, MAX_HELD = ARENA_SIZE / 2, RUNS = 100, ROUNDS = 15, CHECK_RUNS = 5 };
 

@@ -1,9 +1,9 @@
 # The classic workloads, and the C tests of explicit heaps and the compact arena.
 
 WORKLOAD_OUT := target/workloads
-WORKLOADS := $(addprefix $(WORKLOAD_OUT)/,memgrind)
-ARENA_TESTS := $(addprefix $(WORKLOAD_OUT)/,compact macros)
-WORKLOAD_SHARED := c_tests/workloads/harness.c c_tests/workloads/harness.h $(wildcard include/*.h)
+WORKLOADS := $(addprefix $(WORKLOAD_OUT)/,placement full_heap memgrind)
+ARENA_TESTS := $(addprefix $(WORKLOAD_OUT)/,compact macros heap heap_process)
+WORKLOAD_SHARED := c_tests/workloads/common.c c_tests/workloads/common.h $(wildcard include/*.h)
 
 define link_workload
 @mkdir -p $(@D)
@@ -26,3 +26,7 @@ stress: $(WORKLOADS)
 test-workloads: $(WORKLOADS) $(ARENA_TESTS)
 	@for program in $(ARENA_TESTS); do $$program && echo "ok $$program" || exit; done
 	@for program in $(WORKLOADS); do $$program --check && echo "ok $$program" || exit; done
+
+.PHONY: fuzz
+fuzz:
+	scripts/fuzz.sh

@@ -2,5 +2,6 @@
 #![allow(non_camel_case_types)]
 
 mod compact;
+mod heap;
 mod keys;
 mod status;

@@ -1,5 +1,6 @@
 //! The result codes of the calls that report mistakes instead of aborting.
 
+use crate::mistake::Mistake;
 use core::ffi::{CStr, c_char, c_int};
 
 /// The outcome of a call: `MYMALLOC_OK`, or the mistake. A call that fails changes nothing.
@@ -26,6 +27,18 @@ pub enum mymalloc_status {
     MYMALLOC_OUT_OF_MEMORY = 8,
     /// A file could not be written; errno says why.
     MYMALLOC_IO_ERROR = 9,
+}
+
+impl From<Mistake> for mymalloc_status {
+    fn from(mistake: Mistake) -> Self {
+        match mistake {
+            Mistake::DoubleFree => Self::MYMALLOC_DOUBLE_FREE,
+            Mistake::InteriorPointer => Self::MYMALLOC_INTERIOR_POINTER,
+            Mistake::ForeignPointer => Self::MYMALLOC_FOREIGN_POINTER,
+            Mistake::WrongSize => Self::MYMALLOC_INVALID_ARGUMENT,
+            Mistake::Corrupted => Self::MYMALLOC_CORRUPTED,
+        }
+    }
 }
 
 const TEXTS: [&CStr; 10] = [

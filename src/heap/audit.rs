@@ -1,6 +1,6 @@
 //! Going over a whole region: listing its blocks, checking them, and recovering from damage.
 
-use super::block::{Corrupt, Free, Kind, MIN_LEN, ensure};
+use super::block::{Corrupt, Free, GRANULE, Kind, MIN_LEN, ensure};
 use super::free_list::Gap;
 use super::region::Region;
 use core::ops::Range;
@@ -37,17 +37,28 @@ impl Region {
         }
     }
 
+    fn describe(&self, tile: Range<u32>) -> BlockInfo {
+        let kind = self.kind_of(tile.clone());
+        let inner = if kind == Kind::Free { self.idle.inner(tile.clone()) } else { 0..0 };
+        BlockInfo {
+            payload: self.blocks.payload(tile.start),
+            extent: self.blocks.extent(tile),
+            kind,
+            clean_bytes: (inner.len() - self.idle.count_in(inner)) << self.idle.shift,
+        }
+    }
+
     pub(super) fn walk(&self) -> impl Iterator<Item = BlockInfo> {
-        self.tiles().map(|tile| {
-            let kind = self.kind_of(tile.clone());
-            let inner = if kind == Kind::Free { self.idle.inner(tile.clone()) } else { 0..0 };
-            BlockInfo {
-                payload: self.blocks.payload(tile.start),
-                extent: self.blocks.extent(tile),
-                kind,
-                clean_bytes: (inner.len() - self.idle.count_in(inner)) << self.idle.shift,
-            }
-        })
+        self.tiles().map(|tile| self.describe(tile))
+    }
+
+    pub(super) fn block_after(&self, address: usize) -> Option<BlockInfo> {
+        let at = if self.contains(address) {
+            self.starts.after(((address - self.blocks.base) / GRANULE) as u32)
+        } else {
+            Some(self.blocks.first).filter(|&first| address < self.blocks.address(first))?
+        };
+        (at < self.blocks.end).then(|| self.describe(at..self.starts.after(at)))
     }
 
     pub(super) fn check(&self) -> Result<(), Corrupt> {

@@ -32,6 +32,11 @@ impl Heap<Fixed> {
         let regions = Some(unsafe { install(table, region) });
         Some(Self { regions, ..Self::new(Fixed, policy) })
     }
+
+    /// The same heap under another source type. That source, too, must grant and take nothing.
+    pub fn with_source<S>(self, source: S) -> Heap<S> {
+        Heap { regions: self.regions, newest: self.newest, policy: self.policy, source }
+    }
 }
 
 unsafe fn install(table: usize, region: Region) -> NonNull<Region> {

@@ -358,6 +358,11 @@ impl<S: Source> Heap<S> {
         self.regions().flat_map(Region::walk)
     }
 
+    /// The lowest block whose payload lies above `address`, which may be any number at all.
+    pub fn block_after(&self, address: usize) -> Option<BlockInfo> {
+        self.regions().find_map(|region| region.block_after(address))
+    }
+
     /// Verifies every header, link and index entry. Changes nothing.
     pub fn check(&self) -> Result<(), Mistake> {
         Ok(self.regions().try_for_each(Region::check)?)

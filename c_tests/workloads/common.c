@@ -1,4 +1,4 @@
-#include "harness.h"
+#include "common.h"
 
 #include <dlfcn.h>
 #include <gnu/lib-names.h>

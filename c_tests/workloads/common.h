@@ -1,7 +1,7 @@
 /* What the workload programs share: checks, random numbers, timing and the allocators compared. */
 
-#ifndef HARNESS_H
-#define HARNESS_H
+#ifndef WORKLOADS_COMMON_H
+#define WORKLOADS_COMMON_H
 
 #include <malloc.h>
 #include <stdbool.h>

@@ -1,0 +1,57 @@
+//! One source type for both kinds of explicit heap.
+
+use crate::backing::System;
+use crate::heap::{Grant, Source};
+use core::ops::Range;
+
+/// Small, because a program may hold thousands of heaps.
+const FIRST_STEP: usize = 64 << 10;
+
+/// Mappings for a growable heap; nothing for a heap in a buffer.
+pub struct Supply(Option<System>);
+
+impl Supply {
+    pub const NONE: Self = Self(None);
+
+    pub const fn mapped() -> Self {
+        let mut system = System::mapped();
+        system.min_step = FIRST_STEP;
+        Self(Some(system))
+    }
+
+    pub fn can_grow(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+// SAFETY: whatever is granted comes from `System`, and goes back to it.
+unsafe impl Source for Supply {
+    fn page_size(&self) -> usize {
+        crate::os::memory::page_size()
+    }
+
+    fn grow(&mut self, bytes: usize) -> Option<Grant> {
+        self.0.as_mut()?.grow(bytes)
+    }
+
+    unsafe fn shrink(&mut self, memory: Range<usize>) -> bool {
+        // SAFETY: passed on to the caller.
+        self.0.as_mut().is_some_and(|system| unsafe { system.shrink(memory) })
+    }
+
+    unsafe fn discard(&mut self, pages: Range<usize>) -> bool {
+        // SAFETY: passed on to the caller.
+        self.0.as_mut().is_some_and(|system| unsafe { system.discard(pages) })
+    }
+
+    fn new_table(&mut self, bytes: usize) -> Option<usize> {
+        self.0.as_mut()?.new_table(bytes)
+    }
+
+    unsafe fn drop_table(&mut self, table: Range<usize>) {
+        if let Some(system) = &mut self.0 {
+            // SAFETY: passed on to the caller.
+            unsafe { system.drop_table(table) }
+        }
+    }
+}
