@@ -4,12 +4,19 @@ BENCH_PYTHON := python3 -B
 BENCH_FLAGS := -O2 $(WARNINGS) -pthread
 BENCH_RIVALS := $(BENCH)/rivals/verified
 BENCH_WORKLOADS := $(patsubst bench/%,$(BENCH)/%,$(basename $(wildcard bench/workloads/*.c*)))
+BENCH_ENTRANTS = --allocators '$(ALLOCATORS)' --extra '$(EXTRA)'
 
-.PHONY: bench bench-setup
+.PHONY: bench bench-memory bench-counts bench-setup
 
 bench: bench-setup
-	$(BENCH_PYTHON) bench/race.py --workloads '$(WORKLOADS)' --allocators '$(ALLOCATORS)' \
-		--extra '$(EXTRA)' $(if $(RUNS),--runs $(RUNS)) $(if $(CLOCK),--clock $(CLOCK))
+	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(WORKLOADS)' \
+		$(if $(RUNS),--runs $(RUNS)) $(if $(CLOCK),--clock $(CLOCK))
+
+bench-memory: lib $(BENCH_RIVALS) $(BENCH)/probes/memory
+	$(BENCH_PYTHON) bench/memory.py $(BENCH_ENTRANTS)
+
+bench-counts: lib $(BENCH_WORKLOADS) $(BENCH)/probes/calls $(BENCH)/probes/count_locks.so
+	$(BENCH_PYTHON) bench/counts.py $(COUNTS)
 
 bench-setup: lib $(OUT)/mymalloc $(BENCH_RIVALS) $(BENCH_WORKLOADS)
 
@@ -27,8 +34,12 @@ $(BENCH_RIVALS): bench/rivals.sh bench/probes/serves_malloc.c
 
 $(BENCH)/%: bench/%.c bench/workloads/workload.h
 	@mkdir -p $(@D)
-	$(CC) $(BENCH_FLAGS) -fno-builtin -Iinclude $< -o $@
+	$(CC) $(BENCH_FLAGS) -fno-builtin $< -o $@
 
 $(BENCH)/%: bench/%.cpp
 	@mkdir -p $(@D)
 	$(CXX) $(BENCH_FLAGS) -std=c++17 $< -o $@
+
+$(BENCH)/%.so: bench/%.c include/mymalloc.h
+	@mkdir -p $(@D)
+	$(CC) $(BENCH_FLAGS) -fno-builtin -Iinclude -fPIC -shared $< -o $@

@@ -1,6 +1,9 @@
 """What the benchmark scripts share: paths, allocators and Markdown tables."""
 
+import argparse
+import os
 import shlex
+import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -19,8 +22,24 @@ class Allocator:
     library: Path | None
     settings: dict[str, str] = field(default_factory=dict)
 
-    def environment(self) -> dict[str, str]:
-        return {"LD_PRELOAD": str(self.library or ""), **self.settings}
+    def run(self, command: Sequence[object], **variables: str) -> str:
+        """Runs a probe on this allocator, and gives its output."""
+        # A relative path keeps spaces above the checkout out of LD_PRELOAD.
+        library = f"./{os.path.relpath(self.library, ROOT)}" if self.library else ""
+        environment = {"PATH": os.environ["PATH"], "LD_PRELOAD": library}
+        arguments = [*map(str, command)]
+        done = subprocess.run(
+            arguments,
+            env=environment | self.settings | variables,
+            cwd=ROOT,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        if done.returncode != 0 or "cannot be preloaded" in done.stderr:
+            failure = f"{shlex.join(arguments)} failed under {self.name}"
+            sys.exit(f"{failure} with status {done.returncode}\n{done.stderr}")
+        return done.stdout
 
 
 OURS = Allocator("mymalloc", LIBRARY)
@@ -52,6 +71,11 @@ def parse_variant(text: str) -> Allocator:
         else:
             library = Path(part).resolve()
     return Allocator(name, library, settings)
+
+
+def add_allocator_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--allocators", default="", help="names")
+    parser.add_argument("--extra", default="", help="NAME=LIBRARY,VARIABLE=VALUE ...")
 
 
 def choose_allocators(names: str, variants: str) -> list[Allocator]:

@@ -12,7 +12,7 @@ from typing import Any
 import chart
 import report
 from catalog import Workload, choose_workloads
-from common import BUILD, ROOT, Allocator, choose_allocators
+from common import BUILD, ROOT, Allocator, add_allocator_options, choose_allocators
 
 RESULTS_VERSION = 1
 CLOCKS = {"wall": "seconds", "cpu": "cpu_seconds"}
@@ -98,8 +98,7 @@ def publish(results: dict[str, Any], clock: str, chart_path: Path | None) -> Non
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", default="", help="names or globs")
-    parser.add_argument("--allocators", default="", help="names")
-    parser.add_argument("--extra", default="", help="NAME=LIBRARY,VARIABLE=VALUE ...")
+    add_allocator_options(parser)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--clock", choices=CLOCKS, default="wall")
     parser.add_argument("--load", type=Path, help="report saved results; run nothing")
