@@ -4,6 +4,7 @@ mod compare;
 mod generate;
 mod library;
 mod map;
+mod run;
 mod units;
 
 use std::{path::PathBuf, process::ExitCode};
@@ -14,6 +15,8 @@ use clap::{CommandFactory, Parser};
 #[derive(Parser)]
 #[command(name = "mymalloc", version, arg_required_else_help = true)]
 enum Cli {
+    /// Run a program on mymalloc
+    Run(run::Args),
     /// Measure a program's time and peak memory under several allocators
     Compare(compare::Args),
     /// Draw heap snapshots as one self-contained web page
@@ -27,6 +30,7 @@ enum Cli {
 
 fn main() -> ExitCode {
     let outcome = match Cli::parse() {
+        Cli::Run(args) => run::run(&args),
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Completions { shell } => {

@@ -1,0 +1,88 @@
+//! Standing in for a child: signals go on to it, and its end becomes this process's.
+
+use std::{
+    io, mem,
+    os::unix::process::{CommandExt, ExitStatusExt},
+    process::{Child, Command, ExitCode, ExitStatus},
+    ptr,
+};
+
+use libc::{c_int, sigset_t};
+
+/// These keep their default action, so that the shell sees the whole job stop and go on.
+const JOB_CONTROL: [c_int; 4] = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGCONT];
+/// A terminal sends these to the whole job, so the child has them already.
+const FROM_TERMINAL: [c_int; 3] = [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH];
+
+/// Starts the child with the signal state that this process had. From here on signals are held
+/// back for [`wait`], so none is lost and none cuts short the work that follows.
+pub fn start(command: &mut Command) -> io::Result<Child> {
+    let held = held_signals();
+    let mut mask = held;
+    // SAFETY: both sets are initialised. SIGCHLD must not be ignored, or the status is lost.
+    let on_child_end = unsafe {
+        libc::sigprocmask(libc::SIG_BLOCK, &held, &mut mask);
+        libc::signal(libc::SIGCHLD, libc::SIG_DFL)
+    };
+    // SAFETY: the hook makes only system calls, which are allowed after a fork.
+    unsafe {
+        command.pre_exec(move || {
+            // SIGKILL cannot be passed on by hand.
+            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL);
+            libc::signal(libc::SIGCHLD, on_child_end);
+            libc::sigprocmask(libc::SIG_SETMASK, &mask, ptr::null_mut());
+            Ok(())
+        })
+    };
+    command.spawn()
+}
+
+/// Passes signals on until the child ends.
+pub fn wait(mut child: Child) -> io::Result<ExitStatus> {
+    let held = held_signals();
+    loop {
+        if let Some(status) = child.try_wait()? {
+            return Ok(status);
+        }
+        // SAFETY: siginfo_t is plain data.
+        let mut info: libc::siginfo_t = unsafe { mem::zeroed() };
+        // SAFETY: both pointers are to live values.
+        let signal = unsafe { libc::sigwaitinfo(&held, &mut info) };
+        let has_it = info.si_code == libc::SI_KERNEL && FROM_TERMINAL.contains(&signal);
+        if signal > 0 && signal != libc::SIGCHLD && !has_it {
+            // SAFETY: the child has not been reaped, so the id is still its own.
+            unsafe { libc::kill(child.id().cast_signed(), signal) };
+        }
+    }
+}
+
+/// Gives the child's exit code, or dies of the signal that it died of.
+pub fn end_as(status: ExitStatus) -> ExitCode {
+    let Some(signal) = status.signal() else {
+        return ExitCode::from(status.code().unwrap_or(1) as u8);
+    };
+    // SAFETY: the calls get valid pointers, and the set is emptied before it is used.
+    unsafe {
+        // A core file of this process would overwrite the program's.
+        libc::prctl(libc::PR_SET_DUMPABLE, 0);
+        let mut only = mem::zeroed();
+        libc::sigemptyset(&mut only);
+        libc::sigaddset(&mut only, signal);
+        libc::signal(signal, libc::SIG_DFL);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &only, ptr::null_mut());
+        libc::raise(signal);
+    }
+    ExitCode::from(128 + signal as u8)
+}
+
+fn held_signals() -> sigset_t {
+    // SAFETY: sigset_t is plain data, and it is filled before it is edited.
+    unsafe {
+        let mut set = mem::zeroed();
+        libc::sigfillset(&mut set);
+        for signal in JOB_CONTROL {
+            libc::sigdelset(&mut set, signal);
+        }
+        set
+    }
+}
