@@ -49,7 +49,7 @@ impl Bins {
     }
 
     /// The link that holds, or would hold, the head of the list for `len`.
-    #[inline]
+    #[inline(always)]
     fn list_of(&self, blocks: &Blocks, len: u32) -> Result<Link, Corrupt> {
         let (bin, mut bits) = classify(len);
         let mut link = self.root(bin);
@@ -64,7 +64,7 @@ impl Bins {
         Ok(link)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, blocks: &Blocks, block: Free) -> Result<(), Corrupt> {
         let list = self.list_of(blocks, block.len)?;
         block.bin_prev().set(NONE);
@@ -84,7 +84,7 @@ impl Bins {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn remove(&mut self, blocks: &Blocks, block: Free) -> Result<(), Corrupt> {
         let (prev, next) = (block.bin_prev().get(), block.bin_next().get());
         let holder = match prev {
@@ -115,7 +115,7 @@ impl Bins {
     }
 
     /// A shortest block of at least `need` granules.
-    #[inline]
+    #[inline(always)]
     pub fn best_fit(&self, blocks: &Blocks, need: u32) -> Result<Option<Free>, Corrupt> {
         let (mut bin, bits) = classify(need);
         if bin >= self.roots.len() {
@@ -147,7 +147,7 @@ impl Bins {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn extreme_of_bin(
         &self,
         blocks: &Blocks,

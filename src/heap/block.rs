@@ -139,7 +139,7 @@ impl Blocks {
     }
 
     /// Follows a link, which the program may have overwritten with anything.
-    #[inline]
+    #[inline(always)]
     pub fn free_at(&self, at: u32) -> Result<Free, Corrupt> {
         ensure(at >= self.first && at < self.end - 1)?;
         // SAFETY: `at` is in range, with room for a minimal block after it.

@@ -1,10 +1,11 @@
 //! The index by address: a radix tree of "no free block below here is longer than this".
 //!
 //! A card is 4 KiB of heap. Its bound is zero exactly when no free block starts in it. Bounds are
-//! raised at once but lowered only when a search finds them too high, so taking a block costs
-//! nothing here and each stale bound is paid for once.
+//! raised at once. They are made exact after a search has led to a block; otherwise they are
+//! lowered only when a search finds them too high, so each stale bound is paid for once.
 
 use super::table::{Array, Carver};
+use core::hint::select_unpredictable;
 
 const CARD_GRANULES: u32 = 256;
 const FAN_OUT: usize = 16;
@@ -40,16 +41,45 @@ impl Node {
         self.0.iter().enumerate().map(|(i, &bound)| u32::from(bound >= need) << i).sum()
     }
 
+    /// The same node with one bound at zero.
+    #[inline]
+    fn without(&self, lane: usize) -> Self {
+        static MASKS: [u32; 2 * FAN_OUT] = {
+            let mut masks = [!0; 2 * FAN_OUT];
+            masks[FAN_OUT] = 0;
+            masks
+        };
+        Self(core::array::from_fn(|i| self.0[i] & MASKS[FAN_OUT - lane + i]))
+    }
+
+    /// Left to itself the compiler finds this with branches, which mispredict.
+    #[cfg(target_arch = "x86_64")]
     #[inline]
     fn max(&self) -> u32 {
-        self.0.iter().fold(0, |max, &bound| max.max(bound as i32)) as u32
+        use core::arch::x86_64::*;
+        // SAFETY: SSE2 is part of x86-64, and a node is four aligned vectors.
+        unsafe {
+            let max = |a, b| {
+                let greater = _mm_cmpgt_epi32(a, b);
+                _mm_or_si128(_mm_and_si128(greater, a), _mm_andnot_si128(greater, b))
+            };
+            let [a, b, c, d] = core::mem::transmute::<Node, [__m128i; 4]>(*self);
+            let four = max(max(a, b), max(c, d));
+            let two = max(four, _mm_shuffle_epi32::<0b1110>(four));
+            _mm_cvtsi128_si32(max(two, _mm_shuffle_epi32::<1>(two))) as u32
+        }
+    }
+
+    #[cfg(not(target_arch = "x86_64"))]
+    #[inline]
+    fn max(&self) -> u32 {
+        self.0.into_iter().fold(0, u32::max)
     }
 }
 
 pub struct Cards {
-    nodes: Array<Node>,
-    /// Where each level begins in `nodes`. Level 0 holds the cards; level `top` is one node.
-    levels: [u32; MAX_LEVELS],
+    /// The bounds, in whole nodes. Level 0 holds the cards; level `top` is one node.
+    levels: [Array<u32>; MAX_LEVELS],
     top: usize,
     /// For each card with a free block, the offset of its lowest.
     lowest: Array<u8>,
@@ -58,17 +88,13 @@ pub struct Cards {
 impl Cards {
     pub fn carve(table: &mut Carver, capacity: u32) -> Self {
         let cards = card_of(capacity) + 1;
-        let (mut levels, mut top) = ([0; MAX_LEVELS], 0);
-        let (mut width, mut nodes) = (cards, 0);
-        for (level, start) in levels.iter_mut().enumerate() {
+        let top = (cards - 1).checked_ilog(FAN_OUT).unwrap_or(0) as usize;
+        let mut width = cards;
+        let levels = core::array::from_fn(|level| {
             width = width.div_ceil(FAN_OUT);
-            (*start, top) = (nodes as u32, level);
-            nodes += width;
-            if width == 1 {
-                break;
-            }
-        }
-        Self { nodes: table.array(nodes), levels, top, lowest: table.array(cards) }
+            table.array_aligned_as::<Node, _>(if level <= top { width * FAN_OUT } else { 0 })
+        });
+        Self { levels, top, lowest: table.array(cards) }
     }
 
     pub fn copy_from(&mut self, old: &Self) {
@@ -87,31 +113,39 @@ impl Cards {
     }
 
     #[inline]
-    fn node_index(&self, level: usize, entry: usize) -> usize {
-        self.levels.get(level).map_or(0, |&start| start as usize) + entry / FAN_OUT
+    fn level(&self, level: usize) -> &Array<u32> {
+        debug_assert!(level <= self.top);
+        // SAFETY: no level above `top` is asked for, and a heap's cards fit in `MAX_LEVELS`.
+        unsafe { self.levels.get_unchecked(level) }
+    }
+
+    /// The node that holds `entry` and its siblings.
+    #[inline]
+    fn node(&self, level: usize, entry: usize) -> &Node {
+        // SAFETY: a level is made of whole, aligned nodes.
+        unsafe { &*self.level(level).place(entry / FAN_OUT * FAN_OUT).cast() }
     }
 
     #[inline]
     fn entry(&mut self, level: usize, entry: usize) -> &mut u32 {
-        let node = self.node_index(level, entry);
-        &mut self.nodes[node].0[entry % FAN_OUT]
+        // SAFETY: the level was sized for every card, and `&mut self` gives sole access to it.
+        unsafe { &mut *self.level(level).place(entry) }
     }
 
     #[inline]
     pub fn bound(&self, card: usize) -> u32 {
-        self.nodes[card / FAN_OUT].0[card % FAN_OUT]
+        self.level(0)[card]
     }
 
     /// No free block is longer than this.
     pub fn highest_bound(&self) -> u32 {
-        self.nodes[self.node_index(self.top, 0)].max()
+        self.node(self.top, 0).max()
     }
 
     /// Whether every bound above `card` allows for its own.
     pub fn is_reachable(&self, card: usize) -> bool {
         (1..=self.top).all(|level| {
-            let entry = card >> (FAN_OUT.ilog2() as usize * level);
-            self.nodes[self.node_index(level, entry)].0[entry % FAN_OUT] >= self.bound(card)
+            self.level(level)[card >> (FAN_OUT.ilog2() as usize * level)] >= self.bound(card)
         })
     }
 
@@ -121,20 +155,51 @@ impl Cards {
         card as u32 * CARD_GRANULES + u32::from(self.lowest[card])
     }
 
+    /// Notes a new free block at `at`. Its bound is the caller's to raise.
     #[inline]
-    pub fn set_lowest(&mut self, at: u32) {
-        self.lowest[card_of(at)] = (at % CARD_GRANULES) as u8;
+    pub fn enter(&mut self, at: u32, is_lowest: bool) {
+        let lowest = &mut self.lowest[card_of(at)];
+        *lowest = select_unpredictable(is_lowest, (at % CARD_GRANULES) as u8, *lowest);
     }
 
+    /// Notes that a free block, which `next` followed in the list, has left `card`.
     #[inline]
-    pub fn raise(&mut self, card: usize, len: u32) {
-        let (mut level, mut entry) = (0, card);
-        while *self.entry(level, entry) < len {
+    pub fn leave(&mut self, card: usize, was_lowest: bool, was_highest: bool, next: u32) {
+        let lowest = &mut self.lowest[card];
+        *lowest = select_unpredictable(was_lowest, (next % CARD_GRANULES) as u8, *lowest);
+        let bound = self.entry(0, card);
+        *bound = select_unpredictable(was_lowest & was_highest, 0, *bound);
+    }
+
+    /// Sets a card's bound, and recomputes those above it.
+    #[inline(always)]
+    pub fn set_exactly(&mut self, card: usize, mut len: u32) {
+        let mut entry = card;
+        for level in 0..self.top {
+            // Reading the siblings first spares each level a wait for the store below it.
+            let siblings = self.node(level, entry).without(entry % FAN_OUT).max();
             *self.entry(level, entry) = len;
-            if level == self.top {
-                break;
-            }
-            (level, entry) = (level + 1, entry / FAN_OUT);
+            (entry, len) = (entry / FAN_OUT, len.max(siblings));
+        }
+        *self.entry(self.top, entry) = len;
+    }
+
+    #[inline(always)]
+    pub fn raise(&mut self, card: usize, len: u32) {
+        let mut entry = card;
+        for level in 0..self.top + 1 {
+            let bound = self.entry(level, entry);
+            *bound = len.max(*bound);
+            entry /= FAN_OUT;
+        }
+    }
+
+    /// Gives `card` a bound of 1, where lengths do not matter.
+    #[inline(always)]
+    pub fn mark(&mut self, card: usize) {
+        self.lower(card, 1);
+        if self.top != 0 && self.level(1)[card / FAN_OUT] == 0 {
+            self.raise(card, 1);
         }
     }
 
@@ -144,19 +209,25 @@ impl Cards {
     }
 
     /// The first card whose bound is at least `need`.
-    #[inline]
+    #[inline(always)]
     pub fn first(&mut self, need: u32) -> Option<usize> {
         self.search(self.top, 0, !0, need)
     }
 
+    /// The first such card at or above `card`.
+    #[inline(always)]
+    pub fn first_from(&mut self, card: usize, need: u32) -> Option<usize> {
+        self.search(0, card, !0 << (card % FAN_OUT), need)
+    }
+
     /// The first such card above `card`.
-    #[inline]
+    #[inline(always)]
     pub fn next(&mut self, card: usize, need: u32) -> Option<usize> {
         self.search(0, card, !1 << (card % FAN_OUT), need)
     }
 
     /// Looks among the `wanted` siblings of `entry`, then further and further to the right.
-    #[inline]
+    #[inline(always)]
     fn search(
         &mut self,
         mut level: usize,
@@ -167,7 +238,7 @@ impl Cards {
         // Nodes below this level were entered on the word of a bound, which a miss corrects.
         let mut highest = level;
         loop {
-            let node = &self.nodes[self.node_index(level, entry)];
+            let node = self.node(level, entry);
             let candidates = node.reaching(need) & wanted;
             if candidates != 0 {
                 entry = entry / FAN_OUT * FAN_OUT + candidates.trailing_zeros() as usize;

@@ -18,7 +18,7 @@ fn position(block: Option<Free>) -> u32 {
     block.map_or(NONE, |block| block.at)
 }
 
-#[inline]
+#[inline(always)]
 fn follow(blocks: &Blocks, link: u32) -> Result<Option<Free>, Corrupt> {
     if link == NONE { Ok(None) } else { blocks.free_at(link).map(Some) }
 }
@@ -31,6 +31,8 @@ fn in_card(block: Option<Free>, card: usize) -> Option<Free> {
 pub struct FreeList {
     head: u32,
     tail: u32,
+    /// The two blocks that were linked last. The next free often falls between them.
+    last_joined: (u32, u32),
     /// The number of free blocks, and their granules.
     pub count: u32,
     pub granules: u32,
@@ -44,7 +46,8 @@ impl FreeList {
     pub fn carve(table: &mut Carver, capacity: u32, policy: Policy) -> Self {
         let bins = Bins::carve(table, if policy == Policy::BestFit { capacity } else { 0 });
         let cards = Cards::carve(table, capacity);
-        Self { head: NONE, tail: NONE, count: 0, granules: 0, policy, cards, bins }
+        let last_joined = (NONE, NONE);
+        Self { head: NONE, tail: NONE, last_joined, count: 0, granules: 0, policy, cards, bins }
     }
 
     pub fn copy_from(&mut self, old: &Self) {
@@ -56,6 +59,7 @@ impl FreeList {
 
     pub fn clear(&mut self) {
         (self.head, self.tail, self.count, self.granules) = (NONE, NONE, 0, 0);
+        self.last_joined = (NONE, NONE);
         self.cards.clear();
         self.bins.clear();
     }
@@ -65,7 +69,7 @@ impl FreeList {
     }
 
     /// The block after `block`, verified to link back to it.
-    #[inline]
+    #[inline(always)]
     pub fn after(&self, blocks: &Blocks, block: Free) -> Result<Option<Free>, Corrupt> {
         let next = follow(blocks, block.next().get())?;
         let back = next.map_or(self.tail, |next| next.prev().get());
@@ -73,27 +77,31 @@ impl FreeList {
     }
 
     /// The block before `next`, or the last one, verified to link forward to it.
-    #[inline]
+    #[inline(always)]
     pub fn before(&self, blocks: &Blocks, next: Option<Free>) -> Result<Option<Free>, Corrupt> {
         let prev = follow(blocks, next.map_or(self.tail, |next| next.prev().get()))?;
         ensure(prev.map_or(self.head, |prev| prev.next().get()) == position(next)).map(|()| prev)
     }
 
     /// Where a block at `at`, which is not in the list, belongs.
-    #[inline]
+    #[inline(always)]
     pub fn gap_at(&mut self, blocks: &Blocks, at: u32) -> Result<Gap, Corrupt> {
-        let card = card_of(at);
         let next = if self.tail < at {
             None
+        } else if (self.last_joined.0 < at) & (at < self.last_joined.1) {
+            Some(blocks.free_at(self.last_joined.1)?)
         } else if self.head > at {
             Some(blocks.free_at(self.head)?)
-        } else if self.cards.bound(card) == 0 {
-            let card = self.cards.next(card, 1).ok_or(Corrupt)?;
-            Some(blocks.free_at(self.cards.lowest(card))?)
         } else {
+            let card = self.cards.first_from(card_of(at), 1).ok_or(Corrupt)?;
             let mut block = blocks.free_at(self.cards.lowest(card))?;
             while block.at < at {
-                block = self.after(blocks, block)?.ok_or(Corrupt)?;
+                let prev = block;
+                block = self.after(blocks, prev)?.ok_or(Corrupt)?;
+                if block.at > at {
+                    return ensure(prev.end() <= at)
+                        .map(|()| Gap { prev: Some(prev), next: Some(block) });
+                }
             }
             Some(block)
         };
@@ -102,13 +110,14 @@ impl FreeList {
     }
 
     /// The gap that `block` would leave.
-    #[inline]
+    #[inline(always)]
     pub fn around(&self, blocks: &Blocks, block: Free) -> Result<Gap, Corrupt> {
         Ok(Gap { prev: self.before(blocks, Some(block))?, next: self.after(blocks, block)? })
     }
 
-    #[inline]
+    #[inline(always)]
     fn join(&mut self, prev: Option<Free>, next: Option<Free>) {
+        self.last_joined = (position(prev), position(next));
         match prev {
             Some(prev) => prev.next().set(position(next)),
             None => self.head = position(next),
@@ -133,37 +142,67 @@ impl FreeList {
         self.join(Some(block), gap.next);
         self.count += 1;
         self.granules += len;
-        if in_card(gap.prev, card_of(at)).is_none() {
-            self.cards.set_lowest(at);
-        }
+        self.cards.enter(at, in_card(gap.prev, card_of(at)).is_none());
+        self.index_length(blocks, block).map(|()| block)
+    }
+
+    #[inline(always)]
+    fn index_length(&mut self, blocks: &Blocks, block: Free) -> Result<(), Corrupt> {
         match self.policy {
-            Policy::FirstFit => self.cards.raise(card_of(at), len),
+            Policy::FirstFit => self.cards.raise(card_of(block.at), block.len),
             Policy::BestFit => {
                 // Here cards serve only to find neighbours.
-                self.cards.raise(card_of(at), 1);
+                self.cards.mark(card_of(block.at));
                 self.bins.insert(blocks, block)?;
             }
         }
-        Ok(block)
+        Ok(())
+    }
+
+    /// Takes `block` out of the index by size, before its length changes.
+    #[inline(always)]
+    pub fn forget_length(&mut self, blocks: &Blocks, block: Free) -> Result<(), Corrupt> {
+        if self.policy == Policy::BestFit { self.bins.remove(blocks, block) } else { Ok(()) }
+    }
+
+    /// Makes a block, whose length has been forgotten, reach to `end`. It keeps its place.
+    #[inline(always)]
+    pub fn lengthen(&mut self, blocks: &mut Blocks, block: Free, end: u32) -> Result<(), Corrupt> {
+        self.granules += end - block.end();
+        let block = blocks.write_free(block.at, end - block.at);
+        self.index_length(blocks, block)
     }
 
     /// Takes `block` out from between the blocks of `gap`.
     #[inline(always)]
     pub fn remove(&mut self, blocks: &Blocks, gap: Gap, block: Free) -> Result<(), Corrupt> {
-        if self.policy == Policy::BestFit {
-            self.bins.remove(blocks, block)?;
-        }
+        self.forget_length(blocks, block)?;
         self.join(gap.prev, gap.next);
         self.count -= 1;
         self.granules -= block.len;
         block.unseal();
         let card = card_of(block.at);
-        if in_card(gap.prev, card).is_none() {
-            match in_card(gap.next, card) {
-                Some(next) => self.cards.set_lowest(next.at),
-                None => self.cards.lower(card, 0),
-            }
+        let (is_lowest, is_highest) =
+            (in_card(gap.prev, card).is_none(), in_card(gap.next, card).is_none());
+        self.cards.leave(card, is_lowest, is_highest, position(gap.next));
+        Ok(())
+    }
+
+    /// Makes the bounds over the block just taken from `at` exact. The next search would
+    /// otherwise come this way for nothing, unless the block was the head and needed no search.
+    #[inline(always)]
+    pub fn tighten(&mut self, blocks: &Blocks, gap: Gap, at: u32) -> Result<(), Corrupt> {
+        if self.policy == Policy::BestFit || gap.prev.is_none() {
+            return Ok(());
         }
+        let (card, mut longest) = (card_of(at), 0);
+        let mut link = if self.cards.bound(card) == 0 { NONE } else { self.cards.lowest(card) };
+        while link != NONE && card_of(link) == card {
+            let block = blocks.free_at(link)?;
+            (link, longest) = (block.next().get(), longest.max(block.len));
+            ensure(link.wrapping_sub(1) >= block.at)?;
+        }
+        self.cards.set_exactly(card, longest);
         Ok(())
     }
 
@@ -203,7 +242,7 @@ impl FreeList {
         self.first_fit_from(blocks, card, need)
     }
 
-    #[inline]
+    #[inline(always)]
     fn first_fit_from(
         &mut self,
         blocks: &Blocks,

@@ -146,7 +146,7 @@ impl<S: Source> Heap<S> {
         Regions::from(&mut self.regions)
     }
 
-    #[inline]
+    #[inline(always)]
     fn repairing<T, E: From<Corrupt> + PartialEq>(&mut self, result: Result<T, E>) -> Result<T, E> {
         if result.as_ref().is_err_and(|error| *error == Corrupt.into()) {
             self.regions_mut().for_each(Region::repair);
@@ -155,7 +155,7 @@ impl<S: Source> Heap<S> {
     }
 
     /// A block of at least `size` bytes at a multiple of `align`, a power of two.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
         self.allocate_at(size, Alignment { to: align, plus: 0 })
     }
@@ -166,11 +166,16 @@ impl<S: Source> Heap<S> {
         self.allocate_at(size, Alignment { to: align, plus: GRANULE })
     }
 
-    #[inline]
+    #[inline(always)]
     fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<NonNull<u8>, AllocError> {
-        let result = self.serve(size, align, |region, placement, need| {
-            region.take(placement, need).map(|block| region.blocks.payload(block.at))
-        });
+        let result = self.serve(
+            size,
+            align,
+            #[inline(always)]
+            |region, placement, need| {
+                region.take(placement, need).map(|block| region.blocks.payload(block.at))
+            },
+        );
         self.repairing(result)
     }
 
@@ -197,6 +202,23 @@ impl<S: Source> Heap<S> {
         take: impl FnOnce(&mut Region, Placement, u32) -> Result<T, Corrupt>,
     ) -> Result<T, AllocError> {
         let need = len_for(size).ok_or(AllocError::Exhausted)?;
+        if align.to <= GRANULE
+            && let Some(region) = self.regions_mut().next().filter(|region| region.next.is_none())
+            && let Some(placement) = region.place(need, align)?
+        {
+            return Ok(take(region, placement, need)?);
+        }
+        self.serve_anywhere(need, align, take)
+    }
+
+    /// Compares the regions' offers, and grows the heap if there is none.
+    #[inline(never)]
+    fn serve_anywhere<T>(
+        &mut self,
+        need: u32,
+        align: Alignment,
+        take: impl FnOnce(&mut Region, Placement, u32) -> Result<T, Corrupt>,
+    ) -> Result<T, AllocError> {
         let mut grown = false;
         loop {
             let mut choice: Option<(&mut Region, Placement)> = None;
@@ -227,7 +249,7 @@ impl<S: Source> Heap<S> {
         self.grow(bytes(need.saturating_sub(top)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn locate(&mut self, address: usize) -> Result<(&mut Region, Used), Mistake> {
         let region = self.regions_mut().find(|region| region.contains(address));
         let region = region.ok_or(Mistake::ForeignPointer)?;
@@ -236,7 +258,7 @@ impl<S: Source> Heap<S> {
     }
 
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
-    #[inline]
+    #[inline(always)]
     pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
         let result = self.locate(address).and_then(|(region, block)| {
             region.free(block)?;

@@ -2,7 +2,7 @@
 
 use super::Policy;
 use super::block::{Blocks, Corrupt, Free, GRANULE, Kind, MIN_LEN, bytes, ensure};
-use super::free_list::{FreeList, Gap};
+use super::free_list::FreeList;
 use super::idle::IdlePages;
 use super::starts::Starts;
 use super::table::Carver;
@@ -89,7 +89,7 @@ impl Region {
     }
 
     /// The block in use whose payload is at `address`, which the region contains.
-    #[inline]
+    #[inline(always)]
     pub(super) fn verify(&self, address: usize) -> Result<Used, Mistake> {
         let at = ((address - self.blocks.base) / GRANULE) as u32;
         if address.is_multiple_of(GRANULE) && self.starts.contains(at) {
@@ -183,6 +183,7 @@ impl Region {
             self.starts.insert(end);
             self.list.insert(&mut self.blocks, gap, end, hole.end() - end)?;
         }
+        self.list.tighten(&self.blocks, gap, hole.at)?;
         Ok(end)
     }
 
@@ -230,25 +231,25 @@ impl Region {
         let mut gap = self.list.gap_at(&self.blocks, granules.start)?;
         let right = gap.next.filter(|next| next.at == granules.end);
         let left = gap.prev.filter(|prev| prev.end() == granules.start);
-        let outer = Gap {
-            prev: left.map_or(Ok(gap.prev), |left| self.list.before(&self.blocks, Some(left)))?,
-            next: right.map_or(Ok(gap.next), |right| self.list.after(&self.blocks, right))?,
-        };
         let mut whole = granules.clone();
         if let Some(right) = right {
-            gap.next = outer.next;
-            self.list.remove(&self.blocks, gap, right)?;
+            gap.next = self.list.after(&self.blocks, right)?;
             whole.end = right.end();
         }
         if let Some(left) = left {
-            self.list.remove(&self.blocks, outer, left)?;
-            whole.start = left.at;
-            self.starts.remove(granules.start);
+            self.list.forget_length(&self.blocks, left)?;
         }
-        if right.is_some() {
+        if let Some(right) = right {
+            self.list.remove(&self.blocks, gap, right)?;
             self.starts.remove(granules.end);
         }
-        self.list.insert(&mut self.blocks, outer, whole.start, whole.end - whole.start)?;
+        if let Some(left) = left {
+            whole.start = left.at;
+            self.starts.remove(granules.start);
+            self.list.lengthen(&mut self.blocks, left, whole.end)?;
+        } else {
+            self.list.insert(&mut self.blocks, gap, whole.start, whole.end - whole.start)?;
+        }
         Ok(whole)
     }
 

@@ -54,7 +54,11 @@ pub struct Carver {
 
 impl Carver {
     pub fn array<T>(&mut self, len: usize) -> Array<T> {
-        let start = self.next.next_multiple_of(align_of::<T>());
+        self.array_aligned_as::<T, T>(len)
+    }
+
+    pub fn array_aligned_as<A, T>(&mut self, len: usize) -> Array<T> {
+        let start = self.next.next_multiple_of(align_of::<A>());
         self.next = start + len * size_of::<T>();
         Array { items: start as *mut T, len }
     }
