@@ -3,6 +3,7 @@
 //! They sit above `malloc`, so their lock is free to allocate when it has to wait.
 
 mod boxed;
+mod lock;
 mod safe;
 mod shared;
 mod supply;
@@ -11,7 +12,7 @@ mod tests;
 
 pub use boxed::HeapBox;
 pub use safe::{ExplicitHeap, OutOfMemory};
-pub(crate) use shared::{ReallocError, SharedHeap};
+pub use shared::{ReallocError, SharedHeap};
 
 /// A heap's figures at one moment.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]

@@ -1,5 +1,6 @@
 //! A heap behind a lock, on raw addresses: what the C calls and the safe types have in common.
 
+use super::lock::Lock;
 use super::supply::Supply;
 use super::{HeapStats, WalkedBlock};
 use crate::heap::{AllocError, HEADER, Heap, Kind, PartlyZeroed, Policy};
@@ -7,7 +8,6 @@ use crate::heap::{size_to_move_to, still_fits};
 use crate::mistake::Mistake;
 use core::ops::Range;
 use core::ptr::NonNull;
-use parking_lot::Mutex;
 
 /// Why a block was left as it was.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -34,27 +34,30 @@ impl State {
         result.inspect_err(|&mistake| self.was_damaged |= mistake == Mistake::Corrupted)
     }
 
-    /// Repeats a request that met damage, which is repaired by then.
-    #[inline]
-    fn serve<T>(
-        &mut self,
-        request: impl Fn(&mut Heap<Supply>) -> Result<T, AllocError>,
-    ) -> Option<T> {
-        for _ in 0..2 {
-            match request(&mut self.heap) {
-                Err(AllocError::Corrupted) => self.was_damaged = true,
-                result => return result.ok(),
-            }
-        }
-        None
-    }
-
-    #[inline]
+    #[inline(always)]
     fn allocate(&mut self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        self.serve(|heap| heap.allocate(size, align))
+        match self.heap.allocate(size, align) {
+            Err(AllocError::Corrupted) => {
+                self.repeat_after_repair(size, align).map(|zeroed| zeroed.block)
+            }
+            result => result.ok(),
+        }
     }
 
-    #[inline]
+    fn allocate_zeroed(&mut self, size: usize, align: usize) -> Option<PartlyZeroed> {
+        match self.heap.allocate_zeroed(size, align) {
+            Err(AllocError::Corrupted) => self.repeat_after_repair(size, align),
+            result => result.ok(),
+        }
+    }
+
+    #[cold]
+    fn repeat_after_repair(&mut self, size: usize, align: usize) -> Option<PartlyZeroed> {
+        self.was_damaged = true;
+        self.heap.allocate_zeroed(size, align).ok()
+    }
+
+    #[inline(always)]
     fn free(&mut self, address: usize) -> Result<(), Mistake> {
         let result = self.heap.free(address);
         self.noting_damage(result).map(drop)
@@ -72,7 +75,7 @@ impl State {
 }
 
 /// Dropping it frees every block, and gives a growable heap's memory back.
-pub struct SharedHeap(Mutex<State>);
+pub struct SharedHeap(Lock<State>);
 
 impl SharedHeap {
     /// A heap that maps memory as it needs it, and none until then.
@@ -91,7 +94,7 @@ impl SharedHeap {
     }
 
     const fn around(heap: Heap<Supply>) -> Self {
-        Self(Mutex::new(State { heap, was_damaged: false }))
+        Self(Lock::new(State { heap, was_damaged: false }))
     }
 
     /// Runs `look` under the lock, for a consistent view. It must not call this heap.
@@ -104,17 +107,17 @@ impl SharedHeap {
     }
 
     /// `align` must be a power of two.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&self, size: usize, align: usize) -> Option<NonNull<u8>> {
         self.0.lock().allocate(size, align)
     }
 
     pub fn allocate_zeroed(&self, size: usize, align: usize) -> Option<NonNull<u8>> {
-        let block = self.0.lock().serve(|heap| heap.allocate_zeroed(size, align));
+        let block = self.0.lock().allocate_zeroed(size, align);
         block.map(PartlyZeroed::finish)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn free(&self, address: usize) -> Result<(), Mistake> {
         self.0.lock().free(address)
     }

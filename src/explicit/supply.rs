@@ -2,10 +2,15 @@
 
 use crate::backing::System;
 use crate::heap::{Grant, Source};
+use crate::os::memory;
 use core::ops::Range;
 
 /// Small, because a program may hold thousands of heaps.
 const FIRST_STEP: usize = 64 << 10;
+
+/// A heap this large, and growing by requests this small, touches all of its huge pages anyway.
+const HUGE_PAGES_FROM: usize = 16 << 20;
+const DENSE_REQUEST: usize = 128 << 10;
 
 /// Mappings for a growable heap; nothing for a heap in a buffer.
 pub struct Supply(Option<System>);
@@ -27,11 +32,16 @@ impl Supply {
 // SAFETY: whatever is granted comes from `System`, and goes back to it.
 unsafe impl Source for Supply {
     fn page_size(&self) -> usize {
-        crate::os::memory::page_size()
+        memory::page_size()
     }
 
     fn grow(&mut self, bytes: usize) -> Option<Grant> {
-        self.0.as_mut()?.grow(bytes)
+        let system = self.0.as_mut()?;
+        let grant = system.grow(bytes)?;
+        if system.granted >= HUGE_PAGES_FROM && bytes <= DENSE_REQUEST {
+            memory::advise_huge(grant.memory.clone(), true);
+        }
+        Some(grant)
     }
 
     unsafe fn shrink(&mut self, memory: Range<usize>) -> bool {
