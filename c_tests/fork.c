@@ -5,12 +5,9 @@
 
 enum { FORKS = 40 };
 
-static bool handlers_armed;
 static int handler_calls;
 
 static void allocating_handler(void) {
-    if (!handlers_armed)
-        return;
     handler_calls++;
     churn(20);
     free(realloc(new_block(HEAP_SIZE), MAPPED_SIZE));
@@ -20,9 +17,10 @@ static void register_handlers(void) {
     CHECK(pthread_atfork(allocating_handler, allocating_handler, allocating_handler) == 0);
 }
 
-/* Runs before any library's constructor, so these come before the allocator's own handlers. */
-__attribute__((section(".preinit_array"),
-               used)) static void (*register_early)(void) = register_handlers;
+BEFORE_CONSTRUCTORS(register_before_the_allocator) {
+    if (strstr(test, "handlers"))
+        register_handlers();
+}
 
 static void use_heap(void *unused) {
     (void)unused;
@@ -43,7 +41,6 @@ TEST(the_child_allocates) {
 
 TEST(handlers_allocate_before_and_after_ours) {
     register_handlers();
-    handlers_armed = true;
     fork_repeatedly(use_heap, NULL);
     CHECK_THAT(handler_calls, ==, 4 * FORKS);
 }

@@ -233,13 +233,6 @@ static void try_matrix(void (*prepare)(struct trial *), enum call first, enum ca
     CHECK_THAT(made, >=, COUNT(SIZES));
 }
 
-#define IN_BOTH_MODES(name, body)                                                                  \
-    TEST(name##_aborts) {                                                                          \
-        body;                                                                                      \
-    }                                                                                              \
-    TEST_WITH(name##_warns, "MYMALLOC_ON_ERROR=warn") {                                            \
-        body;                                                                                      \
-    }
 #define MATRIX(prepare, first, last) IN_BOTH_MODES(prepare, try_matrix(prepare, first, last))
 
 MATRIX(freed, FREE, FREE_ALIGNED_SIZED)

@@ -4,34 +4,45 @@
 #   make test-c CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ \
 #       TEST_LIB_DIR=target/aarch64-unknown-linux-gnu/release \
 #       TEST_EMULATOR='qemu-aarch64 -L /usr/aarch64-linux-gnu'
+#   make soak SOAK_SECONDS=60                      both policies side by side
+#   make check-programs FILTER='git|perl'          real programs, compared with glibc
 
 TEST_LIB_DIR ?= $(OUT)
 TEST_EMULATOR ?=
 TEST_TIMEOUT ?= $(if $(TEST_EMULATOR),300,60)
 TEST_OUT ?= target/c_tests/$(notdir $(lastword $(CC)))
 FILTER ?=
+SOAK_SECONDS ?= 1200
 
 # A library from another directory is the caller's to build.
 TEST_LIB_GOAL := $(if $(filter $(OUT),$(TEST_LIB_DIR)),lib)
 TEST_LIB := $(abspath $(TEST_LIB_DIR))/libmymalloc.so
 
 TEST_FLAGS := -O2 -g -fPIC -pthread -fno-builtin -D_GNU_SOURCE $(WARNINGS) \
-	-Iinclude -Ic_tests/harness
+	-Iinclude -Ic_tests/harness -I$(TEST_OUT) -DSOURCE_DIR='"$(CURDIR)"'
 TEST_HEADERS := $(wildcard c_tests/harness/*.h) include/mymalloc.h
 TEST_HARNESS := $(patsubst c_tests/%.c,$(TEST_OUT)/%.o,$(wildcard c_tests/harness/*.c))
 TEST_CXX_PROGRAMS := $(basename $(notdir $(wildcard c_tests/*.cpp)))
-TEST_PROGRAMS := $(basename $(notdir $(wildcard c_tests/*.c))) $(TEST_CXX_PROGRAMS)
+TEST_PROGRAMS := $(filter-out soak,$(basename $(notdir $(wildcard c_tests/*.c)))) $(TEST_CXX_PROGRAMS)
 TEST_BINARIES := $(foreach way,preloaded linked,$(TEST_PROGRAMS:%=$(TEST_OUT)/$(way)/%))
-TEST_FIXTURES := $(patsubst c_tests/%.c,$(TEST_OUT)/%.so,$(wildcard c_tests/libs/*.c))
+TEST_FIXTURES := $(patsubst c_tests/%.c,$(TEST_OUT)/%.so,$(wildcard c_tests/fixtures/lib*.c)) \
+	$(TEST_OUT)/fixtures/plugin_host
 TEST_LINK = $(if $(filter $*,$(TEST_CXX_PROGRAMS)),$(CXX),$(CC)) -pthread -o $@ \
 	$(TEST_OUT)/$*.o $(TEST_HARNESS) -Wl,--no-as-needed
 
-.PHONY: test-c
-.SECONDARY: $(TEST_HARNESS) $(TEST_PROGRAMS:%=$(TEST_OUT)/%.o)
+.PHONY: test-c soak check-programs
+.SECONDARY: $(TEST_HARNESS) $(TEST_PROGRAMS:%=$(TEST_OUT)/%.o) $(TEST_OUT)/soak.o
 
-test-c: $(TEST_BINARIES) $(TEST_FIXTURES) $(TEST_LIB_GOAL)
+test-c: $(TEST_BINARIES) $(TEST_FIXTURES) $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
 	@TEST_EMULATOR='$(TEST_EMULATOR)' TEST_TIMEOUT=$(TEST_TIMEOUT) \
 		scripts/run-c-tests $(TEST_OUT) $(TEST_LIB) '$(FILTER)' $(TEST_PROGRAMS)
+
+soak: $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
+	@printf '%s\n' first-fit best-fit | xargs -P 2 -I POLICY timeout $$(($(SOAK_SECONDS) + 120)) \
+		env SOAK_SECONDS=$(SOAK_SECONDS) MYMALLOC_POLICY=POLICY LD_PRELOAD=$(TEST_LIB) $< soak
+
+check-programs: $(TEST_OUT)/fixtures/libwitness.so $(TEST_LIB_GOAL)
+	@scripts/check-programs $(TEST_LIB) $(abspath $<) '$(FILTER)'
 
 $(TEST_OUT)/%.o: c_tests/%.c $(TEST_HEADERS)
 	@mkdir -p $(@D)
@@ -41,9 +52,19 @@ $(TEST_OUT)/%.o: c_tests/%.cpp $(TEST_HEADERS)
 	@mkdir -p $(@D)
 	@$(CXX) -std=gnu++17 -fsized-deallocation $(TEST_FLAGS) -c -o $@ $<
 
-$(TEST_OUT)/libs/%.so: c_tests/libs/%.c
+$(TEST_OUT)/fixtures/%.so: c_tests/fixtures/%.c
 	@mkdir -p $(@D)
 	@$(CC) -std=gnu11 $(TEST_FLAGS) -shared -o $@ $< -ldl
+
+$(TEST_OUT)/fixtures/%: c_tests/fixtures/%.c
+	@mkdir -p $(@D)
+	@$(CC) -std=gnu11 $(TEST_FLAGS) -o $@ $< -ldl
+
+$(TEST_OUT)/system_calls.o: $(TEST_OUT)/system_call_names.h
+$(TEST_OUT)/system_call_names.h:
+	@mkdir -p $(@D)
+	@echo '#include <sys/syscall.h>' | $(CC) -E -dM -x c - | \
+		sed -n 's/^#define SYS_\([a-z0-9_]*\) .*/[SYS_\1] = "\1",/p' >$@
 
 $(TEST_OUT)/preloaded/%: $(TEST_OUT)/%.o $(TEST_HARNESS)
 	@mkdir -p $(@D)

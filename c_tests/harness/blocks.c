@@ -103,3 +103,37 @@ void make_size_popular(size_t size) {
     for (int i = 0; i < 1000; i++)
         free(malloc(size));
 }
+
+void use_every_route(void) {
+    churn(500);
+    delete_chain(new_chain(SMALL_SIZE, MIB));
+    void *hole = new_block(2 * MIB), *above = new_block(2 * MIB);
+    delete_block(hole);
+    malloc_trim(0);
+    delete_block(above);
+    void *mapped = realloc(calloc(1, MAPPED_SIZE), 2 * MAPPED_SIZE);
+    void *aligned = memalign(MIB, MAPPED_SIZE);
+    CHECK(mapped && aligned);
+    CHECK_THAT(mallinfo2().hblkhd, >=, 3 * MAPPED_SIZE);
+    free(mapped);
+    free(aligned);
+    malloc_trim(0);
+    CHECK_HEAP();
+}
+
+struct chain new_chain(size_t block_size, size_t total) {
+    struct chain chain = {0};
+    void **link = &chain.first;
+    for (; chain.bytes < total && (*link = malloc(block_size)); chain.bytes += block_size) {
+        link = *link;
+        memset(link, 0, block_size);
+    }
+    return chain;
+}
+
+void delete_chain(struct chain chain) {
+    for (void **block = chain.first, **next; block; block = next) {
+        next = *block;
+        free(block);
+    }
+}

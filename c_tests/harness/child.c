@@ -39,37 +39,38 @@ const struct outcome *run_forked(void (*run)(void *), void *argument) {
 }
 
 struct launch {
-    const char *scenario;
+    const char *path, *argument;
     va_list settings;
 };
 
-static void exec_emulated(const char *scenario) {
+static void exec_emulated(const struct launch *launch) {
     /* LD_PRELOAD is meant for the guest, not for the emulator. */
+    unsetenv("QEMU_SET_ENV");
     if (getenv("LD_PRELOAD")) {
         char *setting;
         CHECK(asprintf(&setting, "LD_PRELOAD=%s", getenv("LD_PRELOAD")) > 0);
         setenv("QEMU_SET_ENV", setting, true);
         unsetenv("LD_PRELOAD");
     }
-    execl("/bin/sh", "sh", "-c", "exec $TEST_EMULATOR \"$0\" \"$1\"", program_path(), scenario,
-          NULL);
+    execl("/bin/sh", "sh", "-c", "exec $TEST_EMULATOR \"$0\" \"$1\"", launch->path,
+          launch->argument, NULL);
 }
 
-static void exec_scenario(void *argument) {
+static void exec_program(void *argument) {
     struct launch *launch = argument;
     for (char *setting; (setting = va_arg(launch->settings, char *));)
         CHECK(putenv(setting) == 0);
     if (emulated())
-        exec_emulated(launch->scenario);
+        exec_emulated(launch);
     else
-        execl(program_path(), program_path(), launch->scenario, NULL);
-    FAIL("exec: %m");
+        execl(launch->path, launch->path, launch->argument, NULL);
+    FAIL("%s: %m", launch->path);
 }
 
-const struct outcome *run_scenario(const char *name, ...) {
-    struct launch launch = {.scenario = name};
-    va_start(launch.settings, name);
-    const struct outcome *outcome = run_forked(exec_scenario, &launch);
+const struct outcome *run_program(const char *path, const char *argument, ...) {
+    struct launch launch = {.path = path, .argument = argument};
+    va_start(launch.settings, argument);
+    const struct outcome *outcome = run_forked(exec_program, &launch);
     va_end(launch.settings);
     return outcome;
 }

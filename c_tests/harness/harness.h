@@ -60,6 +60,23 @@ void register_test(struct test *test);
 #define TEST(name) TEST_WITH(name, "")
 /* Not listed: a test starts it as a new process with run_scenario. */
 #define SCENARIO(name) TEST_WITH(name, NULL)
+/* Defines `run`, which is called before any library's constructor, with the test's name. */
+#define BEFORE_CONSTRUCTORS(run)                                                                   \
+    static void run(const char *test);                                                             \
+    static void call_##run(int argc, char **argv) {                                                \
+        run(argc == 2 ? argv[1] : "");                                                             \
+    }                                                                                              \
+    __attribute__((section(".preinit_array"), used)) static void (*entry_##run)(int, char **) =    \
+        call_##run;                                                                                \
+    static void run(const char *test)
+/* One test for each value of MYMALLOC_ON_ERROR. */
+#define IN_BOTH_MODES(name, body)                                                                  \
+    TEST(name##_aborts) {                                                                          \
+        body;                                                                                      \
+    }                                                                                              \
+    TEST_WITH(name##_warns, "MYMALLOC_ON_ERROR=warn") {                                            \
+        body;                                                                                      \
+    }
 
 __attribute__((noreturn, format(printf, 3, 4))) void fail_at(const char *file, int line,
                                                              const char *format, ...);
@@ -112,6 +129,15 @@ uint64_t next_random(uint64_t *state);
 size_t random_size(uint64_t *state, size_t limit);
 /* Allocates, verifies and frees `count` blocks of mixed sizes. */
 void churn(size_t count);
+/* Takes every route through the allocator once, its system calls included. */
+void use_every_route(void);
+/* Touched blocks, each holding the next one's address: `total` bytes of them, or all there are. */
+struct chain {
+    void *first;
+    size_t bytes;
+};
+struct chain new_chain(size_t block_size, size_t total);
+void delete_chain(struct chain chain);
 /* Asks for `size` so often that it comes from slabs from now on, if it ever does. */
 void make_size_popular(size_t size);
 
@@ -135,8 +161,10 @@ struct outcome {
 };
 /* The result of each is valid until the next call. */
 const struct outcome *run_forked(void (*run)(void *), void *argument);
-/* Starts this program anew; NAME=VALUE settings follow, then NULL. */
-__attribute__((sentinel)) const struct outcome *run_scenario(const char *name, ...);
+/* Settings follow, NAME=VALUE to set and NAME to unset, then NULL. */
+__attribute__((sentinel)) const struct outcome *run_program(const char *path, const char *argument,
+                                                            ...);
+#define run_scenario(...) run_program(program_path(), __VA_ARGS__)
 void expect_success(const struct outcome *outcome);
 void expect_silent_success(const struct outcome *outcome);
 /* One line that matches the extended regular expression, then SIGABRT unless in warn mode. */
@@ -159,8 +187,10 @@ void *block_the_break(void);
 const char *read_text(const char *path);
 const char *program_path(void);
 const char *library_path(void);
-/* The path of a library built from c_tests/libs, valid until the next call. */
-const char *fixture_path(const char *name);
+/* The path of a build product, such as "fixtures/libtls.so", valid until the next call. */
+const char *built_path(const char *name);
+/* A new empty file, whose path is valid until the next call. The runner removes it. */
+const char *scratch_file(void);
 bool defined_by_mymalloc(const char *symbol);
 
 #ifdef __cplusplus

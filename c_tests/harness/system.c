@@ -99,10 +99,20 @@ bool defined_by_mymalloc(const char *symbol) {
     return strcmp(file_defining(symbol), library_path()) == 0;
 }
 
-const char *fixture_path(const char *name) {
+const char *built_path(const char *name) {
     static char path[PATH_MAX];
     const char *program = program_path();
     int directory = (int)(strrchr(program, '/') - program);
-    snprintf(path, sizeof path, "%.*s/../libs/%s", directory, program, name);
+    snprintf(path, sizeof path, "%.*s/../%s", directory, program, name);
+    return path;
+}
+
+const char *scratch_file(void) {
+    static char path[PATH_MAX];
+    const char *directory = getenv("TMPDIR");
+    snprintf(path, sizeof path, "%s/mymalloc-test-XXXXXX", directory ? directory : "/tmp");
+    int descriptor = mkstemp(path);
+    CHECK(descriptor >= 0);
+    close(descriptor);
     return path;
 }

@@ -1,0 +1,167 @@
+/* Freed memory goes back to the system or to other threads. */
+#include "harness.h"
+
+#include <semaphore.h>
+#include <sys/prctl.h>
+
+TEST(a_big_drop_below_one_survivor_returns_at_once) {
+    size_t before = resident_bytes();
+    struct chain chain = new_chain(400, 500 * MIB);
+    void *survivor = new_block(400);
+    CHECK_THAT(resident_bytes(), >=, before + 500 * MIB);
+    delete_chain(chain);
+    CHECK_THAT(resident_bytes(), <, 64 * MIB);
+    malloc_trim(0);
+    CHECK_THAT(resident_bytes(), <, 16 * MIB);
+    delete_block(survivor);
+}
+
+static void fill_and_free(size_t block_size, int rounds) {
+    while (rounds--)
+        delete_chain(new_chain(block_size, 40 * MIB));
+}
+
+static void check_that_faults_stop(size_t block_size) {
+    size_t start = page_faults();
+    fill_and_free(block_size, 1);
+    size_t first_round = page_faults() - start;
+    fill_and_free(block_size, 4);
+    size_t settled = page_faults();
+    fill_and_free(block_size, 3);
+    CHECK_THAT(page_faults() - settled, <, first_round / 10);
+}
+
+TEST(a_loop_over_small_objects_stops_faulting) {
+    check_that_faults_stop(1000);
+}
+
+TEST_WITH(a_loop_over_large_blocks_stops_faulting, "MYMALLOC_HUGE_PAGES=0") {
+    check_that_faults_stop(MIB);
+}
+
+TEST(no_thread_is_started_by_default) {
+    fill_and_free(1000, 2);
+    CHECK_THAT(status_number("Threads:"), ==, 1);
+}
+
+/* Waits as long as the runner allows: how soon the memory returns is not under test. */
+TEST_WITH(background_purge_returns_kept_memory, "MYMALLOC_BACKGROUND_PURGE=1") {
+    fill_and_free(1000, 4);
+    while (resident_bytes() >= 16 * MIB)
+        usleep(20000);
+    CHECK_THAT(status_number("Threads:"), ==, 2);
+}
+
+static void allocate_chain(void *chain) {
+    *(struct chain *)chain = new_chain(400, 48 * MIB);
+}
+
+TEST(memory_freed_for_a_sleeping_thread_is_reused) {
+    struct chain chain;
+    on_other_thread(allocate_chain, &chain);
+    size_t full = resident_bytes();
+    delete_chain(chain);
+    chain = new_chain(720, 48 * MIB);
+    CHECK_THAT(resident_bytes(), <, full + 8 * MIB);
+}
+
+enum { QUEUE = 8, BATCHES = 600 };
+#define BATCH_BYTES (256 * KIB)
+static struct chain queue[QUEUE];
+static sem_t filled, emptied;
+
+static void *consume(void *unused) {
+    for (size_t i = 0; i < BATCHES; i++) {
+        sem_wait(&filled);
+        delete_chain(queue[i % QUEUE]);
+        sem_post(&emptied);
+    }
+    return unused;
+}
+
+TEST(a_producer_with_a_consumer_stays_near_its_live_size) {
+    size_t before = resident_bytes();
+    sem_init(&filled, 0, 0);
+    sem_init(&emptied, 0, QUEUE);
+    pthread_t consumer = start_thread(consume, NULL);
+    for (size_t i = 0; i < BATCHES; i++) {
+        sem_wait(&emptied);
+        queue[i % QUEUE] = new_chain(256 << i % 3, BATCH_BYTES);
+        sem_post(&filled);
+    }
+    join_thread(consumer);
+    CHECK_THAT(status_number("VmHWM:") * KIB, <, before + 4 * QUEUE * BATCH_BYTES);
+}
+
+static pthread_barrier_t all_hold;
+static size_t resident_while_holding;
+
+static void *hold_two_blocks(void *unused) {
+    (void)unused;
+    void *first = new_block(24), *second = new_block(200);
+    if (pthread_barrier_wait(&all_hold) == PTHREAD_BARRIER_SERIAL_THREAD)
+        resident_while_holding = resident_bytes();
+    pthread_barrier_wait(&all_hold);
+    delete_block(first);
+    delete_block(second);
+    return NULL;
+}
+
+TEST(idle_threads_cost_little) {
+    size_t before = resident_bytes();
+    pthread_barrier_init(&all_hold, NULL, 500);
+    run_threads(500, hold_two_blocks);
+    CHECK_THAT(resident_while_holding, <, before + 16 * MIB);
+}
+
+static void check_that_untouched_blocks_stay_unbacked(void) {
+    /* A large and busy heap is where huge pages get used. */
+    new_chain(1000, 32 * MIB);
+    size_t before = resident_bytes();
+    for (size_t size = MIB; size <= 256 * MIB; size *= 4)
+        for (int i = 0; i < 20; i++)
+            CHECK(i % 2 ? malloc(size) : calloc(1, size));
+    CHECK_THAT(resident_bytes(), <, before + 16 * MIB);
+}
+
+TEST(untouched_blocks_stay_unbacked) {
+    check_that_untouched_blocks_stay_unbacked();
+}
+
+TEST_WITH(untouched_blocks_stay_unbacked_with_huge_pages, "MYMALLOC_HUGE_PAGES=1") {
+    check_that_untouched_blocks_stay_unbacked();
+}
+
+/* Whether the kernel has a huge page to give is luck, so this looks at the advice. */
+static bool busy_heap_asks_for_huge_pages(void) {
+    skip_if_emulated("the emulator drops the advice");
+    if (access("/sys/kernel/mm/transparent_hugepage/enabled", F_OK) != 0)
+        skip("the kernel has no transparent huge pages");
+    new_chain(1000, 48 * MIB);
+    return strstr(read_text("/proc/self/smaps"), " hg") != NULL;
+}
+
+TEST_WITH(huge_pages_can_be_turned_on, "MYMALLOC_HUGE_PAGES=1") {
+    CHECK(busy_heap_asks_for_huge_pages());
+}
+
+TEST_WITH(huge_pages_can_be_turned_off, "MYMALLOC_HUGE_PAGES=0") {
+    CHECK(!busy_heap_asks_for_huge_pages());
+}
+
+SCENARIO(inherited_setting) {
+    new_chain(1000, 8 * MIB);
+    printf("%d", prctl(PR_GET_THP_DISABLE, 0, 0, 0, 0));
+}
+
+TEST(huge_pages_change_no_setting_that_a_child_inherits) {
+    for (int disabled = 0; disabled < 2; disabled++) {
+        if (prctl(PR_SET_THP_DISABLE, disabled, 0, 0, 0) != 0)
+            skip("the setting cannot be changed");
+        const struct outcome *outcome =
+            run_scenario("inherited_setting",
+                         disabled ? "MYMALLOC_HUGE_PAGES=1" : "MYMALLOC_HUGE_PAGES=0", NULL);
+        expect_success(outcome);
+        CHECK(strcmp(outcome->output, disabled ? "1" : "0") == 0);
+    }
+}
