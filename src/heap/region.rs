@@ -1,12 +1,15 @@
 //! One stretch of addresses tiled by blocks: splitting, merging and verifying them.
 
 use super::Policy;
-use super::block::{Blocks, Corrupt, Free, GRANULE, Kind, MIN_LEN, bytes, ensure};
+use super::block::{
+    Blocks, Corrupt, Free, GRANULE, HEADER, Kind, LINK_BYTES, MIN_LEN, bytes, ensure,
+};
 use super::free_list::FreeList;
 use super::idle::IdlePages;
 use super::starts::Starts;
 use super::table::Carver;
 use crate::mistake::Mistake;
+use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -269,12 +272,28 @@ impl Region {
             self.starts.remove(hole.at);
             self.blocks.write_header(block.at, end - block.at, Kind::Used);
         } else if block.len - need >= MIN_LEN {
-            let tail = block.at + need..block.end();
-            self.starts.insert(tail.start);
-            self.blocks.write_header(block.at, need, Kind::Used);
-            let whole = self.merge(tail.clone())?;
-            self.mark_idle(tail, whole);
+            self.free_tail(block, block.at + need..block.end())?;
         }
         Ok(true)
+    }
+
+    /// Shortens `block`. If the list turns out to be damaged, the block stays whole.
+    fn free_tail(&mut self, block: Used, tail: Range<u32>) -> Result<(), Corrupt> {
+        let memory = self.blocks.extent(tail.clone());
+        let (links, len) = (memory.start as *mut u8, memory.len().min(HEADER + LINK_BYTES));
+        let mut saved = MaybeUninit::<[u8; HEADER + LINK_BYTES]>::uninit();
+        // SAFETY: these bytes are in the block, and are all of it that merging writes.
+        unsafe { links.copy_to_nonoverlapping(saved.as_mut_ptr().cast(), len) };
+        self.starts.insert(tail.start);
+        let Ok(whole) = self.merge(tail.clone()) else {
+            // SAFETY: as above.
+            unsafe { links.copy_from_nonoverlapping(saved.as_ptr().cast(), len) };
+            self.starts.remove(tail.start);
+            self.starts.insert(tail.end);
+            return Err(Corrupt);
+        };
+        self.blocks.write_header(block.at, tail.start - block.at, Kind::Used);
+        self.mark_idle(tail, whole);
+        Ok(())
     }
 }

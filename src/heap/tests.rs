@@ -289,3 +289,18 @@ fn damage_never_hands_out_a_live_block() {
         assert!(reports == 0 || model.heap.check().is_ok());
     }
 }
+
+#[test]
+fn a_shrink_that_meets_damage_leaves_the_block_whole() {
+    for (policy, word) in POLICIES.into_iter().flat_map(|policy| (0..10).map(move |w| (policy, w)))
+    {
+        let mut buffer = vec![0; 8192];
+        let mut heap = buffer_heap(&mut buffer, policy);
+        let block = heap.allocate(264, GRANULE).unwrap().as_ptr() as usize;
+        slice(block..block + 264).fill(7);
+        slice(block + 264 + 4 * word..block + 268 + 4 * word).fill(0x55);
+        let kept = if heap.resize(block, 104).is_ok() { 104 } else { 264 };
+        assert_eq!(heap.usable_size(block), Ok(kept));
+        assert!(slice(block..block + kept).iter().all(|&byte| byte == 7));
+    }
+}
