@@ -41,15 +41,19 @@ impl Node {
         self.0.iter().enumerate().map(|(i, &bound)| u32::from(bound >= need) << i).sum()
     }
 
-    /// The same node with one bound at zero.
-    #[inline]
-    fn without(&self, lane: usize) -> Self {
+    /// The same node with the bound of `entry` at zero.
+    #[inline(always)]
+    fn without(&self, entry: usize) -> Self {
         static MASKS: [u32; 2 * FAN_OUT] = {
             let mut masks = [!0; 2 * FAN_OUT];
             masks[FAN_OUT] = 0;
             masks
         };
-        Self(core::array::from_fn(|i| self.0[i] & MASKS[FAN_OUT - lane + i]))
+        let mut node = *self;
+        for (bound, mask) in node.0.iter_mut().zip(&MASKS[FAN_OUT - entry % FAN_OUT..]) {
+            *bound &= mask;
+        }
+        node
     }
 
     /// Left to itself the compiler finds this with branches, which mispredict.
@@ -177,7 +181,7 @@ impl Cards {
         let mut entry = card;
         for level in 0..self.top {
             // Reading the siblings first spares each level a wait for the store below it.
-            let siblings = self.node(level, entry).without(entry % FAN_OUT).max();
+            let siblings = self.node(level, entry).without(entry).max();
             *self.entry(level, entry) = len;
             (entry, len) = (entry / FAN_OUT, len.max(siblings));
         }
