@@ -6,6 +6,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     generate_header()?;
     // Blocks and thread destructors outlive a dlclose.
     println!("cargo:rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    // Makes our fork handlers the first to be registered.
+    println!("cargo:rustc-cdylib-link-arg=-Wl,-z,initfirst");
     if cfg!(feature = "replace-malloc") {
         // Keeps libgcc_s, which std would bring in, out of every process start.
         println!("cargo:rustc-link-lib=static:-bundle=gcc_eh");

@@ -256,6 +256,17 @@ enum mymalloc_status mymalloc_heap_check(struct mymalloc_heap *heap);
 void mymalloc_heap_reset(struct mymalloc_heap *heap);
 
 /**
+ * Reads one figure of the process allocator. `key` is a `mymalloc_stat_key`.
+ */
+size_t mymalloc_stat(int key);
+
+/**
+ * Verifies every header, link and index of the process heap. Other threads may keep running.
+ * Returns `MYMALLOC_OK` or `MYMALLOC_CORRUPTED`.
+ */
+enum mymalloc_status mymalloc_check(void);
+
+/**
  * Spells out a `mymalloc_status`. The text is static and never NULL.
  */
 const char *mymalloc_status_text(int status);

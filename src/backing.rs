@@ -69,6 +69,7 @@ pub struct System {
     mapped_end: usize,
     /// The bytes granted and not taken back.
     pub granted: usize,
+    pub most_granted: usize,
     /// The least that one growth adds.
     pub min_step: usize,
 }
@@ -81,7 +82,7 @@ impl System {
 
     /// For heaps that use mappings only.
     pub const fn mapped() -> Self {
-        Self { on_break: None, mapped_end: 0, granted: 0, min_step: MIN_STEP }
+        Self { on_break: None, mapped_end: 0, granted: 0, most_granted: 0, min_step: MIN_STEP }
     }
 
     fn raise_break(&mut self, bytes: usize) -> Option<Grant> {
@@ -118,6 +119,14 @@ unsafe impl Source for System {
             let size = step.checked_next_multiple_of(self.page_size())?.max(least);
             if let Some(grant) = self.raise_break(size).or_else(|| self.map_more(size)) {
                 self.granted += grant.memory.len();
+                self.most_granted = self.most_granted.max(self.granted);
+                if self.granted > memory::huge_page_size() {
+                    // Where huge pages are on for everything, one header would back 2 MiB.
+                    memory::advise_huge(
+                        grant.memory.start.next_multiple_of(self.page_size())..grant.memory.end,
+                        false,
+                    );
+                }
                 return Some(grant);
             }
             if size == least {

@@ -4,13 +4,17 @@ mod abi;
 mod backing;
 mod compact;
 mod explicit;
+mod global;
 mod heap;
 mod mistake;
 mod os;
+mod process;
+mod slab;
 
 #[cfg(fuzzing)]
 pub use compact::model::ModelledArena;
 pub use compact::{CompactArena, CompactBlock, CompactError};
 pub use explicit::{ExplicitHeap, HeapBox, HeapStats, OutOfMemory, WalkedBlock};
+pub use global::MyMalloc;
 pub use heap::Policy;
 pub use mistake::Mistake;

@@ -3,5 +3,14 @@
 
 mod compact;
 mod heap;
+mod inspect;
 mod keys;
+/// cbindgen:ignore
+mod lifecycle;
+/// cbindgen:ignore
+#[cfg(feature = "replace-malloc")]
+mod mallinfo;
+/// cbindgen:ignore
+#[cfg(feature = "replace-malloc")]
+mod malloc;
 mod status;

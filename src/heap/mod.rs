@@ -60,8 +60,8 @@ impl From<Corrupt> for Mistake {
 #[must_use]
 pub struct PartlyZeroed {
     pub block: NonNull<u8>,
-    size: usize,
-    zero: Range<usize>,
+    pub size: usize,
+    pub zero: Range<usize>,
 }
 
 impl PartlyZeroed {
@@ -157,35 +157,29 @@ impl<S: Source> Heap<S> {
     /// A block of at least `size` bytes at a multiple of `align`, a power of two.
     #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        self.allocate_at(size, Alignment { to: align, plus: 0 })
-    }
-
-    /// A block that starts one granule past a multiple of `align`, which is more than a granule.
-    /// Its header then shares a page with its first bytes instead of touching the page before.
-    pub fn allocate_past(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        self.allocate_at(size, Alignment { to: align, plus: GRANULE })
-    }
-
-    #[inline(always)]
-    fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<NonNull<u8>, AllocError> {
-        let result = self.serve(
-            size,
-            align,
-            #[inline(always)]
-            |region, placement, need| {
+        let result =
+            self.serve(size, Alignment { to: align, plus: 0 }, |region, placement, need| {
                 region.take(placement, need).map(|block| region.blocks.payload(block.at))
-            },
-        );
+            });
         self.repairing(result)
     }
 
-    /// Like `allocate`, for zeroed memory. Pages known to be zero are not touched.
+    /// The same, for zeroed memory. Pages known to be zero are not touched.
     pub fn allocate_zeroed(
         &mut self,
         size: usize,
         align: usize,
     ) -> Result<PartlyZeroed, AllocError> {
-        let align = Alignment { to: align, plus: 0 };
+        self.allocate_at(size, Alignment { to: align, plus: 0 })
+    }
+
+    /// A block that starts one granule past a multiple of `align`, which is more than a granule.
+    /// Its header then shares a page with its first bytes instead of touching the page before.
+    pub fn allocate_past(&mut self, size: usize, align: usize) -> Result<PartlyZeroed, AllocError> {
+        self.allocate_at(size, Alignment { to: align, plus: GRANULE })
+    }
+
+    fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<PartlyZeroed, AllocError> {
         let result = self.serve(size, align, |region, placement, need| {
             let zero = region.zeroed_part(placement, need);
             let at = region.take(placement, need)?.at;
@@ -303,6 +297,28 @@ impl<S: Source> Heap<S> {
         let (region, block) = self.locate(address).ok()?;
         let hole = region.hole_after(block).ok()??;
         Some(region.blocks.extent(hole.at..hole.end()))
+    }
+
+    /// Whether all memory from the block at `address` up to `end` is free, after growing the heap
+    /// if that makes it so.
+    pub fn reserve_after(&mut self, address: usize, end: usize) -> bool {
+        let Some(hole) = self.hole_after(address) else { return false };
+        let at_top = |region: &Region| {
+            region.contains(self.newest) && hole.end + HEADER == region.memory.end
+        };
+        if hole.end + HEADER < end && self.regions().any(at_top) {
+            return self.grow(end - hole.end).is_ok() && self.reserve_after(address, end);
+        }
+        hole.end + HEADER >= end
+    }
+
+    /// The usable size of a block known to start at `address`, whatever its header says.
+    pub fn block_size(&self, address: usize) -> usize {
+        let region = self.regions().find(|region| region.contains(address));
+        region.map_or(0, |region| {
+            let at = ((address - region.blocks.base) / GRANULE) as u32;
+            bytes(region.starts.after(at) - at) - HEADER
+        })
     }
 
     /// Frees every block at once.

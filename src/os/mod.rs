@@ -9,5 +9,6 @@ pub mod memory;
 pub mod program_break;
 mod syscall;
 pub mod task;
+pub mod tls;
 
 pub use syscall::{Errno, calls_made, preserving_errno, set_errno};

@@ -1,0 +1,57 @@
+//! What happens at load, at fork and at exit. Allocation works without any of it.
+
+use crate::process::output::Sink;
+use crate::process::{self, options};
+use core::ffi::{c_char, c_int};
+
+/// The shared library is initialised before libc has set `environ`, so that its fork handlers
+/// come first. The loader's own copy of the environment arrives here, ahead of `start`.
+#[cfg(target_env = "gnu")]
+#[used]
+#[unsafe(link_section = ".init_array.00001")]
+static NOTE_ENVIRONMENT: unsafe extern "C" fn(c_int, *mut *const c_char, *mut *const c_char) = {
+    unsafe extern "C" fn note(_: c_int, _: *mut *const c_char, variables: *mut *const c_char) {
+        // SAFETY: glibc passes every constructor the environment.
+        unsafe { options::environment::offer(variables) };
+    }
+    note
+};
+
+#[ctor::ctor]
+fn start() {
+    let _ = options();
+    process::reserve_exit_key();
+    // Registered first, `before_fork` runs after all other handlers, which may allocate or wait
+    // for a thread that does.
+    // SAFETY: the handlers stay loaded for the life of the process.
+    if unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) } != 0 {
+        complain("cannot register fork handlers");
+    }
+    start_background_purge();
+}
+
+fn start_background_purge() {
+    if options().background_purge && !process::start_background_purge() {
+        complain("cannot start the thread for MYMALLOC_BACKGROUND_PURGE");
+    }
+}
+
+fn complain(problem: &str) {
+    let mut line = Sink::for_diagnostics();
+    ["mymalloc: ", problem, "\n"].iter().for_each(|part| line.write_bytes(part.as_bytes()));
+    // There is nobody else to tell.
+    let _ = line.finish();
+}
+
+extern "C" fn before_fork() {
+    process::before_fork();
+}
+
+extern "C" fn in_parent() {
+    process::after_fork_in_parent();
+}
+
+extern "C" fn in_child() {
+    process::after_fork_in_child();
+    start_background_purge();
+}

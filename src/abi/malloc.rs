@@ -1,0 +1,159 @@
+//! The C library's allocation functions.
+//!
+//! None calls another by its exported name: the compiler knows those names and would fold them
+//! into each other, and a program may have replaced some of them.
+
+use crate::heap::GRANULE;
+use crate::os::{memory, set_errno};
+use crate::process::local::{MALLOC, OWN};
+use crate::process::{self, Call};
+use core::ffi::{c_int, c_void};
+use core::ptr::{self, NonNull};
+
+#[cold]
+fn fail(errno: c_int) -> *mut c_void {
+    set_errno(errno);
+    ptr::null_mut()
+}
+
+#[inline(always)]
+fn or_enomem(block: Option<NonNull<u8>>) -> *mut c_void {
+    block.map_or_else(|| fail(libc::ENOMEM), |block| block.as_ptr().cast())
+}
+
+#[inline(always)]
+fn allocate(size: usize) -> *mut c_void {
+    match process::try_allocate::<MALLOC>(size) {
+        Some(object) => object.as_ptr().cast(),
+        None => allocate_slowly(size),
+    }
+}
+
+// The slow paths have the C calling convention so that the fast paths can jump to them.
+#[inline(never)]
+extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
+    or_enomem(process::allocate(size, GRANULE))
+}
+
+#[inline(always)]
+fn release(block: *mut c_void) {
+    if !process::try_free::<OWN>(block.cast()) {
+        release_slowly(block);
+    }
+}
+
+#[inline(never)]
+extern "C" fn release_slowly(block: *mut c_void) {
+    if let Some(block) = NonNull::new(block) {
+        process::free(block.cast(), Call::Free);
+    }
+}
+
+#[inline(always)]
+fn allocate_zeroed(count: usize, size: usize) -> *mut c_void {
+    let Some(bytes) = count.checked_mul(size) else { return fail(libc::ENOMEM) };
+    let Some(object) = process::try_allocate::<MALLOC>(bytes) else {
+        return or_enomem(process::allocate_zeroed(bytes, GRANULE));
+    };
+    // SAFETY: the object has at least this many bytes.
+    unsafe { libc::memset(object.as_ptr().cast(), 0, bytes) }
+}
+
+#[inline(always)]
+fn reallocate(block: *mut c_void, size: usize) -> *mut c_void {
+    match NonNull::new(block) {
+        None => allocate(size),
+        Some(block) => reallocate_slowly(block.cast(), size),
+    }
+}
+
+#[inline(never)]
+extern "C" fn reallocate_slowly(block: NonNull<u8>, size: usize) -> *mut c_void {
+    if size != 0 {
+        return or_enomem(process::reallocate(block, size));
+    }
+    if !process::try_free::<OWN>(block.as_ptr()) {
+        process::free(block, Call::Realloc);
+    }
+    ptr::null_mut()
+}
+
+#[inline(never)]
+fn allocate_aligned(align: usize, size: usize) -> Option<NonNull<u8>> {
+    process::allocate(size, align)
+}
+
+/// As in glibc, an alignment that is not a power of two is rounded up to one.
+fn allocate_leniently_aligned(align: usize, size: usize) -> *mut c_void {
+    match align.checked_next_power_of_two() {
+        Some(align) => or_enomem(allocate_aligned(align, size)),
+        None => fail(libc::EINVAL),
+    }
+}
+
+fn allocate_pages(size: usize) -> *mut c_void {
+    let page = memory::page_size();
+    or_enomem(size.checked_next_multiple_of(page).and_then(|size| allocate_aligned(page, size)))
+}
+
+/// Exports one body under several names.
+macro_rules! export {
+    ($($name:ident),+ : $parameters:tt -> $result:ty = $body:expr) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name $parameters -> $result {
+            $body
+        }
+    )+};
+}
+pub(super) use export;
+
+export!(malloc, __libc_malloc: (size: usize) -> *mut c_void = allocate(size));
+export!(free, cfree, __libc_free: (block: *mut c_void) -> () = release(block));
+export!(calloc, __libc_calloc: (count: usize, size: usize) -> *mut c_void = allocate_zeroed(count, size));
+export!(realloc, __libc_realloc: (block: *mut c_void, size: usize) -> *mut c_void = reallocate(block, size));
+export!(reallocarray, __libc_reallocarray: (block: *mut c_void, count: usize, size: usize) -> *mut c_void =
+    count.checked_mul(size).map_or_else(|| fail(libc::ENOMEM), |bytes| reallocate(block, bytes)));
+export!(memalign, __libc_memalign: (align: usize, size: usize) -> *mut c_void =
+    allocate_leniently_aligned(align, size));
+export!(valloc, __libc_valloc: (size: usize) -> *mut c_void =
+    or_enomem(allocate_aligned(memory::page_size(), size)));
+export!(pvalloc, __libc_pvalloc: (size: usize) -> *mut c_void = allocate_pages(size));
+
+#[unsafe(no_mangle)]
+extern "C" fn aligned_alloc(align: usize, size: usize) -> *mut c_void {
+    if align.is_power_of_two() {
+        or_enomem(allocate_aligned(align, size))
+    } else {
+        fail(libc::EINVAL)
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size: usize) -> c_int {
+    if !align.is_power_of_two() || align < size_of::<usize>() {
+        return libc::EINVAL;
+    }
+    let Some(block) = allocate_aligned(align, size) else { return libc::ENOMEM };
+    // SAFETY: the caller passes a place for the result.
+    unsafe { *result = block.as_ptr().cast() };
+    0
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
+    NonNull::new(block).map_or(0, |block| process::usable_size(block.cast()))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn free_sized(block: *mut c_void, size: usize) {
+    if let Some(block) = NonNull::new(block) {
+        process::free_sized(block.cast(), size, 1, Call::FreeSized);
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn free_aligned_sized(block: *mut c_void, align: usize, size: usize) {
+    if let Some(block) = NonNull::new(block) {
+        process::free_sized(block.cast(), size, align, Call::FreeAlignedSized);
+    }
+}

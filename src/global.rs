@@ -1,0 +1,76 @@
+//! The process allocator as Rust's global allocator.
+
+use crate::heap::GRANULE;
+use crate::process::local::{MALLOC, OWN};
+use crate::process::{self, Call};
+use core::alloc::{GlobalAlloc, Layout};
+use core::ptr::{self, NonNull};
+
+/// The process allocator, for `#[global_allocator]`.
+///
+/// ```
+/// #[global_allocator]
+/// static ALLOCATOR: mymalloc::MyMalloc = mymalloc::MyMalloc;
+///
+/// let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
+/// assert_eq!(squares[12], 144);
+/// ```
+#[derive(Clone, Copy, Default, Debug)]
+pub struct MyMalloc;
+
+fn raw(block: Option<NonNull<u8>>) -> *mut u8 {
+    block.map_or(ptr::null_mut(), NonNull::as_ptr)
+}
+
+#[inline(never)]
+fn allocate_slowly(layout: Layout) -> *mut u8 {
+    raw(process::allocate(layout.size(), layout.align()))
+}
+
+#[inline(never)]
+fn free_slowly(block: *mut u8) {
+    if let Some(block) = NonNull::new(block) {
+        process::free(block, Call::Free);
+    }
+}
+
+// SAFETY: the process allocator returns distinct blocks of the size and alignment asked for, and
+// never unwinds. The methods are not inlined into other crates, whose code cannot always reach our
+// thread-local words.
+unsafe impl GlobalAlloc for MyMalloc {
+    #[inline(never)]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if layout.align() <= GRANULE
+            && let Some(object) = process::try_allocate::<MALLOC>(layout.size())
+        {
+            return object.as_ptr();
+        }
+        allocate_slowly(layout)
+    }
+
+    #[inline(never)]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        raw(process::allocate_zeroed(layout.size(), layout.align()))
+    }
+
+    #[inline(never)]
+    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        if !process::try_free::<OWN>(block) {
+            free_slowly(block);
+        }
+    }
+
+    #[inline(never)]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        if layout.align() <= GRANULE {
+            return raw(NonNull::new(block).and_then(|block| process::reallocate(block, size)));
+        }
+        let moved = raw(process::allocate(size, layout.align()));
+        if !moved.is_null() {
+            // SAFETY: both blocks are live, distinct and at least this long.
+            unsafe { moved.copy_from_nonoverlapping(block, layout.size().min(size)) };
+            free_slowly(block);
+        }
+        moved
+    }
+}

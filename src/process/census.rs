@@ -1,0 +1,142 @@
+//! Looking at the whole allocator at one moment.
+
+use super::central::{self, Central};
+use super::page_map;
+use super::supply::{VISITS, block_of};
+use super::threads::{self, ThreadCounts};
+use crate::heap::{HEADER, Kind, Usage};
+use crate::slab::{Class, SlabRef};
+use core::ops::Range;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// The allocator's figures. They add up:
+///
+/// `heap_bytes() + mapped_bytes = live_bytes + cached_bytes + heap.free_bytes + overhead_bytes`
+#[derive(Clone, Copy, Default)]
+pub struct Census {
+    /// The heap's own view, in which a slab is one used block.
+    pub heap: Usage,
+    pub largest_free: usize,
+    /// Free bytes in whole pages that are still resident.
+    pub idle_bytes: usize,
+    /// The usable bytes of what the program holds, and how many blocks that is.
+    pub live_bytes: usize,
+    pub live_blocks: usize,
+    /// Free objects inside slabs, and how many.
+    pub cached_bytes: usize,
+    pub cached_blocks: usize,
+    /// Headers, and the padding at both ends of slabs.
+    pub overhead_bytes: usize,
+    /// Descriptors, caches and side tables, which lie outside the heap.
+    pub side_bytes: usize,
+    pub slab_bytes: usize,
+    pub mapped_bytes: usize,
+    pub mappings: usize,
+    /// The most bytes that were in used blocks, slabs and mappings at once.
+    pub peak_bytes: usize,
+    /// The largest that the heap has been.
+    pub most_heap_bytes: usize,
+    /// All bytes ever given back to the system.
+    pub returned_bytes: usize,
+    pub lock_acquisitions: usize,
+    pub threads: ThreadCounts,
+}
+
+impl Census {
+    pub fn heap_bytes(&self) -> usize {
+        self.heap.used_bytes + self.heap.free_bytes
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct SlabUse {
+    pub class: Class,
+    pub bytes: usize,
+    pub capacity: usize,
+    pub live: usize,
+}
+
+impl SlabUse {
+    fn of(slab: SlabRef) -> Self {
+        Self { class: slab.class, bytes: slab.bytes, capacity: slab.capacity(), live: slab.live() }
+    }
+}
+
+/// What a stretch of addresses is used for.
+#[derive(Clone, Copy)]
+pub enum Extent {
+    Used,
+    Free {
+        clean_bytes: usize,
+    },
+    Slab(SlabUse),
+    /// The program's own part of the break area.
+    Foreign,
+    Mapping,
+}
+
+/// Slabs cannot come or go while the central lock is held.
+fn slabs(central: &Central) -> impl Iterator<Item = SlabRef> {
+    use crate::slab::SLAB_UNIT;
+    let units = central.heap.memory().flat_map(|memory| {
+        (memory.start.next_multiple_of(SLAB_UNIT)..memory.end).step_by(SLAB_UNIT)
+    });
+    units.filter_map(|unit| page_map::find(unit).filter(|slab| slab.memory().start == unit))
+}
+
+/// Counts everything, showing each slab to `each_slab`, which must not allocate.
+pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
+    let threads = threads::counts();
+    let mut central = central::lock();
+    let (heap, metadata) = (central.heap.usage(), central.metadata.usage());
+    let mapped_usable: usize = central.mappings.all().iter().map(|mapping| mapping.usable()).sum();
+    let mut census = Census {
+        heap,
+        largest_free: central.heap.largest_free(),
+        idle_bytes: central.heap.idle_bytes(),
+        live_bytes: heap.used_bytes - heap.used_blocks * HEADER + mapped_usable,
+        live_blocks: heap.used_blocks + central.mappings.all().len(),
+        side_bytes: heap.table_bytes + metadata.table_bytes + metadata.used_bytes,
+        mapped_bytes: central.mappings.bytes,
+        mappings: central.mappings.all().len(),
+        peak_bytes: central.peak_bytes,
+        most_heap_bytes: central.heap.source().most_granted,
+        returned_bytes: central.retention.total_returned,
+        lock_acquisitions: central.acquisitions + VISITS.load(Relaxed),
+        threads,
+        ..Census::default()
+    };
+    for slab in slabs(&central) {
+        let usage = SlabUse::of(slab);
+        let block_bytes = central.heap.block_size(block_of(slab));
+        census.live_bytes = census.live_bytes - block_bytes + usage.live * slab.size();
+        census.live_blocks = census.live_blocks - 1 + usage.live;
+        census.cached_blocks += usage.capacity - usage.live;
+        census.cached_bytes += (usage.capacity - usage.live) * slab.size();
+        census.slab_bytes += usage.bytes;
+        each_slab(usage);
+    }
+    census.overhead_bytes =
+        heap.used_bytes + census.mapped_bytes - census.live_bytes - census.cached_bytes;
+    census
+}
+
+/// The most bytes that were in used blocks, slabs and mappings at once.
+pub fn peak_bytes() -> usize {
+    central::lock().peak_bytes
+}
+
+/// Shows `visit` the heap in address order, then the mappings. It must not allocate.
+pub fn survey(mut visit: impl FnMut(Range<usize>, Extent)) {
+    let central = central::lock();
+    for block in central.heap.walk() {
+        let extent = match (block.kind, page_map::find(block.payload.as_ptr() as usize)) {
+            (Kind::Used, Some(slab)) => Extent::Slab(SlabUse::of(slab)),
+            (Kind::Used, None) => Extent::Used,
+            (Kind::Free, _) => Extent::Free { clean_bytes: block.clean_bytes },
+            (Kind::Fence, _) => Extent::Foreign,
+        };
+        visit(block.extent, extent);
+    }
+    central.mappings.all().iter().for_each(|mapping| visit(mapping.pages(), Extent::Mapping));
+}

@@ -1,0 +1,28 @@
+//! The one process-wide allocator.
+//!
+//! Locks nest in this order: the thread registry, a cache's shelf, the central lock.
+
+mod census;
+mod central;
+mod huge_pages;
+pub mod local;
+mod mapped;
+mod misuse;
+pub mod observer;
+pub mod options;
+pub mod output;
+mod page_map;
+mod retention;
+mod route;
+mod supply;
+mod threads;
+mod upkeep;
+
+pub use census::{Census, Extent, SlabUse, census, peak_bytes, survey};
+pub use misuse::Call;
+pub use options::options;
+pub use route::{
+    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_free, usable_size,
+};
+pub use threads::{after_fork_in_child, after_fork_in_parent, before_fork, reserve_exit_key};
+pub use upkeep::{Setting, check, configure, start_background_purge, trim};

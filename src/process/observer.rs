@@ -1,0 +1,75 @@
+//! How the layer above watches allocation without this one knowing it. No lock is held during any
+//! of its calls, and allocations made inside them are not sampled.
+
+use super::local;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+pub struct Observer {
+    /// Given only if `MYMALLOC_PROFILE` is set.
+    pub sampler: Option<Sampler>,
+    /// Called after each request that the heap or a new slab served; see [`super::peak_bytes`].
+    pub grew: Option<fn()>,
+}
+
+pub struct Sampler {
+    /// The bytes to let pass before the next sample.
+    pub next_interval: fn() -> usize,
+    /// A sampled block. It is never a slab object.
+    pub allocated: fn(address: usize, size: usize),
+    /// Any block that is not a slab object, sampled or not, just before it is freed or resized.
+    pub freeing: fn(address: usize),
+}
+
+static OBSERVER: AtomicPtr<Observer> = AtomicPtr::new(ptr::null_mut());
+
+pub fn install(observer: &'static Observer) {
+    OBSERVER.store(ptr::from_ref(observer).cast_mut(), Release);
+}
+
+#[inline(always)]
+fn current() -> Option<&'static Observer> {
+    // SAFETY: only static references are stored.
+    unsafe { OBSERVER.load(Acquire).as_ref() }
+}
+
+#[inline(always)]
+fn sampler() -> Option<&'static Sampler> {
+    current()?.sampler.as_ref()
+}
+
+/// Counts `size` bytes off. If that makes a sample due, [`record`] must follow.
+#[inline(always)]
+pub(super) fn is_due(size: usize) -> bool {
+    let Some(sampler) = sampler() else { return false };
+    let left = match local::until_sample() {
+        0 => (sampler.next_interval)(),
+        left => left,
+    };
+    local::set_until_sample(left.saturating_sub(size));
+    left <= size
+}
+
+#[cold]
+pub(super) fn record(block: Option<NonNull<u8>>, size: usize) {
+    if let (Some(sampler), Some(block)) = (sampler(), block) {
+        local::set_until_sample(usize::MAX);
+        (sampler.allocated)(block.as_ptr() as usize, size);
+        local::set_until_sample(0);
+    }
+}
+
+#[inline]
+pub(super) fn freeing(address: usize) {
+    if let Some(sampler) = sampler() {
+        (sampler.freeing)(address);
+    }
+}
+
+#[inline]
+pub(super) fn grew() {
+    if let Some(grew) = current().and_then(|observer| observer.grew) {
+        grew();
+    }
+}

@@ -1,0 +1,197 @@
+//! Where reports go. Nothing here allocates.
+
+use super::options::options;
+use crate::os::file::{self, Fd, FileId};
+use crate::os::lock::Lock;
+use crate::os::{Errno, task};
+use core::ffi::{CStr, c_int};
+use core::fmt::{self, Write};
+
+const PATH_BYTES: usize = libc::PATH_MAX as usize;
+/// The copy of standard error goes this high, out of the way of programs that count descriptors.
+const SPARE_FD_FROM: c_int = 200;
+
+/// A file name in which `%p` stands for the process id and `%%` for a percent sign.
+pub struct PathTemplate {
+    len: usize,
+    bytes: [u8; PATH_BYTES],
+}
+
+impl PathTemplate {
+    pub const UNSET: Self = Self { len: 0, bytes: [0; PATH_BYTES] };
+
+    pub fn is_set(&self) -> bool {
+        self.len != 0
+    }
+
+    pub fn as_bytes(&self) -> &[u8] {
+        self.bytes.get(..self.len).unwrap_or_default()
+    }
+
+    fn push(&mut self, bytes: &[u8]) -> Option<()> {
+        self.bytes.get_mut(self.len..self.len + bytes.len())?.copy_from_slice(bytes);
+        self.len += bytes.len();
+        Some(())
+    }
+
+    /// Sets the name, anchored to the working directory of now. None if it is too long.
+    pub fn set(&mut self, name: &[u8]) -> Option<()> {
+        self.len = 0;
+        if !name.starts_with(b"/")
+            && let Some(len) = file::working_directory(&mut self.bytes)
+            // A percent sign in the directory's name would be taken for a placeholder.
+            && !self.bytes.iter().take(len).any(|&byte| byte == b'%')
+        {
+            self.len = len;
+            self.push(b"/");
+        }
+        self.push(name).or_else(|| {
+            self.len = 0;
+            None
+        })
+    }
+
+    #[inline(never)]
+    pub fn open(&self, flags: c_int) -> Result<Fd, Errno> {
+        let mut path = Self::UNSET;
+        let mut rest = self.as_bytes();
+        let mut fits = true;
+        while let [first, others @ ..] = rest {
+            let pushed;
+            (pushed, rest) = match (first, others) {
+                (b'%', [b'p', after @ ..]) => (write!(path, "{}", task::process_id()).ok(), after),
+                (b'%', [b'%', after @ ..]) => (path.push(b"%"), after),
+                _ => (path.push(&[*first]), others),
+            };
+            fits &= pushed.is_some();
+        }
+        let path = CStr::from_bytes_until_nul(&path.bytes).ok().filter(|_| fits);
+        Fd::open(path.ok_or(Errno(libc::ENAMETOOLONG))?, flags)
+    }
+}
+
+impl Write for PathTemplate {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.push(text.as_bytes()).ok_or(fmt::Error)
+    }
+}
+
+/// Standard error as the program was given it, and a copy that survives its closing.
+static FIRST_STDERR: Lock<Option<(FileId, Option<Fd>)>> = Lock::new(None);
+
+/// Call at start-up if a report will be written at exit.
+pub fn remember_stderr() {
+    let copy = || Fd::STDERR.duplicate(SPARE_FD_FROM).or_else(|_| Fd::STDERR.duplicate(3)).ok();
+    *FIRST_STDERR.lock() = Fd::STDERR.identity().map(|identity| (identity, copy()));
+}
+
+/// A buffered destination. Writing never fails; [`Sink::finish`] tells whether it all arrived.
+pub struct Sink {
+    fd: Result<Fd, Errno>,
+    opened: Option<Fd>,
+    len: usize,
+    buffer: [u8; 1024],
+}
+
+impl Sink {
+    fn to(fd: Result<Fd, Errno>, opened: Option<Fd>) -> Self {
+        Self { fd, opened, len: 0, buffer: [0; _] }
+    }
+
+    /// Writes to a descriptor that was opened for the purpose, and closes it at the end.
+    pub fn owning(fd: Fd) -> Self {
+        Self::to(Ok(fd), Some(fd))
+    }
+
+    /// Whatever standard error is now.
+    pub fn stderr() -> Self {
+        Self::to(Ok(Fd::STDERR), None)
+    }
+
+    /// Replaces the file that `path` names.
+    pub fn create(path: &PathTemplate) -> Result<Self, Errno> {
+        path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC).map(Self::owning)
+    }
+
+    fn output_file_or(fallback: fn() -> Self) -> Self {
+        let path = &options().output;
+        if !path.is_set() {
+            return fallback();
+        }
+        path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).map_or_else(
+            |Errno(errno)| {
+                let mut sink = fallback();
+                let _ = writeln!(
+                    sink,
+                    "mymalloc: cannot open MYMALLOC_OUTPUT={} (errno {errno})",
+                    Text(path.as_bytes())
+                );
+                sink
+            },
+            Self::owning,
+        )
+    }
+
+    /// For a line about something that happens now: `MYMALLOC_OUTPUT`, or standard error.
+    pub fn for_diagnostics() -> Self {
+        Self::output_file_or(Self::stderr)
+    }
+
+    /// For a report at exit: `MYMALLOC_OUTPUT`, or the standard error that the program started
+    /// with. It never goes to a descriptor that has since been reused for another file.
+    pub fn for_exit_report() -> Self {
+        Self::output_file_or(|| {
+            let first = FIRST_STDERR.try_lock().and_then(|first| *first);
+            let fd = first.and_then(|(identity, copy)| {
+                copy.into_iter().chain([Fd::STDERR]).find(|fd| fd.identity() == Some(identity))
+            });
+            Self::to(fd.ok_or(Errno(libc::EBADF)), None)
+        })
+    }
+
+    pub fn write_bytes(&mut self, bytes: &[u8]) {
+        if self.len + bytes.len() > self.buffer.len() {
+            self.flush();
+        }
+        match self.buffer.get_mut(self.len..self.len + bytes.len()) {
+            Some(room) => {
+                room.copy_from_slice(bytes);
+                self.len += bytes.len();
+            }
+            None => self.fd = self.fd.and_then(|fd| fd.write_all(bytes).map(|()| fd)),
+        }
+    }
+
+    fn flush(&mut self) {
+        let pending = self.buffer.get(..core::mem::take(&mut self.len)).unwrap_or_default();
+        self.fd = self.fd.and_then(|fd| fd.write_all(pending).map(|()| fd));
+    }
+
+    pub fn finish(mut self) -> Result<(), Errno> {
+        self.flush();
+        let closed = self.opened.map_or(Ok(()), Fd::close);
+        self.fd.and(closed)
+    }
+}
+
+impl Write for Sink {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.write_bytes(text.as_bytes());
+        Ok(())
+    }
+}
+
+/// Shows bytes from outside on one line.
+pub struct Text<'a>(pub &'a [u8]);
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                f.write_char(if character.is_control() { ' ' } else { character })?;
+            }
+            write!(f, "{}", chunk.invalid().escape_ascii())?;
+        }
+        Ok(())
+    }
+}

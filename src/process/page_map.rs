@@ -1,0 +1,130 @@
+//! From an address to its slab: one entry for each 16 KiB.
+//!
+//! A table covers 4 GiB, indexed by the low 32 bits of the address. The static *home* table covers
+//! the 4 GiB from the first slab's neighbourhood upwards; other tables are mapped when needed.
+
+use crate::backing;
+use crate::os::memory;
+use crate::slab::{SLAB_UNIT, Slab, SlabRef};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
+
+const SPAN: usize = 1 << 32;
+const ENTRIES: usize = SPAN / SLAB_UNIT;
+const FAR_BUCKETS: usize = 64;
+
+/// An entry is a descriptor's address minus that of `HOME`, so an empty one leads to `blank`,
+/// which reads as a slab that no thread owns.
+#[repr(C, align(64))]
+struct Table {
+    blank: [usize; size_of::<Slab>() / size_of::<usize>()],
+    /// The lowest address covered.
+    start: AtomicUsize,
+    next: AtomicPtr<Table>,
+    entries: [AtomicUsize; ENTRIES],
+}
+
+// SAFETY: all zeroes is a table with no entries.
+static HOME: Table = unsafe { core::mem::zeroed() };
+static FAR: [AtomicPtr<Table>; FAR_BUCKETS] =
+    [const { AtomicPtr::new(core::ptr::null_mut()) }; FAR_BUCKETS];
+
+impl Table {
+    #[inline(always)]
+    fn entry(&self, address: usize) -> &AtomicUsize {
+        &self.entries[address as u32 as usize / SLAB_UNIT]
+    }
+
+    #[inline(always)]
+    fn covers(&self, address: usize) -> bool {
+        address.wrapping_sub(self.start.load(Relaxed)) < SPAN
+    }
+}
+
+#[inline(always)]
+fn origin() -> usize {
+    &raw const HOME as usize
+}
+
+/// The slab of `address` if it is in the home table. Otherwise this is `blank`, or the descriptor
+/// of an unrelated slab that may be released at any moment: ask it only whether this thread owns
+/// it, and then whether it has an object at that very address.
+#[inline(always)]
+pub fn guess(address: usize) -> SlabRef {
+    // SAFETY: descriptors live in memory that is never unmapped.
+    unsafe { SlabRef::at(origin().wrapping_add(HOME.entry(address).load(Relaxed))) }
+}
+
+#[inline(always)]
+fn table_for(address: usize) -> Option<&'static Table> {
+    if HOME.covers(address) {
+        return Some(&HOME);
+    }
+    let mut link = &FAR[address / SPAN % FAR_BUCKETS];
+    loop {
+        // SAFETY: tables are never unmapped.
+        let table = unsafe { link.load(Acquire).as_ref() }?;
+        if table.covers(address) {
+            return Some(table);
+        }
+        link = &table.next;
+    }
+}
+
+/// The slab whose memory holds `address`.
+#[inline(always)]
+pub fn find(address: usize) -> Option<SlabRef> {
+    let entry = table_for(address)?.entry(address).load(Acquire);
+    // SAFETY: an entry that is not empty leads to a descriptor.
+    (entry != 0).then(|| unsafe { SlabRef::at(origin().wrapping_add(entry)) })
+}
+
+/// Proof of holding the central lock, under which the map changes.
+pub struct Writer {
+    home_is_placed: bool,
+}
+
+impl Writer {
+    pub const fn new() -> Self {
+        Self { home_is_placed: false }
+    }
+
+    /// False, with nothing entered, if there is no memory for a table.
+    pub fn insert(&mut self, slab: SlabRef, heap_start: usize) -> bool {
+        if !core::mem::replace(&mut self.home_is_placed, true) {
+            let start = heap_start.max(slab.memory().end.saturating_sub(SPAN / 2));
+            HOME.start.store(start / SLAB_UNIT * SLAB_UNIT, Relaxed);
+        }
+        let covered = |unit| table_for(unit).is_some() || add_table(unit).is_some();
+        let possible = slab.memory().step_by(SLAB_UNIT).all(covered);
+        if possible {
+            set(slab, (slab.as_ptr() as usize).wrapping_sub(origin()));
+        }
+        possible
+    }
+
+    pub fn remove(&mut self, slab: SlabRef) {
+        set(slab, 0);
+    }
+}
+
+fn set(slab: SlabRef, entry: usize) {
+    for unit in slab.memory().step_by(SLAB_UNIT) {
+        if let Some(table) = table_for(unit) {
+            table.entry(unit).store(entry, Release);
+        }
+    }
+}
+
+#[cold]
+fn add_table(address: usize) -> Option<()> {
+    let pointer =
+        backing::map(0, size_of::<Table>().next_multiple_of(memory::page_size()))? as *mut Table;
+    // SAFETY: fresh pages are zero, which is a table with no entries.
+    let table = unsafe { &*pointer };
+    let bucket = &FAR[address / SPAN % FAR_BUCKETS];
+    table.start.store(address / SPAN * SPAN, Relaxed);
+    table.next.store(bucket.load(Relaxed), Relaxed);
+    bucket.store(pointer, Release);
+    Some(())
+}

@@ -1,0 +1,113 @@
+//! Work on the allocator as a whole: trimming, checking, tuning and the background thread.
+
+use super::central::{self, CENTRAL};
+use super::misuse::{self, Call};
+use super::supply::Process;
+use super::{local, threads};
+use crate::mistake::Mistake;
+use crate::os::lock::sleep_while;
+use core::ffi::c_void;
+use core::mem::MaybeUninit;
+use core::ptr;
+use core::sync::atomic::AtomicU32;
+
+/// Returns all free memory but `pad` bytes at the top. True if any went back to the system.
+#[cold]
+#[inline(never)]
+pub fn trim(pad: usize) -> bool {
+    let holdings = |central: &mut central::Central| {
+        (central.retention.total_returned, central.heap.source().granted)
+    };
+    let before = holdings(&mut central::lock());
+    if let Some(cache) = local::own_cache() {
+        cache.flush::<Process>();
+    }
+    threads::all_caches().for_each(|cache| cache.tidy::<Process>());
+    let mut central = central::lock();
+    let keep = pad.min(central.heap.idle_bytes());
+    let result = central.give_back(keep, pad);
+    central.retention.forget();
+    let after = holdings(&mut central);
+    drop(central);
+    if let Err(mistake) = result {
+        misuse::report(Call::Trim, 0, mistake);
+    }
+    after.0 > before.0 || after.1 < before.1
+}
+
+/// Verifies both heaps and every mapping's header.
+pub fn check() -> Result<(), Mistake> {
+    let central = central::lock();
+    central.heap.check()?;
+    central.metadata.check()?;
+    central
+        .mappings
+        .all()
+        .iter()
+        .try_for_each(|mapping| central.mappings.verify(mapping.payload).map(drop))
+}
+
+/// What `mallopt` can change.
+pub enum Setting {
+    /// The idle bytes to keep.
+    Retain(usize),
+    /// The bytes to add to each growth, and to leave at the top.
+    TopPad(usize),
+    MapFrom(usize),
+    MaxMappings(usize),
+}
+
+pub fn configure(setting: Setting) {
+    let mut central = central::lock();
+    match setting {
+        Setting::Retain(bytes) => central.retention.fixed_allowance = Some(bytes),
+        Setting::TopPad(bytes) => {
+            (central.top_pad, central.heap.source().min_step) = (bytes, bytes)
+        }
+        Setting::MapFrom(bytes) => (central.map_from, central.map_from_is_fixed) = (bytes, true),
+        Setting::MaxMappings(count) => central.max_mappings = count,
+    }
+}
+
+/// Trims whenever the program has gone a second without asking the heap for anything.
+extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
+    let activity = || CENTRAL.lock().acquisitions;
+    let (mut seen, mut trimmed) = (activity(), false);
+    loop {
+        sleep_while(&AtomicU32::new(0), 0, Some(1));
+        if activity() != seen {
+            trimmed = false;
+        } else if !trimmed {
+            trim(0);
+            trimmed = true;
+        } else {
+            // Frees that stop at a cache do not show as activity.
+            threads::all_caches().for_each(|cache| cache.tidy::<Process>());
+            continue;
+        }
+        seen = activity();
+    }
+}
+
+/// Starts the purging thread, with all signals blocked so that it takes none meant for the
+/// program. False if the system refuses.
+pub fn start_background_purge() -> bool {
+    const STACK_BYTES: usize = 256 << 10;
+    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: each value is initialised by the first call that is given it.
+    crate::os::preserving_errno(|| unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+        libc::pthread_attr_init(attributes.as_mut_ptr());
+        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
+        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
+        // A program with much thread-local storage needs the default stack.
+        let started = [attributes.as_ptr(), ptr::null()].into_iter().any(|attributes| {
+            libc::pthread_create(thread.as_mut_ptr(), attributes, purge_when_idle, ptr::null_mut())
+                == 0
+        });
+        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
+        started
+    })
+}

@@ -1,0 +1,393 @@
+//! One thread's share of the slabs.
+
+use super::Supplier;
+use super::bin::{Bin, Entry};
+use super::class::{CLASSES, Class, MAX_SMALL};
+use super::descriptor::{OWNER_OFFSET, SlabRef};
+use super::remote::{self, Inbox, Outbox};
+use super::shelf::{Shelf, Surplus};
+use super::state::{FREE, LENT, LIVE, State, ZEROED};
+use super::sync::{AtomicBool, Lock, const_unless_loom};
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+
+/// A class above `MAX_SMALL` gets slabs only after this many requests, so rare sizes cost nothing.
+const WARM_UP_REQUESTS: u16 = 16;
+const FIRST_BIN_CAPACITY: usize = if cfg!(loom) { 1 } else { 8 };
+/// A bin doubles each time it has run empty this often.
+const MISSES_TO_GROW: u16 = 4;
+/// When frees have moved this many bytes of slabs with no refill between, the program is tearing
+/// down, and the few objects on the stack must not keep their slabs alive.
+const TEARDOWN_BYTES: u32 = 768 << 10;
+/// A sleeping thread lends objects only when it sits on this many bytes of them, since borrowed
+/// objects share cache lines with its own.
+const LENDING_BYTES: usize = if cfg!(loom) { 1 } else { 1 << 20 };
+
+/// A cache is never freed. It passes from an ended thread to a new one.
+///
+/// - `bins` and `outbox` belong to the thread that has the cache: the methods of this file's first
+///   `impl` may be called only by that thread.
+/// - `shelf` is locked by that thread on its slow paths. Others only ever try the lock, to tidy up
+///   for an owner that sleeps or is gone, so the owner practically never waits.
+#[repr(C)]
+pub struct Cache {
+    bins: [Bin; CLASSES],
+    outbox: Outbox,
+    pub(super) inbox: Inbox,
+    /// No thread has this cache. Changes under the shelf lock.
+    orphaned: AtomicBool,
+    shelf: Line<Lock<Shelf>>,
+    /// Set by each refill and cleared by visitors.
+    active: AtomicBool,
+}
+
+/// Starts a new cache line.
+#[repr(align(64))]
+struct Line<T>(T);
+
+// SAFETY: the rule above keeps each part that is not atomic to one thread at a time.
+unsafe impl Sync for Cache {}
+
+impl Cache {
+    /// See [`OWNER_OFFSET`]: no other pointer to a cache may be stored at this offset in a line.
+    pub const RESERVED_OFFSET: usize = OWNER_OFFSET;
+
+    const_unless_loom! {
+        pub fn new() -> Self {
+            Self {
+                bins: [const { Bin::new() }; CLASSES],
+                outbox: Outbox::new(),
+                inbox: Inbox::new(),
+                orphaned: AtomicBool::new(false),
+                shelf: Line(Lock::new(Shelf::new())),
+                active: AtomicBool::new(false),
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn bin(&self, class: Class) -> &Bin {
+        &self.bins[class.index()]
+    }
+
+    /// The fast path of allocation.
+    #[inline(always)]
+    pub fn pop(&self, class: Class) -> Option<NonNull<u8>> {
+        self.bin(class).pop()
+    }
+
+    /// An object whose first `size` bytes are zero. One that is known to be is left untouched.
+    #[inline]
+    pub fn pop_zeroed(&self, class: Class, size: usize) -> Option<NonNull<u8>> {
+        let Entry { object, state } = self.bin(class).take()?;
+        if state.get() != ZEROED {
+            // SAFETY: the object is free, and its class holds `size` bytes.
+            unsafe { object.write_bytes(0, size.min(class.size())) };
+        }
+        state.set(LIVE);
+        Some(object)
+    }
+
+    /// The fast path of freeing. False, with nothing changed, unless `object` is a live object of
+    /// `slab` and the slab is ours.
+    #[inline(always)]
+    pub fn try_free<S: Supplier>(&self, slab: SlabRef, object: *mut u8) -> bool {
+        if slab.is_owned_by(self)
+            && let Some(state) = slab.state_at(object as usize)
+            && state.get() == LIVE
+        {
+            // SAFETY: no object is at address zero.
+            self.free_own::<S>(
+                slab,
+                Entry { object: unsafe { NonNull::new_unchecked(object) }, state },
+            );
+            return true;
+        }
+        false
+    }
+
+    #[inline(always)]
+    fn free_own<S: Supplier>(&self, slab: SlabRef, entry: Entry) {
+        entry.state.set(FREE);
+        if !slab.bin().push(entry) {
+            self.count_back::<S>(slab);
+        }
+    }
+
+    #[inline(always)]
+    fn count_back<S: Supplier>(&self, slab: SlabRef) {
+        let freed = slab.freed.load(Relaxed) + 1;
+        if freed < slab.wake_at.load(Relaxed) {
+            // From here on a visitor may find the slab empty and release it.
+            slab.freed.store(freed, Release);
+        } else {
+            Self::wake::<S>(slab);
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    extern "C" fn wake<S: Supplier>(slab: SlabRef) {
+        let cache = slab.owner();
+        let bin = cache.bin(slab.class);
+        bin.drained.set(bin.drained.get().saturating_add(slab.bytes as u32));
+        let surplus = {
+            let mut shelf = cache.shelf.0.lock();
+            slab.freed.store(slab.freed.load(Relaxed) + 1, Relaxed);
+            shelf.settle(slab);
+            shelf.excess()
+        };
+        release::<S>(surplus);
+        if bin.drained.get() > TEARDOWN_BYTES {
+            cache.empty_bin::<S>(bin);
+        }
+    }
+
+    /// Frees a verified object of any slab.
+    #[inline(always)]
+    pub fn free<S: Supplier>(&self, slab: SlabRef, object: NonNull<u8>, state: &'static State) {
+        let owner = slab.owner();
+        if core::ptr::eq(owner, self) || (owner.is_orphaned() && self.take_over::<S>(owner, slab)) {
+            self.free_own::<S>(slab, Entry { object, state });
+        } else {
+            self.give_back::<S>(slab, state);
+        }
+    }
+
+    #[inline(always)]
+    fn give_back<S: Supplier>(&self, slab: SlabRef, state: &State) {
+        state.publish_returned();
+        if self.outbox.add(slab) {
+            self.send_outbox::<S>(slab.owner());
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn send_outbox<S: Supplier>(&self, latest_owner: &Cache) {
+        self.outbox.flush();
+        latest_owner.tidy_if_idle::<S>();
+    }
+
+    /// Makes a slab of an orphan ours, so that freeing the rest of it is local work.
+    #[cold]
+    #[inline(never)]
+    fn take_over<S: Supplier>(&self, orphan: &Cache, slab: SlabRef) -> bool {
+        let mut shelf = self.shelf.0.lock();
+        let Some(mut theirs) = orphan.shelf.0.try_lock() else { return false };
+        S::count_visit();
+        let allowed = orphan.is_orphaned() && slab.is_owned_by(orphan);
+        if allowed {
+            self.transfer(slab, &mut theirs, &mut shelf);
+        }
+        allowed
+    }
+
+    fn transfer(&self, slab: SlabRef, from: &mut Shelf, to: &mut Shelf) {
+        from.disown(slab);
+        slab.set_owner(self);
+        to.adopt(slab);
+    }
+
+    /// Fills an empty bin. False if the request should go to the heap instead.
+    #[inline(never)]
+    pub fn refill<S: Supplier>(&self, class: Class) -> bool {
+        let bin = self.bin(class);
+        bin.drained.set(0);
+        if !self.prepare_bin::<S>(class) {
+            return false;
+        }
+        let (filled, surplus) = {
+            let mut shelf = self.shelf.0.lock();
+            self.active.store(true, Relaxed);
+            self.collect(&mut shelf);
+            shelf.returned_bytes = 0;
+            (shelf.refill(bin, class), shelf.excess())
+        };
+        release::<S>(surplus);
+        filled || S::fill_from_others(self, class) || self.fill_from_new_slab::<S>(class)
+    }
+
+    /// Gives the bin an array to match its use. False if it has none.
+    #[inline]
+    fn prepare_bin<S: Supplier>(&self, class: Class) -> bool {
+        let bin = self.bin(class);
+        bin.misses.set(bin.misses.get().saturating_add(1));
+        let (patience, wanted) = match bin.capacity() {
+            0 if class.size() > MAX_SMALL => (WARM_UP_REQUESTS, FIRST_BIN_CAPACITY),
+            0 => (0, FIRST_BIN_CAPACITY),
+            capacity => (MISSES_TO_GROW, capacity * 2),
+        };
+        if bin.misses.get() > patience {
+            bin.misses.set(0);
+            let capacity = wanted.min(class.cache_limit());
+            if capacity > bin.capacity() {
+                // SAFETY: the supplier's array has the room asked for, and is ours.
+                S::swap_array(capacity, |array| unsafe { bin.replace_array(array, capacity) });
+            }
+        }
+        bin.capacity() != 0
+    }
+
+    #[cold]
+    fn fill_from_new_slab<S: Supplier>(&self, class: Class) -> bool {
+        let bytes = class.next_slab_bytes(self.shelf.0.lock().owned_bytes(class));
+        S::new_slab(self, class, bytes).is_some_and(|slab| {
+            let mut shelf = self.shelf.0.lock();
+            shelf.stock(slab);
+            shelf.refill(self.bin(class), class)
+        })
+    }
+
+    /// Fills our empty bin from a slab that `other` has left behind, or from objects that were
+    /// freed for it while it slept. Its empty slabs go back to the heap.
+    pub fn fill_from<S: Supplier>(&self, other: &Cache, class: Class) -> bool {
+        if !other.seems_idle() {
+            return false;
+        }
+        let (filled, surplus) = {
+            let mut shelf = self.shelf.0.lock();
+            let Some(mut theirs) = other.shelf.0.try_lock() else { return false };
+            S::count_visit();
+            other.collect(&mut theirs);
+            let filled = if other.is_orphaned() {
+                theirs.first_available(class).is_some_and(|slab| {
+                    self.transfer(slab, &mut theirs, &mut shelf);
+                    shelf.refill(self.bin(class), class)
+                })
+            } else {
+                theirs.returned_bytes >= LENDING_BYTES && theirs.lend(self.bin(class), class)
+            };
+            (filled, theirs.spares())
+        };
+        release::<S>(surplus);
+        filled
+    }
+
+    fn empty_bin<S: Supplier>(&self, bin: &Bin) {
+        bin.drained.set(0);
+        while let Some(entry) = bin.take() {
+            // No further teardown may start while this one runs.
+            bin.drained.set(0);
+            match S::slab_of(entry.object) {
+                Some(slab) if entry.state.get() != LENT => self.count_back::<S>(slab),
+                Some(slab) => self.give_back::<S>(slab, entry.state),
+                None => {}
+            }
+        }
+        bin.close();
+    }
+
+    /// Gives back every cached object and every empty slab.
+    pub fn flush<S: Supplier>(&self) {
+        self.flush_then::<S>(false);
+    }
+
+    /// Flushes the cache and leaves it with no thread.
+    pub fn abandon<S: Supplier>(&self) {
+        self.flush_then::<S>(true);
+    }
+
+    fn flush_then<S: Supplier>(&self, orphaned: bool) {
+        self.bins.iter().for_each(|bin| self.empty_bin::<S>(bin));
+        self.outbox.flush();
+        let surplus = {
+            let mut shelf = self.shelf.0.lock();
+            self.orphaned.store(orphaned, Relaxed);
+            self.collect(&mut shelf);
+            shelf.settle_all();
+            shelf.forget_habits();
+            shelf.spares()
+        };
+        release::<S>(surplus);
+    }
+
+    /// For a cache whose thread vanished in a fork, perhaps half-way through a push. Scans still
+    /// find its cached objects; only their slabs can no longer be released.
+    pub fn orphan_after_fork(&self) {
+        self.orphaned.store(true, Relaxed);
+        self.bins.iter().for_each(Bin::close);
+        self.outbox.forget();
+    }
+
+    /// Hands an orphan to the calling thread.
+    pub fn claim(&self) {
+        let _shelf = self.shelf.0.lock();
+        self.orphaned.store(false, Relaxed);
+    }
+}
+
+/// What any thread may do.
+impl Cache {
+    #[inline(always)]
+    pub fn is_orphaned(&self) -> bool {
+        self.orphaned.load(Relaxed)
+    }
+
+    /// Whether the owner has gone without a refill since somebody last asked.
+    fn seems_idle(&self) -> bool {
+        self.is_orphaned() || !self.active.load(Relaxed) || !self.active.swap(false, Relaxed)
+    }
+
+    /// Counts what other threads have returned.
+    #[inline]
+    fn collect(&self, shelf: &mut Shelf) {
+        if self.inbox.is_empty() {
+            return;
+        }
+        for slab in self.inbox.drain() {
+            if slab.is_owned_by(self) {
+                let returned = slab.returned.swap(0, AcqRel);
+                slab.taken.set(slab.taken.get().wrapping_sub(returned));
+                shelf.returned_bytes += returned as usize * slab.size();
+                shelf.settle(slab);
+            } else {
+                slab.owner().inbox.push(slab);
+            }
+        }
+    }
+
+    fn tidy_if_idle<S: Supplier>(&self) {
+        if self.seems_idle() {
+            self.tidy::<S>();
+        }
+    }
+
+    /// Releases the slabs that are empty, counting what others have returned, unless the shelf is
+    /// in use.
+    pub fn tidy<S: Supplier>(&self) {
+        let Some(mut shelf) = self.shelf.0.try_lock() else { return };
+        S::count_visit();
+        self.collect(&mut shelf);
+        let surplus = shelf.spares();
+        drop(shelf);
+        release::<S>(surplus);
+    }
+
+    #[cfg(not(loom))]
+    pub fn hold_for_fork(&self) {
+        self.shelf.0.hold_for_fork();
+    }
+
+    #[cfg(not(loom))]
+    pub fn release_after_fork(&self) {
+        self.shelf.0.release_after_fork();
+    }
+}
+
+/// Frees a verified object for a thread that has no cache.
+pub fn free_uncached<S: Supplier>(slab: SlabRef, state: &State) {
+    let owner = slab.owner();
+    state.publish_returned();
+    remote::send(slab, 1);
+    if owner.is_orphaned() {
+        owner.tidy::<S>();
+    }
+}
+
+#[inline]
+fn release<S: Supplier>(surplus: Surplus) {
+    if !surplus.is_empty() {
+        S::release(surplus);
+    }
+}

@@ -1,0 +1,262 @@
+//! A slab's descriptor. The slab itself holds nothing but objects.
+//!
+//! ```text
+//! descriptor, in the metadata heap        slab, a block of the process heap
+//! | Slab (128 bytes) | one State each |   | header, padding (64) | object | object | ... |
+//! ```
+
+use super::bin::Bin;
+use super::cache::Cache;
+use super::class::{Class, LINE};
+use super::state::{FREE, GROUP, LENT, LIVE, Scan, State, ZEROED};
+use super::sync::{AtomicPtr, AtomicU32, Cell};
+use crate::mistake::Mistake;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// Which of its owner's lists a slab is on.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Place {
+    /// On none: too full to be worth scanning.
+    Parked,
+    Available,
+    /// Empty.
+    Spare,
+}
+
+/// Every object taken from a slab is counted back exactly once:
+///
+/// `outstanding = taken - freed = live + on some stack + in some outbox + returned`
+///
+/// A slab is released only at zero, so whoever holds one of those may use the descriptor, up to
+/// and including the write that counts it back.
+#[repr(C, align(64))]
+pub struct Slab {
+    // The first line is all that a free reads.
+    first: usize,
+    /// The inverse of the object size's odd factor, modulo 2^64.
+    inverse: usize,
+    capacity: usize,
+    /// The object size's trailing zeros.
+    rotation: u32,
+    size: u32,
+    /// Changes only under the shelf locks of both the old owner and the new.
+    owner: AtomicPtr<Cache>,
+    /// The owner's bin for this class.
+    bin: AtomicPtr<Bin>,
+    /// Written only by the owning thread, with no lock.
+    pub(super) freed: AtomicU32,
+    /// When `freed` reaches this, the slab has to move to another list.
+    pub(super) wake_at: AtomicU32,
+    pub class: Class,
+
+    /// Frees by other threads, not yet subtracted from `taken`. Whoever raises it from zero puts
+    /// the slab in the owner's inbox.
+    pub(super) returned: AtomicU32,
+    pub(super) inbox_next: AtomicPtr<Slab>,
+    // The rest is guarded by the owner's shelf lock.
+    pub(super) taken: Cell<u32>,
+    /// The object at which the next scan begins.
+    pub(super) cursor: Cell<u32>,
+    pub(super) place: Cell<Place>,
+    pub(super) prev: Cell<Option<SlabRef>>,
+    pub(super) next: Cell<Option<SlabRef>>,
+    pub bytes: usize,
+}
+
+#[cfg(not(loom))]
+const _: () =
+    assert!(size_of::<Slab>() == 2 * LINE && core::mem::offset_of!(Slab, returned) == LINE);
+
+/// Where a stale descriptor's owner would be, within any cache line of the metadata heap.
+pub(super) const OWNER_OFFSET: usize = core::mem::offset_of!(Slab, owner);
+
+/// A pointer to a descriptor and the states after it. See [`Slab`] for how long it may be used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct SlabRef(NonNull<Slab>);
+
+impl core::ops::Deref for SlabRef {
+    type Target = Slab;
+    #[inline(always)]
+    fn deref(&self) -> &Slab {
+        // SAFETY: the counting rule on `Slab` keeps the descriptor alive for its users.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+fn odd_inverse(odd: usize) -> usize {
+    // Each step of Newton's method doubles the correct low bits, starting from three.
+    (0..5).fold(odd, |x, _| x.wrapping_mul(2usize.wrapping_sub(odd.wrapping_mul(x))))
+}
+
+impl SlabRef {
+    /// The room that the descriptor of a slab of `bytes` needs.
+    pub fn descriptor_bytes(class: Class, bytes: usize) -> usize {
+        size_of::<Slab>() + class.objects_in(bytes).next_multiple_of(GROUP) * size_of::<State>()
+    }
+
+    /// Describes `memory` as an empty slab of `owner`, in which `zero` reads as zero.
+    ///
+    /// # Safety
+    /// `place` must be aligned for a `Slab`, have `descriptor_bytes` of room, and stay unused by
+    /// others until the slab is released.
+    pub unsafe fn create(
+        place: NonNull<u8>,
+        memory: Range<usize>,
+        zero: Range<usize>,
+        class: Class,
+        owner: &Cache,
+    ) -> Self {
+        let (size, capacity) = (class.size(), class.objects_in(memory.len()));
+        let descriptor = Slab {
+            first: memory.start + LINE,
+            inverse: odd_inverse(size >> size.trailing_zeros()),
+            capacity,
+            rotation: size.trailing_zeros(),
+            size: size as u32,
+            owner: AtomicPtr::new(ptr::from_ref(owner).cast_mut()),
+            bin: AtomicPtr::new(ptr::from_ref(owner.bin(class)).cast_mut()),
+            freed: AtomicU32::new(0),
+            wake_at: AtomicU32::new(0),
+            class,
+            returned: AtomicU32::new(0),
+            inbox_next: AtomicPtr::new(ptr::null_mut()),
+            taken: Cell::new(0),
+            cursor: Cell::new(0),
+            place: Cell::new(Place::Parked),
+            prev: Cell::new(None),
+            next: Cell::new(None),
+            bytes: memory.len(),
+        };
+        let slab = Self(place.cast());
+        let offset = |address: usize| address.saturating_sub(memory.start + LINE);
+        let zeroed = offset(zero.start).div_ceil(size)..(offset(zero.end) / size).min(capacity);
+        let padding = capacity..capacity.next_multiple_of(GROUP);
+        // SAFETY: the caller provides room for the descriptor and its states.
+        unsafe {
+            slab.0.write(descriptor);
+            for (indices, state) in [(0..capacity, FREE), (zeroed, ZEROED), (padding, LENT)] {
+                indices.for_each(|index| slab.states().add(index).write(State::new(state)));
+            }
+        }
+        slab
+    }
+
+    /// # Safety
+    /// `address` must be that of a descriptor, or of readable memory that is used only for
+    /// [`Slab::is_owned_by`].
+    #[inline(always)]
+    pub unsafe fn at(address: usize) -> Self {
+        // SAFETY: passed on to the caller.
+        Self(unsafe { NonNull::new_unchecked(address as *mut Slab) })
+    }
+
+    pub(super) fn from_ptr(pointer: *mut Slab) -> Option<Self> {
+        NonNull::new(pointer).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn as_ptr(self) -> *mut Slab {
+        self.0.as_ptr()
+    }
+
+    #[inline(always)]
+    fn states(self) -> *mut State {
+        self.as_ptr().wrapping_add(1).cast()
+    }
+
+    /// The state of the object that starts exactly at `address`, if there is one.
+    ///
+    /// Multiplying by the inverse divides exact multiples and turns everything else into a huge
+    /// number, so one comparison checks the slab's range and the object's boundary.
+    #[inline(always)]
+    pub fn state_at(self, address: usize) -> Option<&'static State> {
+        let offset = address.wrapping_sub(self.first);
+        let index = offset.wrapping_mul(self.inverse).rotate_right(self.rotation);
+        // SAFETY: there is a state for each index below the capacity.
+        (index < self.capacity).then(|| unsafe { &*self.states().add(index) })
+    }
+
+    /// The state of the live object at `address`, which lies in the slab's memory.
+    #[inline(always)]
+    pub fn verify(self, address: usize) -> Result<&'static State, Mistake> {
+        match self.state_at(address) {
+            Some(state) if state.get() == LIVE => Ok(state),
+            _ => Err(self.diagnose(address)),
+        }
+    }
+
+    #[cold]
+    fn diagnose(self, address: usize) -> Mistake {
+        let into_object = address.wrapping_sub(self.first).checked_rem(self.size()).unwrap_or(0);
+        match self.state_at(address - into_object) {
+            Some(state) if into_object == 0 || state.get() != LIVE => Mistake::DoubleFree,
+            _ => Mistake::InteriorPointer,
+        }
+    }
+
+    /// The states of the group that begins with object `index`.
+    #[inline(always)]
+    pub(super) fn group(self, index: usize) -> &'static [State; GROUP] {
+        debug_assert!(index.is_multiple_of(GROUP) && index < self.capacity);
+        // SAFETY: the states are padded to whole groups.
+        unsafe { &*self.states().add(index).cast() }
+    }
+
+    /// How many objects the program holds.
+    pub fn live(self) -> usize {
+        let groups = (0..self.capacity).step_by(GROUP);
+        groups.map(|index| Scan::of(self.group(index)).live().count_ones() as usize).sum()
+    }
+}
+
+impl Slab {
+    #[inline(always)]
+    pub fn size(&self) -> usize {
+        self.size as usize
+    }
+
+    #[inline(always)]
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    #[inline(always)]
+    pub(super) fn object(&self, index: usize) -> usize {
+        self.first + index * self.size()
+    }
+
+    pub fn memory(&self) -> Range<usize> {
+        self.first - LINE..self.first - LINE + self.bytes
+    }
+
+    #[inline(always)]
+    pub fn is_owned_by(&self, cache: &Cache) -> bool {
+        ptr::eq(self.owner.load(Relaxed), cache)
+    }
+
+    #[inline(always)]
+    pub fn owner(&self) -> &'static Cache {
+        // SAFETY: a slab always has an owner, and caches are never freed.
+        unsafe { &*self.owner.load(Acquire) }
+    }
+
+    /// For the owning thread only.
+    #[inline(always)]
+    pub(super) fn bin(&self) -> &Bin {
+        // SAFETY: it points into the owner.
+        unsafe { &*self.bin.load(Relaxed) }
+    }
+
+    pub(super) fn set_owner(&self, owner: &Cache) {
+        self.bin.store(ptr::from_ref(owner.bin(self.class)).cast_mut(), Relaxed);
+        self.owner.store(ptr::from_ref(owner).cast_mut(), Release);
+    }
+
+    /// Needs the owner's shelf lock. To others than the owning thread it may read too high.
+    pub(super) fn outstanding(&self) -> u32 {
+        self.taken.get().wrapping_sub(self.freed.load(Acquire))
+    }
+}
