@@ -83,6 +83,12 @@ impl FreeList {
         ensure(prev.map_or(self.head, |prev| prev.next().get()) == position(next)).map(|()| prev)
     }
 
+    /// The first free block in or after the card of `at`, according to the index alone.
+    #[inline(always)]
+    pub fn near(&mut self, at: u32) -> Option<u32> {
+        self.cards.first_from(card_of(at), 1).map(|card| self.cards.lowest(card))
+    }
+
     /// Where a block at `at`, which is not in the list, belongs.
     #[inline(always)]
     pub fn gap_at(&mut self, blocks: &Blocks, at: u32) -> Result<Gap, Corrupt> {
@@ -93,8 +99,7 @@ impl FreeList {
         } else if self.head > at {
             Some(blocks.free_at(self.head)?)
         } else {
-            let card = self.cards.first_from(card_of(at), 1).ok_or(Corrupt)?;
-            let mut block = blocks.free_at(self.cards.lowest(card))?;
+            let mut block = blocks.free_at(self.near(at).ok_or(Corrupt)?)?;
             while block.at < at {
                 let prev = block;
                 block = self.after(blocks, prev)?.ok_or(Corrupt)?;

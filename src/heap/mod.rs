@@ -10,6 +10,7 @@ mod extent;
 mod free_list;
 mod growth;
 mod idle;
+mod prefetch;
 mod region;
 mod source;
 mod starts;
@@ -244,9 +245,13 @@ impl<S: Source> Heap<S> {
     }
 
     #[inline(always)]
+    fn region_of(&mut self, address: usize) -> Result<&mut Region, Mistake> {
+        self.regions_mut().find(|region| region.contains(address)).ok_or(Mistake::ForeignPointer)
+    }
+
+    #[inline]
     fn locate(&mut self, address: usize) -> Result<(&mut Region, Used), Mistake> {
-        let region = self.regions_mut().find(|region| region.contains(address));
-        let region = region.ok_or(Mistake::ForeignPointer)?;
+        let region = self.region_of(address)?;
         let block = region.verify(address)?;
         Ok((region, block))
     }
@@ -254,7 +259,9 @@ impl<S: Source> Heap<S> {
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
     #[inline(always)]
     pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
-        let result = self.locate(address).and_then(|(region, block)| {
+        let result = self.region_of(address).and_then(|region| {
+            region.prefetch_for_free(address);
+            let block = region.verify(address)?;
             region.free(block)?;
             Ok(bytes(block.len) - HEADER)
         });

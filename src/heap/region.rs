@@ -170,7 +170,9 @@ impl Region {
     /// Takes at least `need` granules out of a hole and returns where they end.
     #[inline(always)]
     fn cut(&mut self, Placement { hole, at }: Placement, need: u32) -> Result<u32, Corrupt> {
-        ensure(self.starts.contains(hole.at) && at + need <= hole.end())?;
+        ensure(at + need <= hole.end())?;
+        self.prefetch_for_cut(hole, at + need);
+        ensure(self.starts.contains(hole.at))?;
         let mut gap = self.list.around(&self.blocks, hole)?;
         self.list.remove(&self.blocks, gap, hole)?;
         let end = if hole.end() - (at + need) >= MIN_LEN { at + need } else { hole.end() };

@@ -20,6 +20,12 @@ impl Starts {
         self.words.copy_from(&old.words, usize::MAX);
     }
 
+    /// Where the bit for `at` is kept.
+    #[inline]
+    pub fn address_of(&self, at: u32) -> usize {
+        self.words.place(at as usize / 64) as usize
+    }
+
     #[inline]
     pub fn contains(&self, at: u32) -> bool {
         self.words[at as usize / 64] >> (at % 64) & 1 != 0
