@@ -15,6 +15,8 @@ mod slab;
 pub use compact::model::ModelledArena;
 pub use compact::{CompactArena, CompactBlock, CompactError};
 pub use explicit::{ExplicitHeap, HeapBox, HeapStats, OutOfMemory, WalkedBlock};
+#[cfg(fuzzing)]
+pub use explicit::{ReallocError, SharedHeap};
 pub use global::MyMalloc;
 pub use heap::Policy;
 pub use mistake::Mistake;
