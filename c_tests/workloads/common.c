@@ -58,5 +58,6 @@ struct malloc_family glibc_family(void) {
 
 struct malloc_family process_family(void) {
     struct malloc_family family = {malloc, free, mallinfo2};
+    REQUIRE(family.malloc != glibc_family().malloc);
     return family;
 }

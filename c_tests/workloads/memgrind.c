@@ -164,7 +164,8 @@ static double replay(const struct malloc_family *family, bool fills) {
     for (const struct step *step = script, *end = step + script_length; step < end; step++) {
         void **block = &blocks[step->slot];
         if (!step->frees) {
-            *block = family ? family->malloc(step->size) : mymalloc_compact_alloc(&arena, step->size);
+            *block =
+                family ? family->malloc(step->size) : mymalloc_compact_alloc(&arena, step->size);
             REQUIRE(*block);
             if (fills) {
                 memset(*block, step->slot, step->size);

@@ -7,7 +7,7 @@
 
 #include "common.h"
 
-enum { ITEMS = 10000, EQUAL_SIZE = 128, EQUAL_LAG = 1000, BATCH = 50, REPEATS = 5 };
+enum { ITEMS = 10000, EQUAL_SIZE = 128, EQUAL_LAG = 1000, BATCH = 50, REPEATS = 3 };
 enum { CHECKED_BYTES = 256 };
 
 enum allocator { GLIBC, PROCESS, FIRST_FIT, BEST_FIT, ALLOCATORS };

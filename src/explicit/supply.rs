@@ -3,6 +3,7 @@
 use crate::backing::System;
 use crate::heap::{Grant, Source};
 use crate::os::memory;
+use crate::process::options::{HugePages, options};
 use core::ops::Range;
 
 /// Small, because a program may hold thousands of heaps.
@@ -38,7 +39,12 @@ unsafe impl Source for Supply {
     fn grow(&mut self, bytes: usize) -> Option<Grant> {
         let system = self.0.as_mut()?;
         let grant = system.grow(bytes)?;
-        if system.granted >= HUGE_PAGES_FROM && bytes <= DENSE_REQUEST {
+        let wanted = match options().huge_pages {
+            HugePages::Auto => system.granted >= HUGE_PAGES_FROM && bytes <= DENSE_REQUEST,
+            HugePages::Always => system.granted > memory::huge_page_size(),
+            HugePages::Never => false,
+        };
+        if wanted {
             memory::advise_huge(grant.memory.clone(), true);
         }
         Some(grant)

@@ -158,10 +158,14 @@ impl<S: Source> Heap<S> {
     /// A block of at least `size` bytes at a multiple of `align`, a power of two.
     #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        let result =
-            self.serve(size, Alignment { to: align, plus: 0 }, |region, placement, need| {
+        let result = self.serve(
+            size,
+            Alignment { to: align, plus: 0 },
+            #[inline(always)]
+            |region, placement, need| {
                 region.take(placement, need).map(|block| region.blocks.payload(block.at))
-            });
+            },
+        );
         self.repairing(result)
     }
 
