@@ -74,13 +74,20 @@ def objects() -> Rows:
 def holes() -> Rows:
     heading = ["2,000 holes", "200,000 holes", "ratio", "target", "result"]
     yield ["instructions per call", *heading]
-    for policy, slabs in product(POLICIES, ("1", "0")):
-        settings = policy.settings | {"MYMALLOC_SLABS": slabs}
+    # With slabs on, small holes are free slots; only large ones reach the heap's list.
+    cases = (("0", 1100), ("1", 1100), ("1", 33_000))
+    for policy, (slabs, size) in product(POLICIES, cases):
+        # Huge pages could back all of the 20 GB that the large blocks span.
+        settings = policy.settings | {
+            "MYMALLOC_SLABS": slabs,
+            "MYMALLOC_HUGE_PAGES": "0",
+        }
         few, many = (
-            instructions_per_call("holes", n, 1100, **settings)
+            instructions_per_call("holes", n, size, **settings)
             for n in (2_000, 200_000)
         )
-        yield growth_row(f"{policy.name}, `MYMALLOC_SLABS={slabs}`", few, many)
+        title = f"{policy.name}, `MYMALLOC_SLABS={slabs}`, holes from {size:,} bytes"
+        yield growth_row(title, few, many)
 
 
 def locks() -> Rows:
