@@ -4,19 +4,21 @@ BENCH_PYTHON := python3 -B
 BENCH_FLAGS := -O2 $(WARNINGS) -pthread
 BENCH_RIVALS := $(BENCH)/rivals/verified
 BENCH_WORKLOADS := $(patsubst bench/%,$(BENCH)/%,$(basename $(wildcard bench/workloads/*.c*)))
-BENCH_ENTRANTS = --allocators '$(ALLOCATORS)' --extra '$(EXTRA)'
+# A variable's value if the user set it: other makefiles use some of these short names.
+given = $(if $(filter command environment,$(origin $1)),$($1))
+BENCH_ENTRANTS = --allocators '$(call given,ALLOCATORS)' --extra '$(call given,EXTRA)'
 
 .PHONY: bench bench-memory bench-counts bench-setup
 
 bench: bench-setup
-	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(WORKLOADS)' \
-		$(if $(RUNS),--runs $(RUNS)) $(if $(CLOCK),--clock $(CLOCK))
+	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)' \
+		$(addprefix --runs=,$(call given,RUNS)) $(addprefix --clock=,$(call given,CLOCK))
 
 bench-memory: lib $(BENCH_RIVALS) $(BENCH)/probes/memory
 	$(BENCH_PYTHON) bench/memory.py $(BENCH_ENTRANTS)
 
 bench-counts: lib $(BENCH_WORKLOADS) $(BENCH)/probes/calls $(BENCH)/probes/count_locks.so
-	$(BENCH_PYTHON) bench/counts.py $(COUNTS)
+	$(BENCH_PYTHON) bench/counts.py $(call given,COUNTS)
 
 bench-setup: lib $(OUT)/mymalloc $(BENCH_RIVALS) $(BENCH_WORKLOADS)
 
