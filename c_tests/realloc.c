@@ -120,3 +120,13 @@ TEST(large_blocks_grow_without_copying) {
     for (size_t i = 0; i < COUNT(buffers); i++)
         CHECK_THAT(resident_in(buffers[i], final), <, final / 16);
 }
+
+/* Advice on part of a block splits its mapping, and mremap refuses a range that spans two. */
+TEST(a_block_with_advice_on_part_of_it_still_grows) {
+    char *block = valloc(MAPPED_SIZE);
+    fill(block, 2 * MIB, 1);
+    CHECK(madvise(block + MIB, MIB, MADV_DONTDUMP) == 0);
+    block = realloc(block, 2 * MAPPED_SIZE);
+    CHECK(block && holds(block, 2 * MIB, 1));
+    free(block);
+}

@@ -2,6 +2,7 @@
 #include "harness.h"
 
 #include <fcntl.h>
+#include <libgen.h>
 #include <limits.h>
 
 static const char DATA[] = "the program's data\n";
@@ -126,4 +127,17 @@ TEST(mistakes_go_to_the_file_named_with_the_pid) {
     CHECK_THAT(count_lines(log), ==, 2);
     CHECK(strstr(log, "mymalloc: free(0x10): foreign pointer") == log);
     CHECK(strstr(log, "\nmymalloc: free(0x20): foreign pointer"));
+}
+
+SCENARIO(changes_directory) {
+    churn(100);
+    CHECK(chdir("/proc") == 0);
+}
+
+TEST(a_relative_path_is_taken_from_where_the_program_started) {
+    const char *path = scratch_file();
+    CHECK(chdir(dirname(strdupa(path))) == 0);
+    setenv("MYMALLOC_OUTPUT", strrchr(path, '/') + 1, true);
+    expect_silent_success(run_scenario("changes_directory", "MYMALLOC_STATS=1", NULL));
+    CHECK(is_exit_report(read_text(path)));
 }

@@ -2,6 +2,7 @@
 #include "harness.h"
 #include "intercept.h"
 
+#include <libgen.h>
 #include <link.h>
 #include <stdatomic.h>
 
@@ -99,7 +100,8 @@ TEST(with_reports_on_standard_error) {
 
 TEST(with_reports_in_a_file) {
     skip_unless_calls_can_be_intercepted();
-    setenv("MYMALLOC_OUTPUT", scratch_file(), true);
+    CHECK(chdir(dirname(strdupa(scratch_file()))) == 0);
+    setenv("MYMALLOC_OUTPUT", "report-%p", true);
     expect_silent_success(
         run_scenario("watched", "MYMALLOC_STATS=json", "MYMALLOC_ON_ERROR=warn", NULL));
 }
