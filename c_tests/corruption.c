@@ -3,7 +3,6 @@
 
 #define CORRUPTED(call) "^mymalloc: " call "\\(0x[0-9a-f]+\\): heap corrupted"
 
-enum { LINK_WORDS = 3 };
 enum damage { ZEROES, TEXT, ALL_ONES, IN_USE_BIT, SHORTER, LONGER, OVER_THE_NEXT, DAMAGES };
 
 /* A row of neighbouring blocks, of which the tests harm the second. */
@@ -67,6 +66,11 @@ static void reuse_with_damaged_header(void *damage) {
 
 enum target { OUTSIDE, LIVE_BLOCK, UNMAPPED, TARGETS };
 
+/* The list's links and the seal, then the links of the index by size that only best-fit keeps. */
+static size_t link_variants(void) {
+    return TARGETS * (strcmp(getenv("MYMALLOC_POLICY"), "best-fit") == 0 ? 3 : 2);
+}
+
 static void free_two_and_damage_a_link(size_t variant) {
     allocate_row();
     const size_t targets[TARGETS] = {
@@ -77,7 +81,7 @@ static void free_two_and_damage_a_link(size_t variant) {
     free(row[3]);
     row[3] = NULL;
     free(opaque(row[1]));
-    row[1][variant % LINK_WORDS] = targets[variant / LINK_WORDS];
+    row[1][variant / TARGETS] = targets[variant % TARGETS];
     CHECK_THAT(mymalloc_check(), ==, MYMALLOC_CORRUPTED);
 }
 
@@ -112,8 +116,8 @@ static void try_variants(void (*mistake)(void *), size_t variants, const char *p
 VARIANTS(free_with_damaged_header, DAMAGES, "free")
 VARIANTS(realloc_with_damaged_header, DAMAGES, "realloc")
 VARIANTS(reuse_with_damaged_header, DAMAGES, "malloc")
-VARIANTS(reuse_with_damaged_link, (LINK_WORDS * TARGETS), "malloc")
-VARIANTS(merge_with_damaged_link, (LINK_WORDS * TARGETS), "(free|malloc)")
+VARIANTS(reuse_with_damaged_link, link_variants(), "malloc")
+VARIANTS(merge_with_damaged_link, link_variants(), "(free|malloc)")
 
 TEST_WITH(writing_to_freed_slab_objects_is_harmless, "MYMALLOC_SLABS=1") {
     size_t *objects[64];

@@ -105,17 +105,18 @@ TEST(malloc_stats_prints_to_standard_error) {
     CHECK_THAT(number_after(outcome->output, "system bytes"), >=, in_use);
 }
 
-/* A memory stream allocates while it is written to. */
 TEST(malloc_info_writes_xml) {
     allocate_total();
-    char *xml;
+    char *text;
     size_t length;
-    FILE *stream = open_memstream(&xml, &length);
-    CHECK(setvbuf(stream, NULL, _IONBF, 0) == 0);
+    FILE *stream = open_memstream(&text, &length);
+    /* With its buffer full, the stream allocates while malloc_info writes. */
+    fprintf(stream, "%*s", BUFSIZ, "");
     CHECK(malloc_info(0, stream) == 0);
     CHECK(fclose(stream) == 0);
+    const char *xml = text + BUFSIZ;
     CHECK(strstr(xml, "<malloc version=\"") == xml);
-    CHECK(strstr(xml, "</malloc>\n") == xml + length - strlen("</malloc>\n"));
+    CHECK(strstr(xml, "</malloc>\n") == text + length - strlen("</malloc>\n"));
     size_t from_the_system = number_after(xml, "<system type=\"current\"");
     CHECK_THAT(from_the_system, >=, TOTAL);
     CHECK_THAT(from_the_system, <=, 2 * TOTAL);

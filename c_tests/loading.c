@@ -16,18 +16,18 @@ BEFORE_CONSTRUCTORS(allocate_early) {
         return;
     early_block = new_block(SMALL_SIZE);
     use_every_route();
-    limit_held_early = malloc(300 * MIB) == NULL;
+    limit_held_early = malloc(1100 * MIB) == NULL;
 }
 
 /* libc has not set `environ` by then. */
-TEST_WITH(calls_from_preinit_array, "MYMALLOC_LIMIT=256M") {
+TEST_WITH(calls_from_preinit_array, "MYMALLOC_LIMIT=1G") {
     CHECK(early_block);
     delete_block(early_block);
-    CHECK_REFUSED(malloc(300 * MIB), ENOMEM);
+    CHECK_REFUSED(malloc(1100 * MIB), ENOMEM);
     CHECK(limit_held_early);
 }
 
-TEST_WITH(calls_from_inside_setenv, "MYMALLOC_LIMIT=256M") {
+TEST_WITH(calls_from_inside_setenv, "MYMALLOC_LIMIT=1G") {
     char name[32];
     for (int i = 0; i < 1000; i++) {
         snprintf(name, sizeof name, "VARIABLE_%d", i);
@@ -37,7 +37,7 @@ TEST_WITH(calls_from_inside_setenv, "MYMALLOC_LIMIT=256M") {
         snprintf(name, sizeof name, "VARIABLE_%d", i);
         CHECK(strcmp(getenv(name), name) == 0);
     }
-    CHECK_REFUSED(malloc(300 * MIB), ENOMEM);
+    CHECK_REFUSED(malloc(1100 * MIB), ENOMEM);
 }
 
 TEST(first_call_with_no_environment) {

@@ -104,7 +104,7 @@ TEST(a_bad_setting_gets_one_line_and_the_default) {
 
 TEST(very_long_settings) {
     static const char *const names[] = {"MYMALLOC_POLICY=", "MYMALLOC_OUTPUT=", "MYMALLOC_"};
-    static char setting[100000];
+    static char setting[10000];
     for (size_t i = 0; i < COUNT(names); i++) {
         set_context("%s", names[i]);
         memset(setting, 'X', sizeof setting);

@@ -20,6 +20,9 @@ TEST(the_policy_picks_the_hole) {
     char *too_small = guarded(UNIT), *lowest = guarded(4 * UNIT);
     char *tightest = guarded(2 * UNIT), *loose = guarded(3 * UNIT);
     CHECK(too_small < lowest && lowest < tightest && tightest < loose);
+    /* The free top of the heap is a candidate too, and might fit more tightly. */
+    while (mallinfo2().keepcost > UNIT)
+        CHECK(malloc(UNIT));
     /* Neither the first freed nor the last is the right one. */
     free(opaque(loose));
     free(opaque(lowest));

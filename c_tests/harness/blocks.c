@@ -111,10 +111,10 @@ void use_every_route(void) {
     delete_block(hole);
     malloc_trim(0);
     delete_block(above);
-    void *mapped = realloc(calloc(1, MAPPED_SIZE), 2 * MAPPED_SIZE);
-    void *aligned = memalign(MIB, MAPPED_SIZE);
+    void *mapped = realloc(calloc(1, ALWAYS_MAPPED_SIZE), ALWAYS_MAPPED_SIZE + 8 * MIB);
+    void *aligned = memalign(MIB, ALWAYS_MAPPED_SIZE);
     CHECK(mapped && aligned);
-    CHECK_THAT(mallinfo2().hblkhd, >=, 3 * MAPPED_SIZE);
+    CHECK_THAT(mallinfo2().hblkhd, >=, 2 * ALWAYS_MAPPED_SIZE);
     free(mapped);
     free(aligned);
     malloc_trim(0);
