@@ -119,6 +119,16 @@ VARIANTS(reuse_with_damaged_header, DAMAGES, "malloc")
 VARIANTS(reuse_with_damaged_link, link_variants(), "malloc")
 VARIANTS(merge_with_damaged_link, link_variants(), "(free|malloc)")
 
+static void free_mapping_with_damaged_header(void *unused) {
+    (void)unused;
+    size_t *block = opaque(malloc(MAPPED_SIZE));
+    damage_header(block, LONGER);
+    free(block);
+}
+
+IN_BOTH_MODES(free_mapping_with_damaged_header,
+              expect_report(run_forked(free_mapping_with_damaged_header, NULL), CORRUPTED("free")))
+
 TEST_WITH(writing_to_freed_slab_objects_is_harmless, "MYMALLOC_SLABS=1") {
     size_t *objects[64];
     for (size = 16; size <= KIB; size *= 2) {

@@ -92,6 +92,9 @@ static size_t number_after(const char *text, const char *label) {
 
 static void print_stats(void *unused) {
     (void)unused;
+    void *mappings[] = {malloc(MAPPED_SIZE), malloc(MAPPED_SIZE)};
+    free(mappings[0]);
+    free(mappings[1]);
     allocate_total();
     close(STDOUT_FILENO);
     malloc_stats();
@@ -103,6 +106,8 @@ TEST(malloc_stats_prints_to_standard_error) {
     size_t in_use = number_after(outcome->output, "in use bytes");
     check_about(in_use, TOTAL);
     CHECK_THAT(number_after(outcome->output, "system bytes"), >=, in_use);
+    CHECK_THAT(number_after(outcome->output, "max mmap regions"), ==, 2);
+    check_about(number_after(outcome->output, "max mmap bytes"), 2 * MAPPED_SIZE);
 }
 
 TEST(malloc_info_writes_xml) {

@@ -133,6 +133,12 @@ TEST(a_thread_outlives_main) {
     expect_silent_success(run_scenario("main_thread_ends_first", NULL));
 }
 
+/* The process ends with the program's last thread, so ours must not keep it alive. */
+TEST(the_purging_thread_does_not_outlive_the_program) {
+    expect_silent_success(
+        run_scenario("main_thread_ends_first", "MYMALLOC_BACKGROUND_PURGE=1", NULL));
+}
+
 SCENARIO(exit_under_load) {
     start_load();
     exit(EXIT_SUCCESS);

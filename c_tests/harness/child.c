@@ -2,6 +2,7 @@
 
 #include <regex.h>
 #include <stdarg.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 
 static void read_output(int descriptor, struct outcome *outcome) {
@@ -25,6 +26,8 @@ const struct outcome *run_forked(void (*run)(void *), void *argument) {
     pid_t child = fork();
     CHECK(child >= 0);
     if (child == 0) {
+        /* A child that hangs must not outlive a test that the runner has ended. */
+        prctl(PR_SET_PDEATHSIG, SIGKILL);
         CHECK(dup2(ends[1], STDOUT_FILENO) >= 0 && dup2(ends[1], STDERR_FILENO) >= 0);
         close(ends[0]);
         close(ends[1]);
