@@ -3,12 +3,15 @@ OUT := target/release
 LIB := $(OUT)/libmymalloc.so
 WARNINGS := -Wall -Wextra -Werror
 
-.PHONY: all lib cli header clean
-all: lib cli
+.PHONY: all lib archive cli header clean
+all: lib archive cli
 
 # Without the rlib among the outputs, cargo can optimise at link time.
 lib:
-	$(CARGO) rustc --release --lib --crate-type cdylib,staticlib
+	$(CARGO) rustc --release --lib --crate-type cdylib --features replace-operator-new
+
+archive:
+	$(CARGO) rustc --release --lib --crate-type staticlib
 
 cli:
 	$(CARGO) build --release -p mymalloc-cli

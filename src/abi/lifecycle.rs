@@ -43,15 +43,26 @@ fn complain(problem: &str) {
     let _ = line.finish();
 }
 
+// fork locks glibc's list of streams after the handlers have run. A thread can hold that list while
+// it waits for one that allocates, so the list has to be locked before the allocator is.
+unsafe extern "C" {
+    safe fn _IO_list_lock();
+    safe fn _IO_list_unlock();
+    safe fn _IO_list_resetlock();
+}
+
 extern "C" fn before_fork() {
+    _IO_list_lock();
     process::before_fork();
 }
 
 extern "C" fn in_parent() {
     process::after_fork_in_parent();
+    _IO_list_unlock();
 }
 
 extern "C" fn in_child() {
     process::after_fork_in_child();
+    _IO_list_resetlock();
     start_background_purge();
 }

@@ -13,4 +13,7 @@ mod mallinfo;
 /// cbindgen:ignore
 #[cfg(feature = "replace-malloc")]
 mod malloc;
+/// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
+mod operators;
 mod status;

@@ -111,7 +111,7 @@ impl Region {
             Mistake::ForeignPointer
         } else if self.blocks.is(block, len, Kind::Used) {
             Mistake::InteriorPointer
-        } else if self.blocks.is(block, len, Kind::Free) {
+        } else if self.blocks.is(block, len, Kind::Free) && self.blocks.is_sealed(block, len) {
             Mistake::DoubleFree
         } else if address == self.blocks.address(block) {
             Mistake::Corrupted

@@ -13,15 +13,15 @@ const SPAN: usize = 1 << 32;
 const ENTRIES: usize = SPAN / SLAB_UNIT;
 const FAR_BUCKETS: usize = 64;
 
-/// An entry is a descriptor's address minus that of `HOME`, so an empty one leads to `blank`,
+/// An entry is a slab's key minus `origin()`, so an empty one leads to `HOME.blank`,
 /// which reads as a slab that no thread owns.
 #[repr(C, align(64))]
 struct Table {
     blank: [usize; size_of::<Slab>() / size_of::<usize>()],
+    entries: [AtomicUsize; ENTRIES],
     /// The lowest address covered.
     start: AtomicUsize,
     next: AtomicPtr<Table>,
-    entries: [AtomicUsize; ENTRIES],
 }
 
 // SAFETY: all zeroes is a table with no entries.
@@ -43,7 +43,17 @@ impl Table {
 
 #[inline(always)]
 fn origin() -> usize {
-    &raw const HOME as usize
+    &raw const HOME.entries as usize
+}
+
+/// Keeps the compiler from forming the table's address a second time with another offset.
+#[inline(always)]
+fn opaque(mut address: usize) -> usize {
+    // SAFETY: does nothing.
+    unsafe {
+        core::arch::asm!("/* {} */", inout(reg) address, options(pure, nomem, nostack, preserves_flags))
+    };
+    address
 }
 
 /// The slab of `address` if it is in the home table. Otherwise this is `blank`, or the descriptor
@@ -51,8 +61,12 @@ fn origin() -> usize {
 /// it, and then whether it has an object at that very address.
 #[inline(always)]
 pub fn guess(address: usize) -> SlabRef {
-    // SAFETY: descriptors live in memory that is never unmapped.
-    unsafe { SlabRef::at(origin().wrapping_add(HOME.entry(address).load(Relaxed))) }
+    // SAFETY: the index is within the table, and descriptors live in memory that is never unmapped.
+    unsafe {
+        let entries: *const AtomicUsize = opaque(origin()) as _;
+        let entry = (*entries.add(address as u32 as usize / SLAB_UNIT)).load(Relaxed);
+        SlabRef::from_key((entries as usize).wrapping_add(entry))
+    }
 }
 
 #[inline(always)]
@@ -76,7 +90,7 @@ fn table_for(address: usize) -> Option<&'static Table> {
 pub fn find(address: usize) -> Option<SlabRef> {
     let entry = table_for(address)?.entry(address).load(Acquire);
     // SAFETY: an entry that is not empty leads to a descriptor.
-    (entry != 0).then(|| unsafe { SlabRef::at(origin().wrapping_add(entry)) })
+    (entry != 0).then(|| unsafe { SlabRef::from_key(origin().wrapping_add(entry)) })
 }
 
 /// Proof of holding the central lock, under which the map changes.
@@ -98,7 +112,7 @@ impl Writer {
         let covered = |unit| table_for(unit).is_some() || add_table(unit).is_some();
         let possible = slab.memory().step_by(SLAB_UNIT).all(covered);
         if possible {
-            set(slab, (slab.as_ptr() as usize).wrapping_sub(origin()));
+            set(slab, slab.key().wrapping_sub(origin()));
         }
         possible
     }

@@ -62,7 +62,7 @@ impl Central {
         }
         let block = block_of(slab);
         self.page_map.remove(slab);
-        self.metadata.free(slab.as_ptr() as usize)?;
+        self.metadata.free(slab.descriptor() as usize)?;
         self.heap.free(block).map(drop)
     }
 }

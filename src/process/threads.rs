@@ -23,12 +23,12 @@ const SEARCH_LENGTH: usize = 4;
 #[repr(C)]
 struct Seat {
     cache: Cache,
+    thread: Cell<Option<ThreadId>>,
     older: Option<&'static Seat>,
     next_vacant: Cell<Option<&'static Seat>>,
-    thread: Cell<Option<ThreadId>>,
 }
 
-const _: () = assert!(core::mem::offset_of!(Seat, thread) % LINE <= Cache::RESERVED_OFFSET);
+const _: () = assert!(core::mem::offset_of!(Seat, older) % LINE > Cache::RESERVED_OFFSET);
 
 struct Registry {
     vacant: Option<&'static Seat>,

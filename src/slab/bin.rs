@@ -45,9 +45,10 @@ impl Bin {
         if top == self.bottom.get() {
             return None;
         }
+        // SAFETY: the bin is not empty, so the entry below its top is filled.
+        let entry = unsafe { top.sub(1).read() };
         self.top.set(top.wrapping_sub(1));
-        // SAFETY: the bin was not empty, so the entry below its top is filled.
-        Some(unsafe { top.sub(1).read() })
+        Some(entry)
     }
 
     /// Hands an object to the program.

@@ -94,7 +94,7 @@ impl Cache {
     pub fn try_free<S: Supplier>(&self, slab: SlabRef, object: *mut u8) -> bool {
         if slab.is_owned_by(self)
             && let Some(state) = slab.state_at(object as usize)
-            && state.get() == LIVE
+            && state.is_live()
         {
             // SAFETY: no object is at address zero.
             self.free_own::<S>(
@@ -110,24 +110,27 @@ impl Cache {
     fn free_own<S: Supplier>(&self, slab: SlabRef, entry: Entry) {
         entry.state.set(FREE);
         if !slab.bin().push(entry) {
-            self.count_back::<S>(slab);
+            self.count_back::<S>(slab, entry.object);
         }
     }
 
     #[inline(always)]
-    fn count_back<S: Supplier>(&self, slab: SlabRef) {
+    fn count_back<S: Supplier>(&self, slab: SlabRef, object: NonNull<u8>) {
         let freed = slab.freed.load(Relaxed) + 1;
         if freed < slab.wake_at.load(Relaxed) {
             // From here on a visitor may find the slab empty and release it.
             slab.freed.store(freed, Release);
         } else {
-            Self::wake::<S>(slab);
+            Self::wake::<S>(object);
         }
     }
 
+    /// Counts back an object and moves its slab. It takes just what `free` was given, so the fast
+    /// path jumps here with no register to set up.
     #[cold]
     #[inline(never)]
-    extern "C" fn wake<S: Supplier>(slab: SlabRef) {
+    extern "C" fn wake<S: Supplier>(object: NonNull<u8>) {
+        let Some(slab) = S::slab_of(object) else { return };
         let cache = slab.owner();
         let bin = cache.bin(slab.class);
         bin.drained.set(bin.drained.get().saturating_add(slab.bytes as u32));
@@ -270,7 +273,7 @@ impl Cache {
             // No further teardown may start while this one runs.
             bin.drained.set(0);
             match S::slab_of(entry.object) {
-                Some(slab) if entry.state.get() != LENT => self.count_back::<S>(slab),
+                Some(slab) if entry.state.get() != LENT => self.count_back::<S>(slab, entry.object),
                 Some(slab) => self.give_back::<S>(slab, entry.state),
                 None => {}
             }

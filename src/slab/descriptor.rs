@@ -34,6 +34,8 @@ pub enum Place {
 #[repr(C, align(64))]
 pub struct Slab {
     // The first line is all that a free reads.
+    /// Changes only under the shelf locks of both the old owner and the new.
+    owner: AtomicPtr<Cache>,
     first: usize,
     /// The inverse of the object size's odd factor, modulo 2^64.
     inverse: usize,
@@ -41,8 +43,6 @@ pub struct Slab {
     /// The object size's trailing zeros.
     rotation: u32,
     size: u32,
-    /// Changes only under the shelf locks of both the old owner and the new.
-    owner: AtomicPtr<Cache>,
     /// The owner's bin for this class.
     bin: AtomicPtr<Bin>,
     /// Written only by the owning thread, with no lock.
@@ -72,17 +72,18 @@ const _: () =
 /// Where a stale descriptor's owner would be, within any cache line of the metadata heap.
 pub(super) const OWNER_OFFSET: usize = core::mem::offset_of!(Slab, owner);
 
-/// A pointer to a descriptor and the states after it. See [`Slab`] for how long it may be used.
+/// A pointer to the seam between a descriptor and its states, so that a state is one addition away.
+/// See [`Slab`] for how long it may be used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
-pub struct SlabRef(NonNull<Slab>);
+pub struct SlabRef(NonNull<State>);
 
 impl core::ops::Deref for SlabRef {
     type Target = Slab;
     #[inline(always)]
     fn deref(&self) -> &Slab {
         // SAFETY: the counting rule on `Slab` keeps the descriptor alive for its users.
-        unsafe { self.0.as_ref() }
+        unsafe { &*self.descriptor() }
     }
 }
 
@@ -130,13 +131,14 @@ impl SlabRef {
             next: Cell::new(None),
             bytes: memory.len(),
         };
-        let slab = Self(place.cast());
+        // SAFETY: the caller provides room for the descriptor.
+        let slab = Self(unsafe { place.add(size_of::<Slab>()) }.cast());
         let offset = |address: usize| address.saturating_sub(memory.start + LINE);
         let zeroed = offset(zero.start).div_ceil(size)..(offset(zero.end) / size).min(capacity);
         let padding = capacity..capacity.next_multiple_of(GROUP);
         // SAFETY: the caller provides room for the descriptor and its states.
         unsafe {
-            slab.0.write(descriptor);
+            slab.descriptor().write(descriptor);
             for (indices, state) in [(0..capacity, FREE), (zeroed, ZEROED), (padding, LENT)] {
                 indices.for_each(|index| slab.states().add(index).write(State::new(state)));
             }
@@ -145,26 +147,47 @@ impl SlabRef {
     }
 
     /// # Safety
-    /// `address` must be that of a descriptor, or of readable memory that is used only for
-    /// [`Slab::is_owned_by`].
+    /// `key` must be a slab's key, or the end of readable memory that is used only for
+    /// [`Self::is_owned_by`].
     #[inline(always)]
-    pub unsafe fn at(address: usize) -> Self {
+    pub unsafe fn from_key(key: usize) -> Self {
         // SAFETY: passed on to the caller.
-        Self(unsafe { NonNull::new_unchecked(address as *mut Slab) })
-    }
-
-    pub(super) fn from_ptr(pointer: *mut Slab) -> Option<Self> {
-        NonNull::new(pointer).map(Self)
+        Self(unsafe { NonNull::new_unchecked(key as *mut State) })
     }
 
     #[inline(always)]
-    pub fn as_ptr(self) -> *mut Slab {
-        self.0.as_ptr()
+    pub fn key(self) -> usize {
+        self.states() as usize
+    }
+
+    pub(super) fn from_descriptor(pointer: *mut Slab) -> Option<Self> {
+        NonNull::new(pointer).and(NonNull::new(pointer.wrapping_add(1).cast())).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn descriptor(self) -> *mut Slab {
+        self.states().cast::<Slab>().wrapping_sub(1)
     }
 
     #[inline(always)]
     fn states(self) -> *mut State {
-        self.as_ptr().wrapping_add(1).cast()
+        self.0.as_ptr()
+    }
+
+    /// The compiler never folds an atomic load into a comparison, and on the fast path that one
+    /// instruction counts.
+    #[inline(always)]
+    pub fn is_owned_by(self, cache: &Cache) -> bool {
+        #[cfg(all(target_arch = "x86_64", not(loom)))]
+        // SAFETY: an aligned load of `owner`, which is what a relaxed load is.
+        unsafe {
+            core::arch::asm!("cmp [{} - {}], {}", "jne {}",
+                in(reg) self.states(), const size_of::<Slab>() - OWNER_OFFSET, in(reg) cache,
+                label { return false }, options(nostack, readonly));
+            true
+        }
+        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
+        ptr::eq(self.owner.load(Relaxed), cache)
     }
 
     /// The state of the object that starts exactly at `address`, if there is one.
@@ -230,11 +253,6 @@ impl Slab {
 
     pub fn memory(&self) -> Range<usize> {
         self.first - LINE..self.first - LINE + self.bytes
-    }
-
-    #[inline(always)]
-    pub fn is_owned_by(&self, cache: &Cache) -> bool {
-        ptr::eq(self.owner.load(Relaxed), cache)
     }
 
     #[inline(always)]

@@ -30,7 +30,7 @@ pub unsafe trait Supplier {
 
     fn release(slabs: Surplus);
 
-    /// The slab of an object that is on a stack.
+    /// The slab of an object that has not been counted back.
     fn slab_of(object: NonNull<u8>) -> Option<SlabRef>;
 
     /// Passes `install` an array of `capacity` entries, if there is memory for one, and takes back

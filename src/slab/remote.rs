@@ -27,7 +27,7 @@ impl Inbox {
         let mut head = self.0.load(Relaxed);
         loop {
             slab.inbox_next.store(head, Relaxed);
-            match self.0.compare_exchange_weak(head, slab.as_ptr(), Release, Relaxed) {
+            match self.0.compare_exchange_weak(head, slab.descriptor(), Release, Relaxed) {
                 Ok(_) => return,
                 Err(newer) => head = newer,
             }
@@ -43,7 +43,7 @@ impl Inbox {
     pub fn drain(&self) -> impl Iterator<Item = SlabRef> {
         let mut next = self.0.swap(ptr::null_mut(), Acquire);
         core::iter::from_fn(move || {
-            let slab = SlabRef::from_ptr(next)?;
+            let slab = SlabRef::from_descriptor(next)?;
             next = slab.inbox_next.load(Relaxed);
             Some(slab)
         })
@@ -72,7 +72,7 @@ impl Outbox {
     /// Notes one returned object. True if it is time to flush.
     #[inline(always)]
     pub fn add(&self, slab: SlabRef) -> bool {
-        let hash = (slab.as_ptr() as u32).wrapping_mul(0x9E37_79B9) >> 24;
+        let hash = (slab.key() as u32).wrapping_mul(0x9E37_79B9) >> 24;
         let slot = &self.slots[hash as usize % OUTBOX_SLOTS];
         self.bytes.set(self.bytes.get() + slab.size());
         match slot.get() {

@@ -30,6 +30,20 @@ impl State {
         self.0.load(Relaxed)
     }
 
+    /// `get() == LIVE` in one instruction less, as the compiler never folds an atomic load.
+    #[inline(always)]
+    pub fn is_live(&self) -> bool {
+        #[cfg(all(target_arch = "x86_64", not(loom)))]
+        // SAFETY: a load of the byte, which is what a relaxed load is.
+        unsafe {
+            core::arch::asm!("cmp byte ptr [{}], {}", "jne {}", in(reg) self, const LIVE,
+                label { return false }, options(nostack, readonly));
+            true
+        }
+        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
+        (self.get() == LIVE)
+    }
+
     #[inline(always)]
     pub fn set(&self, value: u8) {
         self.0.store(value, Relaxed);

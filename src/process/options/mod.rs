@@ -135,7 +135,7 @@ impl Options {
             write!(
                 complaints,
                 "mymalloc: ignoring MYMALLOC_{}: the known variables are",
-                Text(name)
+                brief(name)
             )?;
             VARIABLES
                 .iter()
@@ -144,11 +144,15 @@ impl Options {
         };
         if (variable.set)(self, value).is_none() {
             let Variable { name, accepts, .. } = variable;
-            let shown = Text(value.get(..80).unwrap_or(value));
+            let shown = brief(value);
             writeln!(complaints, "mymalloc: ignoring MYMALLOC_{name}={shown}: expected {accepts}")?;
         }
         Ok(())
     }
+}
+
+fn brief(text: &[u8]) -> Text<'_> {
+    Text(text.get(..80).unwrap_or(text))
 }
 
 struct Shared(UnsafeCell<Options>);
