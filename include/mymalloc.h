@@ -108,6 +108,34 @@ typedef enum mymalloc_stat_key {
    * How often a lock shared between threads has been taken.
    */
   MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
+  /**
+   * The bytes of large blocks that have their own mappings, outside the heap.
+   */
+  MYMALLOC_STAT_MAPPED_BYTES = 9,
+  /**
+   * The bytes of free objects in slabs, ready for requests of their size.
+   */
+  MYMALLOC_STAT_CACHED_BYTES = 10,
+  /**
+   * The bytes of the heap and the mappings that are in memory.
+   */
+  MYMALLOC_STAT_RESIDENT_BYTES = 11,
+  /**
+   * The bytes given back to the system so far.
+   */
+  MYMALLOC_STAT_RETURNED_BYTES = 12,
+  /**
+   * The most bytes that were in used blocks, slabs and mappings at once.
+   */
+  MYMALLOC_STAT_PEAK_BYTES = 13,
+  /**
+   * The number of running threads that have a cache.
+   */
+  MYMALLOC_STAT_THREADS = 14,
+  /**
+   * The number of system calls that have mapped, unmapped or advised memory.
+   */
+  MYMALLOC_STAT_SYSTEM_CALLS = 15,
 } mymalloc_stat_key;
 
 /**
@@ -265,6 +293,32 @@ size_t mymalloc_stat(int key);
  * Returns `MYMALLOC_OK` or `MYMALLOC_CORRUPTED`.
  */
 enum mymalloc_status mymalloc_check(void);
+
+/**
+ * Writes the layout of the process heap to a file for `mymalloc map`. `%p` in `path` stands for
+ * the process id. Returns `MYMALLOC_IO_ERROR`, with errno set, if the file cannot be written.
+ *
+ * # Safety
+ * `path` must be a string or NULL.
+ */
+enum mymalloc_status mymalloc_snapshot(const char *path);
+
+/**
+ * The same for an explicit heap.
+ *
+ * # Safety
+ * `heap` must be a live heap or NULL, and `path` a string or NULL.
+ */
+enum mymalloc_status mymalloc_heap_snapshot(struct mymalloc_heap *heap, const char *path);
+
+/**
+ * Writes the profile so far to a file for `mymalloc top` or pprof, as `mymalloc_snapshot` does.
+ * Returns `MYMALLOC_INVALID_ARGUMENT` unless the program was started with `MYMALLOC_PROFILE`.
+ *
+ * # Safety
+ * `path` must be a string or NULL.
+ */
+enum mymalloc_status mymalloc_profile(const char *path);
 
 /**
  * Spells out a `mymalloc_status`. The text is static and never NULL.

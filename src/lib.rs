@@ -6,6 +6,7 @@ mod compact;
 mod explicit;
 mod global;
 mod heap;
+mod inspect;
 mod mistake;
 mod os;
 mod process;

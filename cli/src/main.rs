@@ -5,6 +5,7 @@ mod generate;
 mod library;
 mod map;
 mod run;
+mod top;
 mod units;
 
 use std::{path::PathBuf, process::ExitCode};
@@ -21,6 +22,8 @@ enum Cli {
     Compare(compare::Args),
     /// Draw heap snapshots as one self-contained web page
     Map(map::Args),
+    /// List the call sites of a profile by live and by total bytes
+    Top(top::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -33,6 +36,7 @@ fn main() -> ExitCode {
         Cli::Run(args) => run::run(&args),
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
+        Cli::Top(args) => top::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Completions { shell } => {
             generate::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS)
         }

@@ -42,6 +42,20 @@ pub enum mymalloc_stat_key {
     MYMALLOC_STAT_METADATA_BYTES = 7,
     /// How often a lock shared between threads has been taken.
     MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
+    /// The bytes of large blocks that have their own mappings, outside the heap.
+    MYMALLOC_STAT_MAPPED_BYTES = 9,
+    /// The bytes of free objects in slabs, ready for requests of their size.
+    MYMALLOC_STAT_CACHED_BYTES = 10,
+    /// The bytes of the heap and the mappings that are in memory.
+    MYMALLOC_STAT_RESIDENT_BYTES = 11,
+    /// The bytes given back to the system so far.
+    MYMALLOC_STAT_RETURNED_BYTES = 12,
+    /// The most bytes that were in used blocks, slabs and mappings at once.
+    MYMALLOC_STAT_PEAK_BYTES = 13,
+    /// The number of running threads that have a cache.
+    MYMALLOC_STAT_THREADS = 14,
+    /// The number of system calls that have mapped, unmapped or advised memory.
+    MYMALLOC_STAT_SYSTEM_CALLS = 15,
 }
 
 impl mymalloc_stat_key {
@@ -57,6 +71,13 @@ impl mymalloc_stat_key {
             MYMALLOC_STAT_TOP_FREE_BYTES,
             MYMALLOC_STAT_METADATA_BYTES,
             MYMALLOC_STAT_LOCK_ACQUISITIONS,
+            MYMALLOC_STAT_MAPPED_BYTES,
+            MYMALLOC_STAT_CACHED_BYTES,
+            MYMALLOC_STAT_RESIDENT_BYTES,
+            MYMALLOC_STAT_RETURNED_BYTES,
+            MYMALLOC_STAT_PEAK_BYTES,
+            MYMALLOC_STAT_THREADS,
+            MYMALLOC_STAT_SYSTEM_CALLS,
         ]
         .into_iter()
         .find(|&key| key as c_int == value)

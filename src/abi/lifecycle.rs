@@ -1,8 +1,18 @@
 //! What happens at load, at fork and at exit. Allocation works without any of it.
 
+use crate::inspect;
 use crate::process::output::Sink;
 use crate::process::{self, options};
-use core::ffi::{c_char, c_int};
+use core::ffi::{c_char, c_int, c_void};
+use core::ptr;
+
+unsafe extern "C" {
+    fn __cxa_atexit(
+        run: extern "C" fn(*mut c_void),
+        with: *mut c_void,
+        library: *mut c_void,
+    ) -> c_int;
+}
 
 /// The shared library is initialised before libc has set `environ`, so that its fork handlers
 /// come first. The loader's own copy of the environment arrives here, ahead of `start`.
@@ -27,10 +37,18 @@ fn start() {
     if unsafe { libc::pthread_atfork(Some(before_fork), Some(in_parent), Some(in_child)) } != 0 {
         complain("cannot register fork handlers");
     }
-    start_background_purge();
+    // With no library named, the handler runs after those of all libraries, which may still free.
+    // SAFETY: as above.
+    if inspect::start() && unsafe { __cxa_atexit(at_exit, ptr::null_mut(), ptr::null_mut()) } != 0 {
+        complain("cannot register the reports at exit");
+    }
+    start_threads();
 }
 
-fn start_background_purge() {
+fn start_threads() {
+    if !inspect::listen_for_signal() {
+        complain("cannot start the thread for MYMALLOC_SNAPSHOT_SIGNAL");
+    }
     if options().background_purge && !process::start_background_purge() {
         complain("cannot start the thread for MYMALLOC_BACKGROUND_PURGE");
     }
@@ -43,6 +61,10 @@ fn complain(problem: &str) {
     let _ = line.finish();
 }
 
+extern "C" fn at_exit(_: *mut c_void) {
+    inspect::report_at_exit();
+}
+
 // fork locks glibc's list of streams after the handlers have run. A thread can hold that list while
 // it waits for one that allocates, so the list has to be locked before the allocator is.
 unsafe extern "C" {
@@ -53,16 +75,19 @@ unsafe extern "C" {
 
 extern "C" fn before_fork() {
     _IO_list_lock();
+    inspect::before_fork();
     process::before_fork();
 }
 
 extern "C" fn in_parent() {
     process::after_fork_in_parent();
+    inspect::after_fork_in_parent();
     _IO_list_unlock();
 }
 
 extern "C" fn in_child() {
     process::after_fork_in_child();
+    inspect::after_fork_in_child();
     _IO_list_resetlock();
-    start_background_purge();
+    start_threads();
 }

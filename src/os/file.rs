@@ -74,6 +74,31 @@ pub fn working_directory(buffer: &mut [u8]) -> Option<usize> {
     len.ok()?.checked_sub(1).filter(|_| buffer.first() == Some(&b'/'))
 }
 
+/// Whether `path` names a device, a pipe, a link or anything else but a plain file.
+pub fn is_special(path: &CStr) -> bool {
+    let mut status = MaybeUninit::<libc::stat>::zeroed();
+    let (path, place) = (path.as_ptr() as usize, status.as_mut_ptr() as usize);
+    let args = [libc::AT_FDCWD as usize, path, place, libc::AT_SYMLINK_NOFOLLOW as usize];
+    // SAFETY: as in `identity`, and the path is NUL-terminated.
+    unsafe {
+        syscall(libc::SYS_newfstatat, args).is_ok()
+            && status.assume_init().st_mode & libc::S_IFMT != libc::S_IFREG
+    }
+}
+
+pub fn rename(from: &CStr, to: &CStr) -> Result<(), Errno> {
+    let here = libc::AT_FDCWD as usize;
+    let args = [here, from.as_ptr() as usize, here, to.as_ptr() as usize];
+    // SAFETY: the paths are NUL-terminated.
+    unsafe { syscall(libc::SYS_renameat2, args) }.map(drop)
+}
+
+pub fn remove(path: &CStr) -> Result<(), Errno> {
+    let args = [libc::AT_FDCWD as usize, path.as_ptr() as usize];
+    // SAFETY: the path is NUL-terminated.
+    unsafe { syscall(libc::SYS_unlinkat, args) }.map(drop)
+}
+
 fn retrying(mut call: impl FnMut() -> Result<usize, Errno>) -> Result<usize, Errno> {
     loop {
         match call() {

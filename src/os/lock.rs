@@ -10,6 +10,7 @@ const OPEN: u32 = 0;
 const HELD: u32 = 1;
 const WAITED_FOR: u32 = 2;
 const SPINS: u32 = 200;
+const STUCK_AFTER_MS: u64 = 3000;
 
 /// Mutual exclusion around a `T`.
 pub struct Lock<T> {
@@ -65,6 +66,21 @@ impl<T> Lock<T> {
             sleep_while(&self.state, WAITED_FOR, None);
         }
         Guard { lock: self, unlocks: true }
+    }
+
+    /// Whether the lock stays taken for seconds on end, as it does when a signal handler has
+    /// interrupted its holder.
+    pub fn is_stuck(&self) -> bool {
+        if self.try_lock().is_some() {
+            return false;
+        }
+        let deadline = super::task::now_ms() + STUCK_AFTER_MS;
+        while self.try_lock().is_none() {
+            if super::task::now_ms() > deadline {
+                return true;
+            }
+        }
+        false
     }
 
     /// Keeps other threads out until [`Self::release_after_fork`]. This thread can still lock, as

@@ -1,6 +1,9 @@
 //! Processes, threads and time.
 
-use super::syscall::{Errno, syscall};
+use super::syscall::{Errno, preserving_errno, syscall};
+use core::ffi::c_void;
+use core::mem::MaybeUninit;
+use core::ptr;
 
 /// The calling process.
 pub fn process_id() -> u32 {
@@ -53,4 +56,26 @@ pub fn is_privileged() -> bool {
 pub fn abort() -> ! {
     // SAFETY: glibc's abort does not allocate.
     unsafe { libc::abort() }
+}
+
+/// Starts a thread of our own, with all signals blocked so that it takes none meant for the
+/// program. False if the system refuses.
+pub fn start_thread(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
+    const STACK_BYTES: usize = 256 << 10;
+    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: each value is initialised by the first call that is given it.
+    preserving_errno(|| unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+        libc::pthread_attr_init(attributes.as_mut_ptr());
+        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
+        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
+        // A program with much thread-local storage needs the default stack.
+        let started = [attributes.as_ptr(), ptr::null()].into_iter().any(|attributes| {
+            libc::pthread_create(thread.as_mut_ptr(), attributes, run, ptr::null_mut()) == 0
+        });
+        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
+        started
+    })
 }

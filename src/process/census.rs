@@ -5,6 +5,7 @@ use super::page_map;
 use super::supply::{VISITS, block_of};
 use super::threads::{self, ThreadCounts};
 use crate::heap::{HEADER, Kind, Usage};
+use crate::os::memory;
 use crate::slab::{Class, SlabRef};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
@@ -45,6 +46,10 @@ pub struct Census {
 impl Census {
     pub fn heap_bytes(&self) -> usize {
         self.heap.used_bytes + self.heap.free_bytes
+    }
+
+    pub fn metadata_bytes(&self) -> usize {
+        self.overhead_bytes + self.side_bytes
     }
 }
 
@@ -124,6 +129,20 @@ pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
 /// The most bytes that were in used blocks, slabs and mappings at once.
 pub fn peak_bytes() -> usize {
     central::lock().peak_bytes
+}
+
+/// The bytes of the heap and the mappings that are in memory, as the kernel sees them.
+pub fn resident_bytes() -> usize {
+    let central = central::lock();
+    let mappings = central.mappings.all().iter().map(|mapping| mapping.pages());
+    let page_start = |address: usize| address & !(memory::page_size() - 1);
+    let ranges = central.heap.memory().chain(mappings);
+    ranges.map(|range| memory::resident_bytes(page_start(range.start)..range.end)).sum()
+}
+
+/// Whether looking would never end, because a signal handler has interrupted the allocator.
+pub fn is_stuck() -> bool {
+    central::CENTRAL.is_stuck() || threads::registry_is_stuck()
 }
 
 /// Shows `visit` the heap in address order, then the mappings. It must not allocate.

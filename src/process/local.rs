@@ -7,7 +7,7 @@ use crate::slab::Cache;
 /// the fast paths fail over with no test of their own.
 static NO_CACHE: Cache = Cache::new();
 
-thread_words!(words, 4 x crate::process::local::NO_CACHE, 2 x 0);
+thread_words!(words, 4 x crate::process::local::NO_CACHE, 3 x 0);
 
 /// The thread's cache, which `free` uses.
 pub const OWN: usize = 0;
@@ -18,6 +18,7 @@ pub const DELETE: usize = 2;
 pub const NEW: usize = 3;
 const RETIRED: usize = 4;
 const UNTIL_SAMPLE: usize = 5;
+const AFTER_SAMPLE: usize = 6;
 
 /// The cache for a fast path, which may be the empty stand-in.
 #[inline(always)]
@@ -54,7 +55,7 @@ pub fn is_retired() -> bool {
     words::get::<RETIRED>() != 0
 }
 
-/// The bytes that this thread may allocate before the next sample; 0 until the first is drawn.
+/// This and `after_sample` are the thread's [`super::observer::Countdown`].
 #[inline(always)]
 pub fn until_sample() -> usize {
     words::get::<UNTIL_SAMPLE>()
@@ -63,6 +64,14 @@ pub fn until_sample() -> usize {
 #[inline(always)]
 pub fn set_until_sample(bytes: usize) {
     words::set::<UNTIL_SAMPLE>(bytes);
+}
+
+pub fn after_sample() -> usize {
+    words::get::<AFTER_SAMPLE>()
+}
+
+pub fn set_after_sample(bytes: usize) {
+    words::set::<AFTER_SAMPLE>(bytes);
 }
 
 /// Makes a new, empty cache at `place` without building it on a stack that may be tiny.

@@ -18,7 +18,7 @@ mod supply;
 mod threads;
 mod upkeep;
 
-pub use census::{Census, Extent, SlabUse, census, peak_bytes, survey};
+pub use census::{Census, Extent, census, is_stuck, peak_bytes, resident_bytes, survey};
 pub use misuse::Call;
 pub use options::options;
 pub use route::{

@@ -14,12 +14,19 @@ pub struct Observer {
 }
 
 pub struct Sampler {
-    /// The bytes to let pass before the next sample.
-    pub next_interval: fn() -> usize,
-    /// A sampled block. It is never a slab object.
-    pub allocated: fn(address: usize, size: usize),
+    /// A block, never a slab object, that has used up the thread's countdown. Gives the next.
+    pub allocated: fn(address: usize, size: usize, Countdown) -> Countdown,
     /// Any block that is not a slab object, sampled or not, just before it is freed or resized.
     pub freeing: fn(address: usize),
+}
+
+/// A thread's place among the bytes that it allocates. It starts as zeroes.
+#[derive(Clone, Copy, Default)]
+pub struct Countdown {
+    /// The bytes that may pass before the next sampled one.
+    pub until_sample: usize,
+    /// Kept for the sampler.
+    pub after_sample: usize,
 }
 
 static OBSERVER: AtomicPtr<Observer> = AtomicPtr::new(ptr::null_mut());
@@ -42,21 +49,22 @@ fn sampler() -> Option<&'static Sampler> {
 /// Counts `size` bytes off. If that makes a sample due, [`record`] must follow.
 #[inline(always)]
 pub(super) fn is_due(size: usize) -> bool {
-    let Some(sampler) = sampler() else { return false };
-    let left = match local::until_sample() {
-        0 => (sampler.next_interval)(),
-        left => left,
-    };
-    local::set_until_sample(left.saturating_sub(size));
-    left <= size
+    sampler().is_some()
+        && local::until_sample().checked_sub(size).map(local::set_until_sample).is_none()
 }
 
 #[cold]
 pub(super) fn record(block: Option<NonNull<u8>>, size: usize) {
     if let (Some(sampler), Some(block)) = (sampler(), block) {
+        let (until_sample, after_sample) = (local::until_sample(), local::after_sample());
         local::set_until_sample(usize::MAX);
-        (sampler.allocated)(block.as_ptr() as usize, size);
-        local::set_until_sample(0);
+        let next = (sampler.allocated)(
+            block.as_ptr() as usize,
+            size,
+            Countdown { until_sample, after_sample },
+        );
+        local::set_until_sample(next.until_sample);
+        local::set_after_sample(next.after_sample);
     }
 }
 

@@ -51,9 +51,13 @@ impl PathTemplate {
         })
     }
 
-    #[inline(never)]
-    pub fn open(&self, flags: c_int) -> Result<Fd, Errno> {
-        let mut path = Self::UNSET;
+    /// Replaces `path` with the name that this stands for, followed by `suffix`.
+    pub fn expand<'a>(
+        &self,
+        path: &'a mut Self,
+        suffix: fmt::Arguments,
+    ) -> Result<&'a CStr, Errno> {
+        path.len = 0;
         let mut rest = self.as_bytes();
         let mut fits = true;
         while let [first, others @ ..] = rest {
@@ -65,8 +69,15 @@ impl PathTemplate {
             };
             fits &= pushed.is_some();
         }
+        fits &= write!(path, "{suffix}\0").is_ok();
         let path = CStr::from_bytes_until_nul(&path.bytes).ok().filter(|_| fits);
-        Fd::open(path.ok_or(Errno(libc::ENAMETOOLONG))?, flags)
+        path.ok_or(Errno(libc::ENAMETOOLONG))
+    }
+
+    #[inline(never)]
+    fn open(&self, flags: c_int) -> Result<Fd, Errno> {
+        let mut path = Self::UNSET;
+        Fd::open(self.expand(&mut path, format_args!(""))?, flags)
     }
 }
 
@@ -106,11 +117,6 @@ impl Sink {
     /// Whatever standard error is now.
     pub fn stderr() -> Self {
         Self::to(Ok(Fd::STDERR), None)
-    }
-
-    /// Replaces the file that `path` names.
-    pub fn create(path: &PathTemplate) -> Result<Self, Errno> {
-        path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC).map(Self::owning)
     }
 
     fn output_file_or(fallback: fn() -> Self) -> Self {

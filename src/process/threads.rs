@@ -93,6 +93,10 @@ pub fn counts() -> ThreadCounts {
     REGISTRY.lock().counts
 }
 
+pub fn registry_is_stuck() -> bool {
+    REGISTRY.is_stuck()
+}
+
 /// The calling thread's cache. None with slabs off, during thread exit, or out of memory.
 #[inline(always)]
 pub fn cache() -> Option<&'static Cache> {

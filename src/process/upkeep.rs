@@ -6,9 +6,8 @@ use super::supply::Process;
 use super::{local, threads};
 use crate::mistake::Mistake;
 use crate::os::lock::sleep_while;
+use crate::os::task;
 use core::ffi::c_void;
-use core::mem::MaybeUninit;
-use core::ptr;
 use core::sync::atomic::AtomicU32;
 
 /// Returns all free memory but `pad` bytes at the top. True if any went back to the system.
@@ -89,25 +88,7 @@ extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
     }
 }
 
-/// Starts the purging thread, with all signals blocked so that it takes none meant for the
-/// program. False if the system refuses.
+/// False if the system refuses.
 pub fn start_background_purge() -> bool {
-    const STACK_BYTES: usize = 256 << 10;
-    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: each value is initialised by the first call that is given it.
-    crate::os::preserving_errno(|| unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-        libc::pthread_attr_init(attributes.as_mut_ptr());
-        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
-        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
-        // A program with much thread-local storage needs the default stack.
-        let started = [attributes.as_ptr(), ptr::null()].into_iter().any(|attributes| {
-            libc::pthread_create(thread.as_mut_ptr(), attributes, purge_when_idle, ptr::null_mut())
-                == 0
-        });
-        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
-        started
-    })
+    task::start_thread(purge_when_idle)
 }

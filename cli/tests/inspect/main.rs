@@ -2,4 +2,7 @@
 //! The ignored tests need `chromium` and `go` (for `go tool pprof`).
 
 mod map;
+mod profiles;
+mod snapshots;
+mod statistics;
 mod support;

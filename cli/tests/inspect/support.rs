@@ -1,10 +1,32 @@
 use std::{
     fs,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::{Command, Output},
+    sync::LazyLock,
 };
 
 use tempfile::TempDir;
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// The folder of the release libraries, which are brought up to date as `make lib` does it.
+static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
+    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args(["rustc", "--release", "--lib", "--crate-type", "cdylib,staticlib"]);
+    cargo.arg("--target-dir").arg(target).current_dir(ROOT).succeeds();
+    target.join("release")
+});
+
+/// How a test program is built.
+#[derive(Clone, Copy)]
+pub enum Link {
+    /// Knowing nothing of mymalloc.
+    Plain,
+    Shared,
+    Static,
+    Plugin,
+}
 
 /// A folder in which one test runs its commands.
 pub struct Scratch(TempDir);
@@ -36,11 +58,44 @@ impl Scratch {
     pub fn mymalloc(&self, args: &[&str]) -> Command {
         self.command(env!("CARGO_BIN_EXE_mymalloc"), args)
     }
+
+    /// Builds `programs/NAME.c` as `NAME`, optimised and without frame pointers.
+    pub fn compile(&self, name: &str, link: Link) {
+        let source = format!("{name}.c");
+        fs::copy(format!("{ROOT}/cli/tests/inspect/programs/{source}"), self.path(&source))
+            .unwrap();
+        let mut cc = self.command("cc", &[&source, "-o", name, "-O2", "-g", "-pthread"]);
+        cc.args(["-Wall", "-Wextra", "-Werror", "-fno-builtin", "-fomit-frame-pointer"]);
+        cc.arg("-Wl,--build-id").arg(format!("-I{ROOT}/include"));
+        match link {
+            Link::Plain => cc.arg("-ldl"),
+            Link::Shared => cc.arg(LIBRARIES.join("libmymalloc.so")),
+            Link::Static => cc.arg("-static").arg(LIBRARIES.join("libmymalloc.a")),
+            Link::Plugin => cc.args(["-shared", "-fPIC"]),
+        };
+        cc.succeeds();
+    }
+
+    /// Runs `command` on the allocator, with `MYMALLOC_` put before each of the `options`.
+    pub fn preloaded(&self, options: &[&str], command: &[&str]) -> Command {
+        let mut env = self.command("env", &["LD_PRELOAD=libmymalloc.so"]);
+        env.env("LD_LIBRARY_PATH", &*LIBRARIES);
+        env.args(options.iter().map(|option| format!("MYMALLOC_{option}"))).args(command);
+        env
+    }
+
+    pub fn files_starting(&self, prefix: &str) -> Vec<String> {
+        let entries = fs::read_dir(self.0.path()).unwrap();
+        let names = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap());
+        names.filter(|name| name.starts_with(prefix)).collect()
+    }
 }
 
 pub trait Run {
     /// Requires success, and gives standard output.
     fn succeeds(&mut self) -> String;
+    /// Requires success, and gives standard error.
+    fn reports(&mut self) -> String;
     /// Requires exit status 1, and gives standard error.
     fn fails(&mut self) -> String;
 }
@@ -48,6 +103,10 @@ pub trait Run {
 impl Run for Command {
     fn succeeds(&mut self) -> String {
         String::from_utf8(finish(self, 0).stdout).unwrap()
+    }
+
+    fn reports(&mut self) -> String {
+        String::from_utf8(finish(self, 0).stderr).unwrap()
     }
 
     fn fails(&mut self) -> String {
@@ -65,4 +124,18 @@ fn finish(command: &mut Command, status: i32) -> Output {
 #[track_caller]
 pub fn assert_contains(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is missing from:\n{text}");
+}
+
+/// The size, such as `1.5 MiB`, that `text` starts with, in MiB.
+#[track_caller]
+pub fn mebibytes(text: &str) -> f64 {
+    let mut words = text.split_whitespace();
+    let (value, unit) = (words.next().unwrap(), words.next().unwrap());
+    let power = ["B", "KiB", "MiB", "GiB"].iter().position(|name| unit.starts_with(name)).unwrap();
+    value.parse::<f64>().unwrap() * 1024_f64.powi(power as i32 - 2)
+}
+
+#[track_caller]
+pub fn assert_near(actual: f64, expected: f64, tolerance: f64) {
+    assert!((actual - expected).abs() <= tolerance * expected, "{actual} is not near {expected}");
 }

@@ -1,0 +1,42 @@
+//! The encoding that snapshots and profiles share.
+
+use crate::process::output::Sink;
+
+/// Takes bytes. One that can fail keeps the error for later.
+pub trait Encode {
+    fn bytes(&mut self, bytes: &[u8]);
+
+    /// Unsigned LEB128.
+    fn number(&mut self, mut value: usize) {
+        while value >= 0x80 {
+            self.bytes(&[value as u8 | 0x80]);
+            value >>= 7;
+        }
+        self.bytes(&[value as u8]);
+    }
+
+    fn numbers(&mut self, values: &[usize]) {
+        values.iter().for_each(|&value| self.number(value));
+    }
+
+    /// Bytes after their length.
+    fn text(&mut self, text: &[u8]) {
+        self.number(text.len());
+        self.bytes(text);
+    }
+}
+
+/// Counts bytes without keeping them.
+pub struct Length(pub usize);
+
+impl Encode for Length {
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.0 += bytes.len();
+    }
+}
+
+impl Encode for Sink {
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.write_bytes(bytes);
+    }
+}

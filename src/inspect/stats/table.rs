@@ -1,0 +1,124 @@
+//! The figures as a short table.
+
+use super::{Figures, Setting, settings};
+use crate::inspect::program_name;
+use crate::process::options;
+use crate::process::output::Text;
+use crate::slab::CLASSES;
+use core::cmp::Reverse;
+use core::fmt::{self, Display, Write};
+
+/// Only the classes with the most slab bytes are shown.
+const SHOWN_CLASSES: usize = 5;
+
+pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
+    writeln!(out, "mymalloc: {} (pid {}) at exit", Text(program_name()), figures.pid)?;
+    write_bytes(out, figures)?;
+    write_classes(out, figures)?;
+    let (threads, locks) = (figures.census.threads, figures.census.lock_acquisitions);
+    write!(out, "  threads with a cache: {} ({} in all)", threads.running, threads.ever)?;
+    writeln!(out, "; system calls: {}; locks taken: {locks}", figures.system_calls)?;
+    write_settings(out)
+}
+
+fn write_bytes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
+    let mut row = |name: &str, bytes: usize, note: fmt::Arguments| {
+        writeln!(out, "  {name:<9}{:#}  {note}", Bytes(bytes))
+    };
+    let census = &figures.census;
+    let (holes, largest) = (Counted(census.heap.free_blocks, "hole"), Bytes(census.largest_free));
+    let fragmentation = (figures.fragmentation() + 5) / 10;
+    let (heap, mapped) = (census.heap_bytes(), census.mapped_bytes);
+    row("live", census.live_bytes, format_args!("in {}", Counted(census.live_blocks, "block")))?;
+    row("cached", census.cached_bytes, format_args!("free objects in slabs"))?;
+    row(
+        "free",
+        census.heap.free_bytes,
+        format_args!("in {holes}, the largest {largest}; fragmentation {fragmentation}%"),
+    )?;
+    row(
+        "metadata",
+        census.overhead_bytes,
+        format_args!("headers and padding; {} more in side tables", Bytes(census.side_bytes)),
+    )?;
+    row(
+        "= total",
+        heap + mapped,
+        format_args!("heap {}, own mappings {}", Bytes(heap), Bytes(mapped)),
+    )?;
+    row("resident", figures.resident_bytes, format_args!("of that total"))?;
+    row("peak", census.peak_bytes, format_args!("in blocks and slabs at once"))?;
+    row("returned", census.returned_bytes, format_args!("to the system so far"))
+}
+
+fn write_classes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
+    let mut ranks = [(Reverse(0), 0); CLASSES];
+    for (rank, (size, usage)) in ranks.iter_mut().zip(figures.classes()) {
+        *rank = (Reverse(usage.bytes), size);
+    }
+    ranks.sort_unstable();
+    let is_shown = |size: usize| ranks.iter().take(SHOWN_CLASSES).any(|rank| rank.1 == size);
+    for (index, (size, usage)) in figures.classes().filter(|&(size, _)| is_shown(size)).enumerate()
+    {
+        if index == 0 {
+            writeln!(out, "  size class   slabs  live objects  full")?;
+        }
+        let (slabs, full) = (Bytes(usage.bytes), usage.live * 100 / usage.capacity);
+        writeln!(out, "  {size:>6} B {slabs:#}  {:>12}  {full:>3}%", usage.live)?;
+    }
+    match figures.classes().count().saturating_sub(SHOWN_CLASSES) {
+        0 => Ok(()),
+        others => writeln!(out, "  ({others} more with MYMALLOC_STATS=json)"),
+    }
+}
+
+fn write_settings(out: &mut dyn Write) -> fmt::Result {
+    out.write_str("  options:")?;
+    for (name, setting) in settings(options()) {
+        match setting {
+            Setting::Unset => {}
+            Setting::Word(word) => write!(out, " {name}={word}")?,
+            Setting::Number(value) => write!(out, " {name}={value}")?,
+            Setting::Size(bytes) => write!(out, " {name}={}", Bytes(bytes))?,
+            Setting::Path(path) => write!(out, " {name}={}", Text(path))?,
+        }
+    }
+    writeln!(out)
+}
+
+/// Shows as `512 B` or `1.5 MiB`; with `#`, ten columns wide.
+struct Bytes(usize);
+
+impl Display for Bytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+        let width = |columns| if f.alternate() { columns } else { 0 };
+        let (whole_width, tenths_width) = (width(8), width(4));
+        let Some(power @ 1..) = self.0.checked_ilog(1024) else {
+            return write!(f, "{:whole_width$} B", self.0);
+        };
+        let tenths = ((self.0 as u128 * 20) >> (10 * power)).div_ceil(2) as usize;
+        write!(f, "{:tenths_width$}.{} {}", tenths / 10, tenths % 10, UNITS[power as usize - 1])
+    }
+}
+
+/// Shows as `1 hole` or `2 holes`.
+struct Counted(usize, &'static str);
+
+impl Display for Counted {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}{}", self.0, self.1, if self.0 == 1 { "" } else { "s" })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_rounded_and_aligned() {
+        let shown = [0, 1023, 1024, 1996, 1997, usize::MAX].map(|it| Bytes(it).to_string());
+        assert_eq!(shown, ["0 B", "1023 B", "1.0 KiB", "1.9 KiB", "2.0 KiB", "16.0 EiB"]);
+        assert_eq!(format!("{:#}|{:#}", Bytes(7), Bytes(3 << 19)), "       7 B|   1.5 MiB");
+    }
+}
