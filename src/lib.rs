@@ -21,3 +21,5 @@ pub use explicit::{ReallocError, SharedHeap};
 pub use global::MyMalloc;
 pub use heap::Policy;
 pub use mistake::Mistake;
+#[cfg(fuzzing)]
+pub use process::options::Options;
