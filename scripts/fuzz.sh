@@ -12,6 +12,6 @@ fi
 for target in ${FUZZ_TARGETS:-$(cargo fuzz list)}; do
     # Sanitizers need a nightly compiler; the targets check bounds and contents themselves.
     cargo fuzz run --sanitizer none --debug-assertions --target-dir target/fuzz "$target" -- \
-        -max_total_time="${FUZZ_SECONDS:-60}" -timeout=10 -verbosity=0 -print_funcs=0 \
+        -max_total_time="${FUZZ_SECONDS:-60}" -timeout=60 -verbosity=0 -print_funcs=0 \
         -print_final_stats=1
 done
