@@ -263,13 +263,17 @@ impl<S: Source> Heap<S> {
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
     #[inline(always)]
     pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
-        let result = self.region_of(address).and_then(|region| {
-            region.prefetch_for_free(address);
-            let block = region.verify(address)?;
-            region.free(block)?;
-            Ok(bytes(block.len) - HEADER)
-        });
+        let result = self.try_free(address);
         self.repairing(result)
+    }
+
+    #[inline(always)]
+    fn try_free(&mut self, address: usize) -> Result<usize, Mistake> {
+        let region = self.region_of(address)?;
+        region.prefetch_for_free(address);
+        let block = region.verify(address)?;
+        region.free(block)?;
+        Ok(bytes(block.len) - HEADER)
     }
 
     /// The usable size of the block at `address`, which may be any number at all.
