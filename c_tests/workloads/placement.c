@@ -7,8 +7,8 @@
 
 #include "common.h"
 
-enum { ITEMS = 10000, EQUAL_SIZE = 128, EQUAL_LAG = 1000, BATCH = 50, REPEATS = 3 };
-enum { CHECKED_BYTES = 256 };
+enum { ITEMS = 10000, EQUAL_SIZE = 128, EQUAL_LAG = 1000, BATCH = 50 };
+enum { MAX_REPEATS = 21, CHECKED_BYTES = 256 };
 
 enum allocator { GLIBC, PROCESS, FIRST_FIT, BEST_FIT, ALLOCATORS };
 static const char *const allocator_names[] = {"glibc", "process malloc", "heap, first-fit",
@@ -75,6 +75,8 @@ struct workload {
     const char *name;
     struct result (*run)(const struct workload *workload);
     int rounds;
+    /* Short runs are noisier, and cheaper to repeat. */
+    int repeats;
     /* Sizes, in units of 32 bytes. */
     size_t low, high;
     /* Indexed by mymalloc_policy. */
@@ -152,9 +154,9 @@ static struct result run_range(const struct workload *workload) {
 }
 
 static const struct workload workloads[] = {
-    {"equal", run_equal, 10000, 4, 4, {0.4501, 0.4501}, {"18.9 s, 0.45", "19.2 s, 0.45"}},
-    {"small", run_range, 100, 4, 16, {0.062, 0.032}, {"17.0 s, 0.075", "5.6 s, 0.02"}},
-    {"large", run_range, 50, 1, 2048, {0.085, 0.042}, {"109.2 s, 0.09", "137.8 s, 0.04"}},
+    {"equal", run_equal, 10000, 3, 4, 4, {0.4501, 0.4501}, {"18.9 s, 0.45", "19.2 s, 0.45"}},
+    {"small", run_range, 100, MAX_REPEATS, 4, 16, {0.062, 0.032}, {"17.0 s, 0.075", "5.6 s, 0.02"}},
+    {"large", run_range, 50, 9, 1, 2048, {0.085, 0.042}, {"109.2 s, 0.09", "137.8 s, 0.04"}},
 };
 
 static mymalloc_policy policy_of(enum allocator allocator) {
@@ -184,9 +186,10 @@ static struct result run_in_child(const struct workload *workload, enum allocato
 }
 
 static void measure(const struct workload *workload) {
+    const int repeats = workload->repeats;
     struct result results[ALLOCATORS];
-    double seconds[ALLOCATORS][REPEATS], ratios[ALLOCATORS][REPEATS];
-    for (int repeat = 0; repeat < REPEATS; repeat++) {
+    double seconds[ALLOCATORS][MAX_REPEATS], ratios[ALLOCATORS][MAX_REPEATS];
+    for (int repeat = 0; repeat < repeats; repeat++) {
         for (enum allocator each = GLIBC; each < ALLOCATORS; each++) {
             results[each] = run_in_child(workload, each);
             seconds[each][repeat] = results[each].seconds;
@@ -195,7 +198,7 @@ static void measure(const struct workload *workload) {
     }
     for (enum allocator each = GLIBC; each < ALLOCATORS; each++) {
         printf("| %s | %s | %.3f s | %.2f× | %.3f | %.3f | %s |\n", workload->name,
-               allocator_names[each], median(seconds[each], REPEATS), median(ratios[each], REPEATS),
+               allocator_names[each], median(seconds[each], repeats), median(ratios[each], repeats),
                results[each].fragmentation, results[each].bytes_per_requested_byte,
                each >= FIRST_FIT ? workload->published[policy_of(each)] : "–");
     }
@@ -213,11 +216,10 @@ static void check(const struct workload *workload) {
 int main(int argc, char **argv) {
     checking = wants_check(argc, argv);
     if (!checking) {
-        printf("Placement: median of %d interleaved runs\n\n"
+        printf("Placement: median of interleaved runs\n\n"
                "| workload | allocator | time | ÷ glibc | fragmentation | heap ÷ requested "
                "| published time, fragmentation |\n"
-               "|---|---|--:|--:|--:|--:|--:|\n",
-               REPEATS);
+               "|---|---|--:|--:|--:|--:|--:|\n");
     }
     for (size_t i = 0; i < LENGTH(workloads); i++) {
         (checking ? check : measure)(&workloads[i]);
