@@ -18,15 +18,15 @@ static bool observed_slabs(void) {
     return malloc_usable_size(malloc(SMALL_SIZE)) % 16 == 0;
 }
 
-/* The limit, in steps of 64 MiB, if it is under 4 GiB. */
+/* The limit in MiB, to a multiple of 64, or 0 if there is none under 2 GiB. */
 static size_t observed_limit(void) {
-    for (size_t limit = 64; limit < 4096; limit += 64) {
-        void *block = malloc((limit + 1) * MIB);
-        if (!block)
-            return limit;
+    size_t granted = 0;
+    for (size_t step = 1024; step >= 64; step /= 2) {
+        void *block = malloc((granted + step + 1) * MIB);
+        granted += block ? step : 0;
         free(block);
     }
-    return 0;
+    return (granted + 64) % 2048;
 }
 
 SCENARIO(observe) {

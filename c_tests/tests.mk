@@ -35,11 +35,11 @@ TEST_LINK = $(if $(filter $*,$(TEST_CXX_PROGRAMS)),$(CXX),$(CC)) -pthread -o $@ 
 
 test-c: $(TEST_BINARIES) $(TEST_FIXTURES) $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
 	@TEST_EMULATOR='$(TEST_EMULATOR)' TEST_TIMEOUT=$(TEST_TIMEOUT) \
-		scripts/run-c-tests $(TEST_OUT) $(TEST_LIB) '$(FILTER)' $(TEST_PROGRAMS)
+		scripts/run-c-tests $(abspath $(TEST_OUT)) $(TEST_LIB) '$(FILTER)' $(TEST_PROGRAMS)
 
 soak: $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
-	@printf '%s\n' first-fit best-fit | xargs -P 2 -I POLICY timeout $$(($(SOAK_SECONDS) + 120)) \
-		env SOAK_SECONDS=$(SOAK_SECONDS) MYMALLOC_POLICY=POLICY LD_PRELOAD=$(TEST_LIB) $< soak
+	@printf '%s\n' first-fit best-fit | xargs -P 2 -I {} timeout $$(($(SOAK_SECONDS) + 120)) \
+		env SOAK_SECONDS=$(SOAK_SECONDS) MYMALLOC_POLICY={} LD_PRELOAD=$(TEST_LIB) $< soak
 
 check-programs: $(TEST_OUT)/fixtures/libwitness.so $(TEST_LIB_GOAL)
 	@scripts/check-programs $(TEST_LIB) $(abspath $<) '$(FILTER)'
