@@ -103,3 +103,38 @@ fn a_missing_snapshot_is_a_failure() {
     let errors = prefix.mymalloc("run --map heap.html ./static").exits(1).errors;
     assert_contains(&errors, "no map was drawn");
 }
+
+/// Changes folder, then holds 32 MiB for a moment.
+const SPIKE: &str = r#"
+    #include <stdlib.h>
+    #include <unistd.h>
+    void *blocks[512];
+    int main(void) {
+        if (chdir("bin")) return 1;
+        for (int i = 0; i < 512; i++) blocks[i] = malloc(64 << 10);
+        for (int i = 0; i < 512; i++) free(blocks[i]);
+    }"#;
+
+#[test]
+fn statistics_a_map_and_a_profile_come_from_one_run() {
+    let prefix = Prefix::new();
+    prefix.compile("-g -o spike", SPIKE);
+    let mut command = prefix.mymalloc("run --stats --policy best-fit --profile heap.prof --map");
+    let errors = command.args(["my heap.html", "./spike"]).exits(0).errors;
+    assert_contains(&errors, "best-fit");
+    assert_contains(&errors, "drew the heap in");
+    assert_contains(&prefix.read("my heap.html"), "near its peak");
+    assert_contains(&prefix.mymalloc("top heap.prof").exits(0).out, "source.c:7");
+}
+
+#[test]
+fn the_map_shows_the_children_that_did_the_work() {
+    let (prefix, temporary) = (Prefix::new(), tempfile::tempdir().unwrap());
+    prefix.compile("-o spike", SPIKE);
+    prefix.compile("-o idle", "#include <stdlib.h>\nint main(void) { return !malloc(1); }");
+    let script = "./idle; ./idle; ./idle; ./idle; ./spike; ./idle; exit 5";
+    let mut command = prefix.on_script("run --map heap.html", script);
+    assert_contains(&command.env("TMPDIR", temporary.path()).exits(5).errors, "drew 4 of ");
+    assert_contains(&prefix.read("heap.html"), "spike");
+    assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+}
