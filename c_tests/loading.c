@@ -163,3 +163,18 @@ TEST(c_programs_load_nothing_but_libc) {
     CHECK(strstr(mappings, "libmymalloc"));
     CHECK(!strstr(mappings, "libstdc++") && !strstr(mappings, "libgcc_s"));
 }
+
+static void check_bad_alloc_in(const char *plugin) {
+    void *library = dlopen(built_path(plugin), RTLD_NOW | RTLD_LOCAL);
+    CHECK(library);
+    int (*run_out_of_memory)(void) = dlsym(library, "run_out_of_memory");
+    CHECK_THAT(run_out_of_memory(), ==, 2);
+}
+
+TEST(operator_new_throws_in_a_plugin_of_a_c_program) {
+    check_bad_alloc_in("fixtures/libcxx_plugin.so");
+}
+
+TEST(operator_new_throws_in_a_plugin_with_its_own_runtime) {
+    check_bad_alloc_in("fixtures/libcxx_plugin_static.so");
+}

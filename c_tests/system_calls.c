@@ -105,3 +105,11 @@ TEST(with_reports_in_a_file) {
     expect_silent_success(
         run_scenario("watched", "MYMALLOC_STATS=json", "MYMALLOC_ON_ERROR=warn", NULL));
 }
+
+TEST(with_a_snapshot_and_a_profile) {
+    skip_unless_calls_can_be_intercepted();
+    setenv("MYMALLOC_SNAPSHOT", scratch_file(), true);
+    setenv("MYMALLOC_PROFILE", scratch_file(), true);
+    expect_silent_success(run_scenario("watched", NULL));
+    expect_silent_success(run_scenario("watched", "MYMALLOC_SNAPSHOT_AT=peak", NULL));
+}

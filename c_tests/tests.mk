@@ -26,7 +26,7 @@ TEST_CXX_PROGRAMS := $(basename $(notdir $(wildcard c_tests/*.cpp)))
 TEST_PROGRAMS := $(filter-out soak,$(basename $(notdir $(wildcard c_tests/*.c)))) $(TEST_CXX_PROGRAMS)
 TEST_BINARIES := $(foreach way,preloaded linked,$(TEST_PROGRAMS:%=$(TEST_OUT)/$(way)/%))
 TEST_FIXTURES := $(patsubst c_tests/%.c,$(TEST_OUT)/%.so,$(wildcard c_tests/fixtures/lib*.c)) \
-	$(TEST_OUT)/fixtures/plugin_host
+	$(addprefix $(TEST_OUT)/fixtures/,plugin_host libcxx_plugin.so libcxx_plugin_static.so)
 TEST_LINK = $(if $(filter $*,$(TEST_CXX_PROGRAMS)),$(CXX),$(CC)) -pthread -o $@ \
 	$(TEST_OUT)/$*.o $(TEST_HARNESS) -Wl,--no-as-needed
 
@@ -55,6 +55,11 @@ $(TEST_OUT)/%.o: c_tests/%.cpp $(TEST_HEADERS)
 $(TEST_OUT)/fixtures/%.so: c_tests/fixtures/%.c
 	@mkdir -p $(@D)
 	@$(CC) -std=gnu11 $(TEST_FLAGS) -shared -o $@ $< -ldl
+
+$(TEST_OUT)/fixtures/libcxx_plugin.so $(TEST_OUT)/fixtures/libcxx_plugin_static.so: \
+		c_tests/fixtures/libcxx_plugin.cpp
+	@mkdir -p $(@D)
+	@$(CXX) $(TEST_FLAGS) $(if $(filter %_static.so,$@),-static-libstdc++) -shared -o $@ $<
 
 $(TEST_OUT)/fixtures/%: c_tests/fixtures/%.c
 	@mkdir -p $(@D)
