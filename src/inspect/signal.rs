@@ -6,7 +6,7 @@
 use super::{Moment, profile, snapshot, write_file};
 use crate::os::lock::{sleep_while, wake_one};
 use crate::os::{preserving_errno, task};
-use crate::process::options;
+use crate::process::{options, program_has_ended};
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
@@ -36,12 +36,14 @@ extern "C" fn request(_: c_int) {
 extern "C" fn serve(_: *mut c_void) -> *mut c_void {
     let options = options();
     options.snapshot_signal.into_iter().for_each(unblock);
-    for number in 1..u32::MAX {
-        while REQUESTED.swap(0, Relaxed) == 0 {
-            sleep_while(&REQUESTED, 0, None);
+    let mut number = 0;
+    while !program_has_ended() {
+        sleep_while(&REQUESTED, 0, Some(1));
+        if REQUESTED.swap(0, Relaxed) != 0 {
+            number += 1;
+            write_file(&options.snapshot, Some(number), Moment::Signal, snapshot::of_process);
+            write_file(&options.profile, Some(number), Moment::Signal, profile::write);
         }
-        write_file(&options.snapshot, Some(number), Moment::Signal, snapshot::of_process);
-        write_file(&options.profile, Some(number), Moment::Signal, profile::write);
     }
     ptr::null_mut()
 }

@@ -1,5 +1,6 @@
 //! Processes, threads and time.
 
+use super::file::Fd;
 use super::syscall::{Errno, preserving_errno, syscall};
 use core::ffi::c_void;
 use core::mem::MaybeUninit;
@@ -35,6 +36,18 @@ impl ThreadId {
             // SAFETY: signal 0 is never delivered.
             && unsafe { syscall(libc::SYS_tgkill, args) } == Err(Errno(libc::ESRCH))
     }
+}
+
+/// How many threads are left, if the main thread has ended.
+pub fn threads_after_main() -> Option<usize> {
+    let mut status = [0; 512];
+    let file = Fd::open(c"/proc/self/stat", libc::O_RDONLY).ok()?;
+    let (len, _) = (file.read(&mut status), file.close());
+    let after_name = status.get(..len.ok()?)?.rsplit(|&byte| byte == b')').next()?;
+    let mut fields = str::from_utf8(after_name).ok()?.split_ascii_whitespace();
+    // The main thread is then a zombie, which the count still includes.
+    fields.next().filter(|&state| state == "Z")?;
+    fields.nth(16)?.parse::<usize>().ok()?.checked_sub(1)
 }
 
 /// Milliseconds on a coarse clock that never goes back.

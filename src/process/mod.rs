@@ -25,4 +25,4 @@ pub use route::{
     allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_free, usable_size,
 };
 pub use threads::{after_fork_in_child, after_fork_in_parent, before_fork, reserve_exit_key};
-pub use upkeep::{Setting, check, configure, start_background_purge, trim};
+pub use upkeep::{Setting, check, configure, program_has_ended, start_background_purge, trim};

@@ -68,11 +68,19 @@ pub fn configure(setting: Setting) {
     }
 }
 
+/// Whether only threads of ours are left. They must then end, or the process never would.
+pub fn program_has_ended() -> bool {
+    let options = super::options();
+    let ours =
+        usize::from(options.background_purge) + usize::from(options.snapshot_signal.is_some());
+    task::threads_after_main().is_some_and(|left| left <= ours)
+}
+
 /// Trims whenever the program has gone a second without asking the heap for anything.
 extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
     let activity = || CENTRAL.lock().acquisitions;
     let (mut seen, mut trimmed) = (activity(), false);
-    loop {
+    while !program_has_ended() {
         sleep_while(&AtomicU32::new(0), 0, Some(1));
         if activity() != seen {
             trimmed = false;
@@ -86,6 +94,7 @@ extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
         }
         seen = activity();
     }
+    core::ptr::null_mut()
 }
 
 /// False if the system refuses.

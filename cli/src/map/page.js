@@ -122,7 +122,7 @@ const drawAll = () => panels.forEach((panel) => draw(panel, rowBytes));
 for (const panel of panels) {
   panel.caption.textContent =
     `Addresses rise along rows of ${formatBytes(rowBytes)}. ` +
-    "Height shows fullness; a black tick is a jump in address. Point for details.";
+    "Height shows fullness; a black tick skips addresses.";
   panel.canvas.addEventListener("pointermove", (event) => showTip(event, panel, rowBytes));
   panel.canvas.addEventListener("pointerleave", () => (tip.hidden = true));
 }

@@ -81,7 +81,7 @@ fn legend(summary: &Summary) -> Markup {
 /// The rows and the full bar length that all the histograms share.
 struct HoleScale {
     rows: Vec<u32>,
-    most_bytes: u64,
+    most_held: u64,
 }
 
 impl HoleScale {
@@ -90,22 +90,24 @@ impl HoleScale {
         let mut rows: Vec<u32> = buckets().map(|(&log, _)| log).collect();
         rows.sort_unstable();
         rows.dedup();
-        Self { rows, most_bytes: buckets().map(|(_, tally)| tally.bytes).max().unwrap_or(0) }
+        Self { rows, most_held: buckets().map(|(_, tally)| tally.held).fold(1, u64::max) }
     }
 }
 
 fn histogram(summary: &Summary, scale: &HoleScale) -> Markup {
     html! {
         table.holes {
-            thead { tr { th { "Holes from" } th { "Count" } th { "Total" } th {} } }
+            thead { tr { th { "Holes from" } th { "Count" } th { "Total" } th { "Held" } th {} } }
             tbody {
                 @for log in &scale.rows {
-                    @let Tally { count, bytes } = summary.holes.get(log).copied().unwrap_or_default();
-                    @let width = 100.0 * bytes as f64 / scale.most_bytes as f64;
+                    @let Tally { count, bytes, held } =
+                        summary.holes.get(log).copied().unwrap_or_default();
+                    @let width = 100.0 * held as f64 / scale.most_held as f64;
                     tr.absent[count == 0] {
                         td { (Bytes(1 << log)) }
                         td { (Count(count)) }
                         td { (Bytes(bytes)) }
+                        td { (Bytes(held)) }
                         td { i.hole style=(format!("width: {width:.1}%")) {} }
                     }
                 }

@@ -50,6 +50,8 @@ impl Mix {
 pub struct Tally {
     pub count: u64,
     pub bytes: u64,
+    /// The part that has not been returned.
+    pub held: u64,
 }
 
 #[derive(Default)]
@@ -68,10 +70,11 @@ impl Summary {
         for extent in extents {
             summary.mix.add(extent);
             match extent.kind {
-                Kind::Hole { .. } => {
+                Kind::Hole { returned } => {
                     let tally = summary.holes.entry(extent.size.ilog2()).or_default();
                     tally.count += 1;
                     tally.bytes += extent.size;
+                    tally.held += extent.size - returned;
                     summary.largest_hole = summary.largest_hole.max(extent.size);
                 }
                 Kind::Slab { object_size, live, .. } => {

@@ -19,7 +19,8 @@ use super::profile::{Module, Place};
 
 /// Code that allocates on behalf of its caller, by the start of its library's name, of its
 /// source's path, or of its own name.
-const RUNTIME_LIBRARIES: [&str; 5] = ["libc.so", "libc-", "libstdc++", "libc++", "libmymalloc"];
+const RUNTIME_LIBRARIES: [&str; 6] =
+    ["ld-linux", "libc.so", "libc-", "libstdc++", "libc++", "libmymalloc"];
 const RUNTIME_SOURCES: [&str; 2] = ["/usr/include/c++/", "/rustc/"];
 const RUNTIME_FUNCTIONS: [&str; 6] =
     ["mymalloc::", "<mymalloc::", "operator new", "std::", "alloc::", "__"];

@@ -136,3 +136,16 @@ fn a_signal_reaches_a_program_that_idles_allocates_or_has_forked() {
         assert!(signal_repeatedly(&scratch, layout, count).wait().unwrap().success(), "{layout}");
     }
 }
+
+#[test]
+fn our_threads_end_with_the_last_of_the_programs() {
+    let options = ["SNAPSHOT_SIGNAL=usr2", "BACKGROUND_PURGE=1"];
+    assert_contains(&verdict_on(&layouts(), "main-thread-ends", &options), "The heap holds");
+}
+
+#[test]
+fn exit_from_a_handler_that_interrupted_the_allocator_does_not_hang() {
+    let scratch = layouts();
+    let report = scratch.preloaded(&["STATS=1"], &["./layouts", "exits-in-handler"]).reports();
+    assert!(report.contains("at exit") || report.contains("was interrupted"), "{report}");
+}

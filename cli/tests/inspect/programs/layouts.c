@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <mymalloc.h>
 #include <poll.h>
+#include <pthread.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -88,6 +90,19 @@ static void idle_in_child(void) {
     }
 }
 
+static void main_thread_ends(void) { pthread_exit(NULL); }
+
+static void leave(int number) { exit(number != SIGALRM); }
+
+/* Not allowed by POSIX, but common. */
+static void exits_in_handler(void) {
+    signal(SIGALRM, leave);
+    ualarm(20000, 0);
+    for (;;) {
+        free(malloc(BLOCK_SIZE));
+    }
+}
+
 static void explicit_heap(void) {
     static char buffer[(3 << 20) + (48 << 10)];
     mymalloc_heap *heap = mymalloc_heap_create_in(buffer, sizeof buffer, MYMALLOC_BEST_FIT);
@@ -113,10 +128,18 @@ int main(int argc, char **argv) {
         const char *name;
         void (*build)(void);
     } layouts[] = {
-        {"holes", holes},     {"sparse-slabs", sparse_slabs}, {"peak", peak},
-        {"million", million}, {"children", children},         {"moves", moves},
-        {"idle", idle},       {"busy", busy},                 {"calls", calls},
+        {"holes", holes},
+        {"sparse-slabs", sparse_slabs},
+        {"peak", peak},
+        {"million", million},
+        {"children", children},
+        {"moves", moves},
+        {"idle", idle},
+        {"busy", busy},
         {"daemon", idle_in_child},
+        {"main-thread-ends", main_thread_ends},
+        {"exits-in-handler", exits_in_handler},
+        {"calls", calls},
     };
     for (size_t i = 0; argc == 2 && i < sizeof layouts / sizeof *layouts; i++) {
         if (strcmp(argv[1], layouts[i].name) == 0) {

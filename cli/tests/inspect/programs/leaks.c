@@ -12,8 +12,8 @@ static void *volatile sink;
 /* The two alternate in a cycle that divides the interval, which fools a regular sampler. */
 SITE void alternate(void) {
     for (int i = 0; i < MIB; i++) {
-        sink = malloc(64);  /* small */
-        sink = malloc(192); /* larger */
+        sink = malloc(112); /* small */
+        sink = malloc(144); /* larger */
     }
 }
 
