@@ -120,8 +120,10 @@ static void *read_lines(void *stream) {
     for (int i = 0; i < 20000; i++) {
         char *line = NULL;
         size_t capacity = 0;
+        flockfile(stream);
         rewind(stream);
         CHECK(getline(&line, &capacity, stream) > 0);
+        funlockfile(stream);
         free(line);
         fflush(NULL);
     }
