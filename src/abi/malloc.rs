@@ -25,11 +25,19 @@ fn or_enomem(block: Option<NonNull<u8>>) -> *mut c_void {
 fn allocate(size: usize) -> *mut c_void {
     match process::try_allocate::<MALLOC>(size) {
         Some(object) => object.as_ptr().cast(),
-        None => allocate_slowly(size),
+        None => allocate_counted(size),
     }
 }
 
 // The slow paths have the C calling convention so that the fast paths can jump to them.
+#[inline(never)]
+extern "C" fn allocate_counted(size: usize) -> *mut c_void {
+    match process::try_allocate_counted(size) {
+        Some(object) => object.as_ptr().cast(),
+        None => allocate_slowly(size),
+    }
+}
+
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
     or_enomem(process::allocate(size, GRANULE))

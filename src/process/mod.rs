@@ -22,7 +22,8 @@ pub use census::{Census, Extent, census, is_stuck, peak_bytes, resident_bytes, s
 pub use misuse::Call;
 pub use options::options;
 pub use route::{
-    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_free, usable_size,
+    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_counted,
+    try_free, usable_size,
 };
 pub use threads::{after_fork_in_child, after_fork_in_parent, before_fork, reserve_exit_key};
 pub use upkeep::{Setting, check, configure, program_has_ended, start_background_purge, trim};

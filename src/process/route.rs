@@ -20,6 +20,14 @@ pub fn try_allocate<const PATH: usize>(size: usize) -> Option<NonNull<u8>> {
     local::cache::<PATH>().pop(Class::of_small(size)?)
 }
 
+/// The same while allocations are sampled, which closes the usual fast path. At other times the
+/// countdown is 0, so this fails at once.
+#[inline(always)]
+pub fn try_allocate_counted(size: usize) -> Option<NonNull<u8>> {
+    let left = local::until_sample().checked_sub(size)?;
+    try_allocate::<{ local::OWN }>(size).inspect(|_| local::set_until_sample(left))
+}
+
 /// The fast path of freeing. False if [`free`] has to look at it.
 #[inline(always)]
 pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
