@@ -26,9 +26,10 @@ static void check_that_faults_stop(size_t block_size) {
     fill_and_free(block_size, 1);
     size_t first_round = page_faults() - start;
     fill_and_free(block_size, 4);
-    size_t settled = page_faults();
+    size_t settled = page_faults(), heap = heap_bytes();
     fill_and_free(block_size, 3);
     CHECK_THAT(page_faults() - settled, <, first_round / 10);
+    CHECK_THAT(heap_bytes(), <, heap + 8 * MIB);
 }
 
 TEST(a_loop_over_small_objects_stops_faulting) {
