@@ -1,26 +1,78 @@
 CARGO ?= cargo
 OUT := target/release
 LIB := $(OUT)/libmymalloc.so
+# The number changes only if a program built against an older header would break.
+SONAME := libmymalloc.so.0
 WARNINGS := -Wall -Wextra -Werror
+CMD ?= ls -l src
 
-.PHONY: all lib archive cli header clean
+# Every rule looks for cargo's output here.
+export CARGO_TARGET_DIR := target
+
+# Without the rlib among the outputs, cargo can optimise at link time. The soname is set here and
+# not in build.rs, which may not make the link that a program then needs beside the library.
+# $(call build_library,CARGO_OPTIONS,OUTPUT_FOLDER)
+define build_library
+$(CARGO) rustc --release --lib --crate-type cdylib --features replace-operator-new $1 \
+	-- -C link-arg=-Wl,-soname,$(SONAME)
+@test -L $2/$(SONAME) || ln -sf libmymalloc.so $2/$(SONAME)
+endef
+
+.PHONY: all lib archive cli header run test test-rust test-header lint clean
 all: lib archive cli
 
-# Without the rlib among the outputs, cargo can optimise at link time.
 lib:
-	$(CARGO) rustc --release --lib --crate-type cdylib --features replace-operator-new
+	$(call build_library,,$(OUT))
 
 archive:
 	$(CARGO) rustc --release --lib --crate-type staticlib
 
+# Under make the library lies beside the command, which then needs no copy of its own.
 cli:
-	$(CARGO) build --release -p mymalloc-cli
+	NO_EMBEDDED_LIBRARY=1 $(CARGO) build --release -p mymalloc-cli
 
 header:
 	UPDATE_HEADER=1 $(CARGO) check
+
+# CMD reaches the shell as it was typed. LD_PRELOAD cannot hold a path with a space.
+unexport CMD
+run: export RUN_COMMAND := $(value CMD)
+run: lib
+	@echo "Running on mymalloc, which prints its statistics as each process ends:"
+	@printf '$$ %s\n' "$$RUN_COMMAND"
+	@export LD_LIBRARY_PATH="$$PWD/$(OUT)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
+		LD_PRELOAD=libmymalloc.so MYMALLOC_STATS="$${MYMALLOC_STATS:-1}"; eval "$$RUN_COMMAND"
+
+test: test-header test-rust test-c test-workloads
+
+test-rust: lib archive
+	$(CARGO) test --workspace
+
+test-header:
+	@for header in include/*.h; do \
+		for compiler in '$(CC) -x c -std=c99' '$(CXX) -x c++ -std=c++11'; do \
+			echo "#include \"$$header\"" | $$compiler -pedantic $(WARNINGS) -fsyntax-only - || exit; \
+		done; \
+		echo "ok $$header"; \
+	done
+
+# Needs git, shellcheck, ruff and mypy.
+CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
+lint:
+	$(CARGO) fmt --all --check
+	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
+	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' | xargs shellcheck --external-sources
+	ruff check --no-cache .
+	git ls-files '*.py' | xargs mypy --strict --cache-dir target/mypy
+	$(call CLIPPY,--workspace)
+	$(call CLIPPY,--workspace --features replace-operator-new)
+	$(call CLIPPY,--workspace --no-default-features)
+	RUSTFLAGS='--cfg fuzzing' $(call CLIPPY,--manifest-path fuzz/Cargo.toml)
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --workspace --no-deps
 
 clean:
 	$(CARGO) clean
 
 # Each area keeps its own targets.
--include c_tests/tests.mk c_tests/workloads/workloads.mk bench/bench.mk packaging/packaging.mk
+-include c_tests/tests.mk c_tests/workloads/workloads.mk bench/bench.mk tests/loom.mk \
+	packaging/packaging.mk

@@ -22,9 +22,6 @@ bench-counts: lib $(BENCH_WORKLOADS) $(BENCH)/probes/calls $(BENCH)/probes/count
 
 bench-setup: lib $(OUT)/mymalloc $(BENCH_RIVALS) $(BENCH_WORKLOADS)
 
-# Under make the library lies beside the command, which then needs no copy of its own.
-cli: export NO_EMBEDDED_LIBRARY := 1
-
 # Unlike `cli`, this leaves the command alone when only the library has changed.
 $(OUT)/mymalloc: $(wildcard cli/src/compare/*.rs cli/src/library/*.rs)
 	$(MAKE) cli

@@ -9,13 +9,10 @@ use tempfile::TempDir;
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-/// The folder of the release libraries, which are brought up to date as `make lib` does it.
+/// The folder of the libraries as `make` builds them.
 static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
-    let target = Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap();
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["rustc", "--release", "--lib", "--crate-type", "cdylib,staticlib"]);
-    cargo.arg("--target-dir").arg(target).current_dir(ROOT).succeeds();
-    target.join("release")
+    Command::new("make").args(["lib", "archive"]).current_dir(ROOT).succeeds();
+    Path::new(ROOT).join("target/release")
 });
 
 /// How a test program is built.
@@ -69,7 +66,9 @@ impl Scratch {
         cc.arg("-Wl,--build-id").arg(format!("-I{ROOT}/include"));
         match link {
             Link::Plain => cc.arg("-ldl"),
-            Link::Shared => cc.arg(LIBRARIES.join("libmymalloc.so")),
+            Link::Shared => cc
+                .arg(LIBRARIES.join("libmymalloc.so"))
+                .arg(format!("-Wl,-rpath,{}", LIBRARIES.display())),
             Link::Static => cc.arg("-static").arg(LIBRARIES.join("libmymalloc.a")),
             Link::Plugin => cc.args(["-shared", "-fPIC"]),
         };
