@@ -4,12 +4,14 @@ use std::{env, error::Error, path::PathBuf};
 
 fn main() -> Result<(), Box<dyn Error>> {
     generate_header()?;
+    // Not `rustc-cdylib-link-arg`: cargo hands that on to the libraries of dependent crates.
     // Blocks and thread destructors outlive a dlclose.
-    println!("cargo:rustc-cdylib-link-arg=-Wl,-z,nodelete");
+    println!("cargo:rustc-link-arg=-Wl,-z,nodelete");
     // Makes our fork handlers the first to be registered.
-    println!("cargo:rustc-cdylib-link-arg=-Wl,-z,initfirst");
-    if cfg!(feature = "replace-malloc") {
-        // Keeps libgcc_s, which std would bring in, out of every process start.
+    println!("cargo:rustc-link-arg=-Wl,-z,initfirst");
+    // Keeps libgcc_s, which std would bring in, out of every process start. A crate that depends on
+    // this one keeps its own unwinder.
+    if cfg!(feature = "replace-malloc") && option_env!("CARGO_PRIMARY_PACKAGE").is_some() {
         println!("cargo:rustc-link-lib=static:-bundle=gcc_eh");
     }
     Ok(())
