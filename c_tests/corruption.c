@@ -123,7 +123,11 @@ static void free_mapping_with_damaged_header(void *unused) {
     (void)unused;
     size_t *block = opaque(malloc(MAPPED_SIZE));
     damage_header(block, LONGER);
+    /* Looking must not hide the damage from the next look, or from free. */
+    CHECK_THAT(mymalloc_check(), ==, MYMALLOC_CORRUPTED);
+    CHECK_THAT(mymalloc_check(), ==, MYMALLOC_CORRUPTED);
     free(block);
+    CHECK_HEAP();
 }
 
 IN_BOTH_MODES(free_mapping_with_damaged_header,

@@ -51,7 +51,8 @@ export!(mallinfo, __libc_mallinfo: () -> libc::mallinfo = narrow_figures());
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc_stats() {
-    let libc::mallinfo2 { arena, uordblks, hblks, hblkhd, .. } = figures(&process::census(drop));
+    let census = process::census(drop);
+    let libc::mallinfo2 { arena, uordblks, hblkhd, .. } = figures(&census);
     let mut out = Sink::stderr();
     // The function has no way to report a failed write.
     let _ = write!(
@@ -62,10 +63,12 @@ extern "C" fn malloc_stats() {
          Total (incl. mmap):\n\
          system bytes     = {:10}\n\
          in use bytes     = {:10}\n\
-         mmap regions     = {hblks:10}\n\
-         mmap bytes       = {hblkhd:10}\n",
+         max mmap regions = {:10}\n\
+         max mmap bytes   = {:10}\n",
         arena + hblkhd,
         uordblks + hblkhd,
+        census.most_mappings,
+        census.most_mapped_bytes,
     );
     let _ = out.finish();
 }

@@ -18,8 +18,6 @@ pub struct Census {
     /// The heap's own view, in which a slab is one used block.
     pub heap: Usage,
     pub largest_free: usize,
-    /// Free bytes in whole pages that are still resident.
-    pub idle_bytes: usize,
     /// The usable bytes of what the program holds, and how many blocks that is.
     pub live_bytes: usize,
     pub live_blocks: usize,
@@ -33,6 +31,9 @@ pub struct Census {
     pub slab_bytes: usize,
     pub mapped_bytes: usize,
     pub mappings: usize,
+    /// The highest that those two have been.
+    pub most_mapped_bytes: usize,
+    pub most_mappings: usize,
     /// The most bytes that were in used blocks, slabs and mappings at once.
     pub peak_bytes: usize,
     /// The largest that the heap has been.
@@ -98,12 +99,13 @@ pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
     let mut census = Census {
         heap,
         largest_free: central.heap.largest_free(),
-        idle_bytes: central.heap.idle_bytes(),
         live_bytes: heap.used_bytes - heap.used_blocks * HEADER + mapped_usable,
         live_blocks: heap.used_blocks + central.mappings.all().len(),
         side_bytes: heap.table_bytes + metadata.table_bytes + metadata.used_bytes,
         mapped_bytes: central.mappings.bytes,
         mappings: central.mappings.all().len(),
+        most_mapped_bytes: central.mappings.most_bytes,
+        most_mappings: central.mappings.most,
         peak_bytes: central.peak_bytes,
         most_heap_bytes: central.heap.source().most_granted,
         returned_bytes: central.retention.total_returned,

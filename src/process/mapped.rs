@@ -36,6 +36,12 @@ impl Mapping {
         ((self.payload - HEADER) as *mut usize, (self.usable() + GRANULE) | 1)
     }
 
+    fn is_intact(&self) -> bool {
+        let (place, value) = self.header();
+        // SAFETY: the header is inside the mapping, before the payload.
+        unsafe { *place == value }
+    }
+
     fn stamped(self) -> Self {
         let (place, value) = self.header();
         // SAFETY: the header is inside the mapping, before the payload.
@@ -47,6 +53,9 @@ impl Mapping {
 pub struct Mappings {
     count: usize,
     pub bytes: usize,
+    /// The highest that `count` and `bytes` have been.
+    pub most: usize,
+    pub most_bytes: usize,
     /// Payloads freed lately, so that a second free can be called by its name.
     freed: [usize; REMEMBERED_FREES],
     /// The first `count`, sorted by address.
@@ -56,7 +65,7 @@ pub struct Mappings {
 impl Mappings {
     pub const fn new() -> Self {
         let entries = [Mapping { start: 0, payload: 0, end: 0 }; MAX_MAPPINGS];
-        Self { count: 0, bytes: 0, freed: [0; REMEMBERED_FREES], entries }
+        Self { count: 0, bytes: 0, most: 0, most_bytes: 0, freed: [0; REMEMBERED_FREES], entries }
     }
 
     pub fn all(&self) -> &[Mapping] {
@@ -70,6 +79,8 @@ impl Mappings {
         moved.rotate_right(1);
         self.count += 1;
         self.bytes += mapping.pages().len();
+        self.most = self.most.max(self.count);
+        self.most_bytes = self.most_bytes.max(self.bytes);
         NonNull::new(mapping.payload as *mut u8)
     }
 
@@ -96,14 +107,19 @@ impl Mappings {
         self.insert(Mapping { start, payload: (start + align) & !(align - 1), end: start + len })
     }
 
+    /// Looks at every header, and changes nothing.
+    pub fn check(&self) -> Result<(), Mistake> {
+        self.all().iter().all(Mapping::is_intact).then_some(()).ok_or(Mistake::Corrupted)
+    }
+
+    /// A damaged header is rewritten, so that the heap is sound once the mistake is reported.
     pub fn verify(&self, address: usize) -> Result<Mapping, Mistake> {
         let found = self.all().get(self.all().partition_point(|other| other.end <= address));
         match found.filter(|mapping| mapping.start <= address) {
+            Some(&mapping) if mapping.payload == address && mapping.is_intact() => Ok(mapping),
             Some(&mapping) if mapping.payload == address => {
-                let (place, value) = mapping.header();
-                // SAFETY: the header is inside the mapping. Rewriting it repairs any damage.
-                let intact = unsafe { place.replace(value) } == value;
-                if intact { Ok(mapping) } else { Err(Mistake::Corrupted) }
+                mapping.stamped();
+                Err(Mistake::Corrupted)
             }
             Some(_) => Err(Mistake::InteriorPointer),
             None if self.freed.contains(&address) => Err(Mistake::DoubleFree),

@@ -39,11 +39,7 @@ pub fn check() -> Result<(), Mistake> {
     let central = central::lock();
     central.heap.check()?;
     central.metadata.check()?;
-    central
-        .mappings
-        .all()
-        .iter()
-        .try_for_each(|mapping| central.mappings.verify(mapping.payload).map(drop))
+    central.mappings.check()
 }
 
 /// What `mallopt` can change.
