@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
+#include <sys/resource.h>
 
 static const char DATA[] = "the program's data\n";
 
@@ -35,6 +36,42 @@ TEST(the_exit_report_reaches_standard_error) {
     expect_exit_report(run_scenario("closes_standard_error", "MYMALLOC_STATS=1", NULL));
 }
 
+TEST(the_exit_report_survives_a_low_limit_on_descriptors) {
+    CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){32, 32}) == 0);
+    expect_exit_report(run_scenario("closes_standard_error", "MYMALLOC_STATS=1", NULL));
+}
+
+/* The daemon lives until the test closes the other end of standard input. */
+SCENARIO(becomes_a_daemon) {
+    pid_t child = fork();
+    CHECK(child >= 0);
+    if (child == 0) {
+        char byte;
+        close(STDOUT_FILENO);
+        close(STDERR_FILENO);
+        _exit(read(STDIN_FILENO, &byte, 1) != 0);
+    }
+}
+
+/* run_scenario reads to the end of the pipe, as `$(...)` does, so a failure is a timeout. */
+TEST(a_daemon_does_not_keep_standard_error_open) {
+    int ends[2];
+    CHECK(pipe2(ends, O_CLOEXEC) == 0 && dup2(ends[0], STDIN_FILENO) == STDIN_FILENO);
+    expect_exit_report(run_scenario("becomes_a_daemon", "MYMALLOC_STATS=1", NULL));
+}
+
+SCENARIO(only_a_child_exits) {
+    pid_t child = fork();
+    if (child == 0)
+        exit(EXIT_SUCCESS);
+    wait_for_success(child);
+    _exit(EXIT_SUCCESS);
+}
+
+TEST(a_forked_child_reports_too) {
+    expect_exit_report(run_scenario("only_a_child_exits", "MYMALLOC_STATS=1", NULL));
+}
+
 static int write_data_file(void) {
     int file = open(getenv("DATA_FILE"), O_WRONLY | O_APPEND);
     CHECK_THAT(write(file, DATA, strlen(DATA)), ==, strlen(DATA));
@@ -61,6 +98,22 @@ SCENARIO(reuses_every_descriptor) {
             CHECK(dup2(file, descriptor) == descriptor);
 }
 
+static size_t open_descriptors(void) {
+    size_t count = 0;
+    for (int descriptor = 0; descriptor < 1 << 15; descriptor++)
+        count += fcntl(descriptor, F_GETFD) >= 0;
+    return count;
+}
+
+SCENARIO(forks_after_reusing_every_descriptor) {
+    test_reuses_every_descriptor();
+    size_t count = open_descriptors();
+    pid_t child = fork();
+    if (child == 0)
+        exit(open_descriptors() != count);
+    wait_for_success(child);
+}
+
 SCENARIO(starts_without_standard_error) {
     CHECK(fcntl(STDERR_FILENO, F_SETFD, FD_CLOEXEC) == 0);
     execl(program_path(), program_path(), "opens_a_file_as_descriptor_2", NULL);
@@ -79,6 +132,7 @@ static void check_data_file_after(const char *scenario) {
 TEST(the_exit_report_stays_out_of_a_reused_descriptor) {
     check_data_file_after("reuses_descriptor_2");
     check_data_file_after("reuses_every_descriptor");
+    check_data_file_after("forks_after_reusing_every_descriptor");
 
     setenv("MYMALLOC_OUTPUT", scratch_file(), true);
     check_data_file_after("reuses_every_descriptor");

@@ -113,6 +113,7 @@ pub fn after_fork_in_parent() {
 }
 
 pub fn after_fork_in_child() {
+    output::close_stderr_copy();
     peak::forget_parent();
     profile::forget_other_threads();
     after_fork_in_parent();

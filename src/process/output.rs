@@ -8,8 +8,9 @@ use core::ffi::{CStr, c_int};
 use core::fmt::{self, Write};
 
 const PATH_BYTES: usize = libc::PATH_MAX as usize;
-/// The copy of standard error goes this high, out of the way of programs that count descriptors.
-const SPARE_FD_FROM: c_int = 200;
+/// Where the copy of standard error goes: the first that the limit on descriptors allows. Scripts
+/// pick round numbers, and bash undoes `exec 200>file` if 200 was open and close-on-exec.
+const SPARE_FDS: [c_int; 3] = [937, 237, 27];
 
 /// A file name in which `%p` stands for the process id and `%%` for a percent sign.
 pub struct PathTemplate {
@@ -92,8 +93,20 @@ static FIRST_STDERR: Lock<Option<(FileId, Option<Fd>)>> = Lock::new(None);
 
 /// Call at start-up if a report will be written at exit.
 pub fn remember_stderr() {
-    let copy = || Fd::STDERR.duplicate(SPARE_FD_FROM).or_else(|_| Fd::STDERR.duplicate(3)).ok();
+    let copy = || SPARE_FDS.into_iter().find_map(|lowest| Fd::STDERR.duplicate(lowest).ok());
     *FIRST_STDERR.lock() = Fd::STDERR.identity().map(|identity| (identity, copy()));
+}
+
+/// Call in a forked child. If it is a daemon, the copy would keep its starter's pipe open for ever.
+pub fn close_stderr_copy() {
+    if let Some(mut first) = FIRST_STDERR.try_lock()
+        && let Some((identity, copy)) = &mut *first
+        // The program may have put a file of its own at that number.
+        && let Some(copy) = copy.take().filter(|copy| copy.identity() == Some(*identity))
+    {
+        // Nothing was written, so nothing can be lost.
+        let _ = copy.close();
+    }
 }
 
 /// A buffered destination. Writing never fails; [`Sink::finish`] tells whether it all arrived.

@@ -59,6 +59,15 @@ fn a_program_that_closes_standard_error_still_reports() {
 }
 
 #[test]
+fn a_script_gets_the_descriptors_that_it_picks() {
+    let scratch = Scratch::new();
+    let script = r#"for n in 3 9 10 20 99 100 200 201 250 300 500 999 1000; do
+        eval "exec $n>>file"; echo -n . >&$n; done"#;
+    scratch.preloaded(&["STATS=1"], &["bash", "-c", script]).succeeds();
+    assert_eq!(scratch.read("file"), ".".repeat(13));
+}
+
+#[test]
 fn each_child_reports_to_its_own_file() {
     let scratch = Scratch::new();
     scratch.compile("layouts", Link::Shared);
