@@ -24,6 +24,7 @@ pub enum mymalloc_status {
     /// The buffer cannot hold a single block.
     MYMALLOC_BUFFER_TOO_SMALL = 7,
     /// The memory that the call needs is not available.
+    #[expect(dead_code, reason = "part of the C interface, though no call returns it")]
     MYMALLOC_OUT_OF_MEMORY = 8,
     /// A file could not be written; errno says why.
     MYMALLOC_IO_ERROR = 9,

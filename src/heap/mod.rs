@@ -20,7 +20,7 @@ mod tests;
 
 pub use audit::BlockInfo;
 pub use block::{GRANULE, HEADER, Kind};
-pub use source::{Fixed, Grant, Source};
+pub use source::{Grant, Source};
 
 use crate::mistake::Mistake;
 use block::{Corrupt, MAX_GRANULES, MIN_LEN, bytes, len_for};

@@ -1,5 +1,6 @@
 //! Seeded runs against a plain reference: a list walk for placement, a map for overlap and contents.
 
+use super::source::Fixed;
 use super::*;
 use crate::backing::System;
 use std::collections::BTreeMap;

@@ -17,6 +17,7 @@ pub enum Call {
     FreeSized,
     FreeAlignedSized,
     Trim,
+    #[cfg(feature = "replace-operator-new")]
     Delete,
 }
 
@@ -30,6 +31,7 @@ impl Call {
             Self::FreeSized => "free_sized",
             Self::FreeAlignedSized => "free_aligned_sized",
             Self::Trim => "malloc_trim",
+            #[cfg(feature = "replace-operator-new")]
             Self::Delete => "operator delete",
         }
     }
