@@ -178,3 +178,10 @@ TEST(operator_new_throws_in_a_plugin_of_a_c_program) {
 TEST(operator_new_throws_in_a_plugin_with_its_own_runtime) {
     check_bad_alloc_in("fixtures/libcxx_plugin_static.so");
 }
+
+TEST(each_plugin_gets_the_new_handler_of_its_own_runtime) {
+    for (int round = 0; round < 2; round++) {
+        check_bad_alloc_in("fixtures/libcxx_plugin_static.so");
+        check_bad_alloc_in("fixtures/libcxx_plugin.so");
+    }
+}

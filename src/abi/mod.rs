@@ -2,6 +2,9 @@
 #![allow(non_camel_case_types)]
 
 mod compact;
+/// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
+mod cxx_runtime;
 mod heap;
 mod inspect;
 mod keys;

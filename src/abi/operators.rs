@@ -4,68 +4,15 @@
 //! operator or `malloc` itself, they jump to the runtime's own definition, which knows about
 //! new-handlers, exceptions and which operator stands in for which.
 
+use super::cxx_runtime::{Fallback, is_our_code};
 use crate::heap::GRANULE;
 use crate::process::local::{self, DELETE, NEW};
-use crate::process::output::Sink;
 use crate::process::{self, Call};
-use core::ffi::{CStr, c_void};
-use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicPtr, AtomicU8, Ordering::Relaxed};
-
-/// Every operator takes up to three words and returns at most one. Unused ones are passed on unread.
-type Operator = unsafe extern "C" fn(usize, usize, usize) -> *mut c_void;
-
-/// The C++ runtime's definition of one operator.
-struct Fallback {
-    name: &'static str,
-    found: AtomicPtr<c_void>,
-}
-
-impl Fallback {
-    /// A plugin's runtime is not in the global scope, and may even be hidden inside the plugin.
-    #[cold]
-    fn find(&self) -> *mut c_void {
-        const RUNTIMES: [(&CStr, i32); 3] = [
-            (c"libstdc++.so.6", libc::RTLD_NOLOAD),
-            (c"libc++.so.1", libc::RTLD_NOLOAD),
-            (c"libstdc++.so.6", 0),
-        ];
-        // SAFETY: the names end in NUL. The handles stay open, as the address is kept.
-        let found = unsafe {
-            let opened = RUNTIMES
-                .iter()
-                .map(|(file, flags)| libc::dlopen(file.as_ptr(), libc::RTLD_LAZY | flags));
-            core::iter::once(libc::RTLD_NEXT)
-                .chain(opened.filter(|handle| !handle.is_null()))
-                .map(|handle| libc::dlsym(handle, self.name.as_ptr().cast()))
-                .find(|address| !address.is_null())
-        };
-        let Some(found) = found else {
-            let mut line = Sink::for_diagnostics();
-            line.write_bytes(
-                b"mymalloc: operator new or delete needs a C++ runtime, and none is loaded\n",
-            );
-            let _ = line.finish();
-            crate::os::task::abort();
-        };
-        self.found.store(found, Relaxed);
-        found
-    }
-
-    /// Must be the caller's last act, so that it compiles to a jump and an exception meets no
-    /// frame of ours.
-    #[inline(always)]
-    fn call(&self, first: usize, second: usize, third: usize) -> *mut c_void {
-        let found =
-            NonNull::new(self.found.load(Relaxed)).map_or_else(|| self.find(), NonNull::as_ptr);
-        // SAFETY: this is the operator that the program called, given the same arguments.
-        unsafe { core::mem::transmute::<*mut c_void, Operator>(found)(first, second, third) }
-    }
-}
+use core::ffi::c_void;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 unsafe extern "C" {
-    static __ehdr_start: u8;
-    static _etext: u8;
     /// What each of our allocation symbols resolves to in this process, ending with 0.
     static mymalloc_bindings: usize;
 }
@@ -79,12 +26,10 @@ fn none_is_replaced() -> bool {
 
     #[cold]
     fn judge() {
-        let our_code = &raw const __ehdr_start as usize..&raw const _etext as usize;
         // SAFETY: the table is read only up to its terminator.
         let bindings =
             (0..).map(|index| unsafe { (&raw const mymalloc_bindings).add(index).read() });
-        let ours =
-            bindings.take_while(|&address| address != 0).all(|address| our_code.contains(&address));
+        let ours = bindings.take_while(|&address| address != 0).all(is_our_code);
         VERDICT.store(if ours { OURS } else { REPLACED }, Relaxed);
     }
 
@@ -98,7 +43,7 @@ fn none_is_replaced() -> bool {
 
 #[inline(never)]
 extern "C" fn new_slowly(
-    mut size: usize,
+    size: usize,
     second: usize,
     third: usize,
     fallback: &Fallback,
@@ -110,7 +55,7 @@ extern "C" fn new_slowly(
             return block.as_ptr().cast();
         }
         // Some runtimes round the size up to the alignment, and would wrap a huge one round to 0.
-        size = size.min(isize::MAX as usize);
+        return fallback.call_out_of_memory(size.min(isize::MAX as usize), second, third);
     }
     fallback.call(size, second, third)
 }
@@ -127,10 +72,7 @@ extern "C" fn delete_slowly(block: *mut u8, second: usize, third: usize, fallbac
 
 macro_rules! fallback {
     ($name:ident) => {{
-        static FALLBACK: Fallback = Fallback {
-            name: concat!(stringify!($name), "\0"),
-            found: AtomicPtr::new(ptr::null_mut()),
-        };
+        static FALLBACK: Fallback = Fallback::new(concat!(stringify!($name), "\0"));
         &FALLBACK
     }};
 }

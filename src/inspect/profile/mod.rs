@@ -4,7 +4,7 @@ mod modules;
 mod pprof;
 mod schedule;
 mod sites;
-mod unwind;
+pub mod unwind;
 
 use super::Moment;
 use super::files::{self, Target};

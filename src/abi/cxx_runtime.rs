@@ -1,0 +1,115 @@
+//! Finds the C++ runtime's own definition of an operator that we export.
+
+use crate::inspect::profile::unwind::CallStack;
+use crate::process::output::Sink;
+use core::ffi::{CStr, c_int, c_void};
+use core::mem::MaybeUninit;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+
+/// Every operator takes up to three words and returns at most one. Unused ones are passed on unread.
+type Operator = unsafe extern "C" fn(usize, usize, usize) -> *mut c_void;
+type Address = NonNull<c_void>;
+
+pub fn is_our_code(address: usize) -> bool {
+    unsafe extern "C" {
+        static __ehdr_start: u8;
+        static _etext: u8;
+    }
+    (&raw const __ehdr_start as usize..&raw const _etext as usize).contains(&address)
+}
+
+/// The C++ runtime's definition of one operator.
+pub struct Fallback {
+    name: &'static CStr,
+    found: AtomicPtr<c_void>,
+}
+
+impl Fallback {
+    /// `name` ends in NUL.
+    pub const fn new(name: &'static str) -> Self {
+        let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else { panic!("no NUL") };
+        Self { name, found: AtomicPtr::new(ptr::null_mut()) }
+    }
+
+    /// Must be the caller's last act, so that it compiles to a jump and an exception meets no
+    /// frame of ours.
+    #[inline(always)]
+    pub fn call(&self, first: usize, second: usize, third: usize) -> *mut c_void {
+        let found = NonNull::new(self.found.load(Relaxed));
+        jump(found.unwrap_or_else(|| self.find_shared()), first, second, third)
+    }
+
+    /// The same, but to the very runtime that holds the calling code's new-handler.
+    #[inline(always)]
+    pub fn call_out_of_memory(&self, first: usize, second: usize, third: usize) -> *mut c_void {
+        jump(self.find_for_caller(), first, second, third)
+    }
+
+    fn look_in(&self, scope: *mut c_void) -> Option<Address> {
+        // SAFETY: the scope is an open handle or RTLD_NEXT, and the name ends in NUL.
+        let address = unsafe { libc::dlsym(scope, self.name.as_ptr()) };
+        NonNull::new(address).filter(|_| !is_our_code(address as usize))
+    }
+
+    /// Searches as the loader would without us: the global scope, then the caller's own. Each
+    /// plugin may carry a runtime, so the answer is not kept.
+    #[cold]
+    #[inline(never)]
+    fn find_for_caller(&self) -> Address {
+        let in_caller = || {
+            let library = open_calling_library()?;
+            let found = self.look_in(library.as_ptr());
+            // SAFETY: the handle is ours, and whoever runs the library's code holds another.
+            unsafe { libc::dlclose(library.as_ptr()) };
+            found
+        };
+        self.look_in(libc::RTLD_NEXT).or_else(in_caller).unwrap_or_else(|| self.find_shared())
+    }
+
+    /// A plugin's runtime is not in the global scope, and may even be hidden inside the plugin.
+    #[cold]
+    #[inline(never)]
+    fn find_shared(&self) -> Address {
+        const RUNTIMES: [(&CStr, c_int); 3] = [
+            (c"libstdc++.so.6", libc::RTLD_NOLOAD),
+            (c"libc++.so.1", libc::RTLD_NOLOAD),
+            (c"libstdc++.so.6", 0),
+        ];
+        // The handles stay open, as the address is kept.
+        let opened = RUNTIMES.iter().filter_map(|&(file, flags)| open(file, flags));
+        let mut scopes = core::iter::once(libc::RTLD_NEXT).chain(opened.map(NonNull::as_ptr));
+        let Some(found) = scopes.find_map(|scope| self.look_in(scope)) else {
+            let mut line = Sink::for_diagnostics();
+            line.write_bytes(
+                b"mymalloc: operator new or delete needs a C++ runtime, and none is loaded\n",
+            );
+            let _ = line.finish();
+            crate::os::task::abort();
+        };
+        self.found.store(found.as_ptr(), Relaxed);
+        found
+    }
+}
+
+#[inline(always)]
+fn jump(operator: Address, first: usize, second: usize, third: usize) -> *mut c_void {
+    // SAFETY: this is the operator that the program called, given the same arguments.
+    unsafe { core::mem::transmute::<Address, Operator>(operator)(first, second, third) }
+}
+
+fn open(file: &CStr, flags: c_int) -> Option<NonNull<c_void>> {
+    // SAFETY: the name ends in NUL, and is that of a C++ runtime or of a library already loaded.
+    NonNull::new(unsafe { libc::dlopen(file.as_ptr(), libc::RTLD_LAZY | flags) })
+}
+
+fn open_calling_library() -> Option<NonNull<c_void>> {
+    let caller = *CallStack::capture().frames().iter().find(|&&frame| !is_our_code(frame))?;
+    let mut info = MaybeUninit::<libc::Dl_info>::uninit();
+    // SAFETY: on success dladdr has filled `info`, with a name that lives as long as the library.
+    let file = unsafe {
+        (libc::dladdr(caller as *const c_void, info.as_mut_ptr()) != 0)
+            .then(|| CStr::from_ptr(info.assume_init().dli_fname))?
+    };
+    open(file, libc::RTLD_NOLOAD)
+}
