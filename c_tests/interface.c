@@ -137,8 +137,9 @@ TEST(impossible_sizes_give_enomem) {
             void *untouched = &size;
             CHECK_REFUSED(memalign(alignment, size), ENOMEM);
             CHECK_REFUSED(aligned_alloc(alignment, size), ENOMEM);
+            errno = EDOM;
             CHECK_THAT(posix_memalign(&untouched, alignment, size), ==, ENOMEM);
-            CHECK(untouched == &size);
+            CHECK(untouched == &size && errno == EDOM);
         }
     }
 }
@@ -269,11 +270,9 @@ TEST(odd_alignments_are_rounded_up_or_rejected) {
     block = memalign(opaque_size(0), 100);
     CHECK(is_aligned(block, 16));
     free(block);
-    errno = 0;
-    block = aligned_alloc(opaque_size(48), 96);
-    CHECK(block ? is_aligned(block, 64) : errno == EINVAL);
-    free(block);
 
+    CHECK_REFUSED(aligned_alloc(opaque_size(48), 96), EINVAL);
+    CHECK_REFUSED(aligned_alloc(opaque_size(0), 96), EINVAL);
     CHECK_REFUSED(memalign(opaque_size(SIZE_MAX), 1), EINVAL);
     CHECK_REFUSED(aligned_alloc(opaque_size(SIZE_MAX), 1), EINVAL);
     CHECK_REFUSED(memalign(opaque_size((size_t)1 << 63), 1), ENOMEM);
