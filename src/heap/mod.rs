@@ -322,7 +322,11 @@ impl<S: Source> Heap<S> {
             region.contains(self.newest) && hole.end + HEADER == region.memory.end
         };
         if hole.end + HEADER < end && self.regions().any(at_top) {
-            return self.grow(end - hole.end).is_ok() && self.reserve_after(address, end);
+            // Best-fit would follow a top that keeps growing, and never turn to a larger hole.
+            let is_needed = self.largest_free() < end - address;
+            return is_needed
+                && self.grow(end - hole.end).is_ok()
+                && self.reserve_after(address, end);
         }
         hole.end + HEADER >= end
     }
