@@ -1,0 +1,48 @@
+# Installing, packages and the arm64 build; docs/install.md describes the targets.
+
+PREFIX ?= /usr/local
+LIBDIR ?= $(PREFIX)/lib
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+PACKAGING = VERSION=$(VERSION) SONAME=$(SONAME)
+LAYOUT = $(PACKAGING) DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' LIBDIR='$(LIBDIR)'
+
+.PHONY: install uninstall deb dist test-packaging test-system-install lib-arm64 test-arm64
+
+# Under sudo, root seldom has cargo, and would leave files in target/ that the user cannot replace.
+install: $(if $(SUDO_USER),,all)
+	@$(LAYOUT) packaging/layout install
+
+uninstall:
+	@$(LAYOUT) packaging/layout uninstall
+
+deb dist: all
+	@$(PACKAGING) packaging/make-$@ target/dist
+
+test-packaging: all
+	@packaging/tests/interface
+	@$(PACKAGING) packaging/tests/prefix
+	@$(PACKAGING) packaging/tests/rust
+
+# As root: installs into /usr/local and /usr, and removes it all again.
+test-system-install: deb
+	@$(PACKAGING) packaging/tests/system
+
+ARM64 := aarch64-unknown-linux-gnu
+ARM64_OUT := target/arm64/$(ARM64)/release
+ARM64_DEBIAN_RUSTC := target/arm64/toolchain/rustc
+# The default compiler if it has the target (`rustup target add`), or else Debian's.
+ARM64_RUSTC := $(if $(wildcard $(shell rustc --print target-libdir --target $(ARM64) 2>/dev/null)),,\
+	$(ARM64_DEBIAN_RUSTC))
+ARM64_QEMU = qemu-aarch64 -L /usr/aarch64-linux-gnu $(addprefix -p ,$(PAGE_SIZE))
+
+$(ARM64_DEBIAN_RUSTC):
+	packaging/arm64-toolchain $(@D)
+
+lib-arm64: export RUSTC := $(or $(abspath $(ARM64_RUSTC)),rustc)
+lib-arm64: export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER := aarch64-linux-gnu-gcc
+lib-arm64: $(ARM64_RUSTC)
+	$(call build_library,--target $(ARM64) --target-dir target/arm64,$(ARM64_OUT))
+
+test-arm64: lib-arm64
+	$(MAKE) test-c CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ \
+		TEST_LIB_DIR=$(ARM64_OUT) TEST_EMULATOR='$(strip $(ARM64_QEMU))'
