@@ -1,4 +1,32 @@
 //! A malloc replacement for Linux that is fast, small and checked at once.
+//!
+//! ```
+//! #[global_allocator]
+//! static ALLOCATOR: mymalloc::MyMalloc = mymalloc::MyMalloc;
+//!
+//! // A heap of its own for one part of the program.
+//! let heap = mymalloc::ExplicitHeap::growable(mymalloc::Policy::BestFit);
+//! let primes = heap.alloc([2, 3, 5])?;
+//! assert_eq!((primes.len(), heap.stats().live_blocks), (3, 1));
+//! # Ok::<(), mymalloc::OutOfMemory>(())
+//! ```
+//!
+//! | type | serves |
+//! |---|---|
+//! | [`MyMalloc`] | the whole process; the `MYMALLOC_` variables configure it |
+//! | [`ExplicitHeap`] | one part of a program, from the system or from a buffer |
+//! | [`CompactArena`] | unaligned bytes from a small buffer, with headers of 1 or 2 bytes |
+//!
+//! # Features
+//!
+//! - `replace-malloc` (default) also replaces `malloc` and its relatives, so that libc and other C
+//!   code in the process use the same heap. Without it they stay on glibc's allocator.
+//! - `replace-operator-new` adds C++'s operators. It is meant for `libmymalloc.so`.
+
+#![cfg_attr(not(fuzzing), warn(missing_docs))]
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64")))]
+compile_error!("mymalloc needs 64-bit Linux with glibc");
 
 mod abi;
 mod backing;
