@@ -18,7 +18,7 @@ $(CARGO) rustc --release --lib --crate-type cdylib --features replace-operator-n
 @test -L $2/$(SONAME) || ln -sf libmymalloc.so $2/$(SONAME)
 endef
 
-.PHONY: all lib archive cli header run test test-rust test-header lint clean
+.PHONY: all lib archive cli header run test test-rust test-viewers test-header lint clean
 all: lib archive cli
 
 lib:
@@ -32,7 +32,7 @@ cli:
 	NO_EMBEDDED_LIBRARY=1 $(CARGO) build --release -p mymalloc-cli
 
 header:
-	UPDATE_HEADER=1 $(CARGO) check
+	UPDATE_HEADER=1 $(CARGO) check --features generate-header
 
 # CMD reaches the shell as it was typed. LD_PRELOAD cannot hold a path with a space.
 unexport CMD
@@ -45,8 +45,15 @@ run: lib
 
 test: test-header test-rust test-c test-workloads
 
+# The command's tests would wait longer for optimised dependencies than they run.
+TEST_CLI := $(CARGO) test -p mymalloc-cli --profile dev
 test-rust: lib archive
-	$(CARGO) test --workspace
+	$(CARGO) test --features generate-header
+	$(TEST_CLI)
+
+# Opens a map in chromium and a profile in `go tool pprof`.
+test-viewers: lib archive
+	$(TEST_CLI) --test inspect -- --ignored
 
 test-header:
 	@for header in include/*.h; do \
@@ -56,19 +63,21 @@ test-header:
 		echo "ok $$header"; \
 	done
 
-# Needs git, shellcheck, ruff and mypy.
+# Needs git, shellcheck, ruff and mypy. Clippy links nothing, so libFuzzer is not compiled.
 CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
 lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
-	git grep -lE '^#!/.*\b(ba)?sh$$' -- ':!*.md' | xargs shellcheck --external-sources
+	git grep -lE '^(#!/.*\b|# shellcheck shell=)(ba)?sh$$' -- ':!*.md' | xargs shellcheck
 	ruff check --no-cache .
 	git ls-files '*.py' | xargs mypy --strict --cache-dir target/mypy
-	$(call CLIPPY,--workspace)
-	$(call CLIPPY,--workspace --features replace-operator-new)
-	$(call CLIPPY,--workspace --no-default-features)
-	RUSTFLAGS='--cfg fuzzing' $(call CLIPPY,--manifest-path fuzz/Cargo.toml)
-	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --workspace --no-deps
+	$(call CLIPPY)
+	$(call CLIPPY,--all-features)
+	$(call CLIPPY,--no-default-features)
+	$(call CLIPPY,-p mymalloc-cli)
+	CUSTOM_LIBFUZZER_PATH=target/libunused.a RUSTFLAGS='--cfg fuzzing' \
+		$(call CLIPPY,--manifest-path fuzz/Cargo.toml)
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --no-deps
 
 clean:
 	$(CARGO) clean

@@ -1,8 +1,10 @@
 //! Generates the C header and sets the shared library's link options.
 
-use std::{env, error::Error, path::PathBuf};
+use std::error::Error;
 
 fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=build.rs");
+    #[cfg(feature = "generate-header")]
     generate_header()?;
     // Not `rustc-cdylib-link-arg`: cargo hands that on to the libraries of dependent crates.
     // Blocks and thread destructors outlive a dlclose.
@@ -18,7 +20,10 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 /// Writes the header to `OUT_DIR`, and with `UPDATE_HEADER` set also to `include/`.
+#[cfg(feature = "generate-header")]
 fn generate_header() -> Result<(), Box<dyn Error>> {
+    use std::{env, path::PathBuf};
+
     println!("cargo:rerun-if-changed=src/abi");
     println!("cargo:rerun-if-changed=cbindgen.toml");
     println!("cargo:rerun-if-env-changed=UPDATE_HEADER");
