@@ -99,6 +99,10 @@ static void use_every_route_and_report(void) {
     use_every_route();
     free(opaque(&key));
     malloc_stats();
+    CHECK(malloc_info(0, stderr) == 0);
+    CHECK_THAT(mymalloc_snapshot("/dev/null"), ==, MYMALLOC_OK);
+    if (getenv("MYMALLOC_PROFILE"))
+        CHECK_THAT(mymalloc_profile("/dev/null"), ==, MYMALLOC_OK);
 }
 
 static void silence_standard_error(void) {
@@ -106,6 +110,9 @@ static void silence_standard_error(void) {
 }
 
 #define QUIET_WARNINGS "MYMALLOC_ON_ERROR=warn MYMALLOC_OUTPUT=/dev/null"
+/* Allocation then unwinds stacks, and reads and writes files. */
+#define INSPECTED                                                                                  \
+    " MYMALLOC_PROFILE=/dev/null MYMALLOC_SNAPSHOT=/dev/null MYMALLOC_SNAPSHOT_AT=peak"
 
 static void *work_on_a_small_stack(void *finished) {
     use_every_route_and_report();
@@ -120,6 +127,10 @@ TEST_WITH(a_thread_with_the_minimum_stack, QUIET_WARNINGS) {
     CHECK(pthread_attr_setstacksize(&attributes, PTHREAD_STACK_MIN) == 0);
     CHECK(pthread_create(&thread, &attributes, work_on_a_small_stack, &key) == 0);
     CHECK(join_thread(thread) == &key);
+}
+
+TEST_WITH(an_inspected_thread_with_the_minimum_stack, QUIET_WARNINGS INSPECTED) {
+    test_a_thread_with_the_minimum_stack();
 }
 
 static void *work_while_cancelled(void *finished) {
@@ -137,4 +148,8 @@ TEST_WITH(no_call_is_a_cancellation_point, QUIET_WARNINGS) {
     CHECK(join_thread(start_thread(work_while_cancelled, &finished)) == PTHREAD_CANCELED);
     CHECK(finished);
     stop_load();
+}
+
+TEST_WITH(no_inspected_call_is_a_cancellation_point, QUIET_WARNINGS INSPECTED) {
+    test_no_call_is_a_cancellation_point();
 }

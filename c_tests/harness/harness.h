@@ -29,6 +29,8 @@ void free_aligned_sized(void *block, size_t alignment, size_t size) __THROW;
 #pragma weak free_aligned_sized
 #pragma weak mymalloc_stat
 #pragma weak mymalloc_check
+#pragma weak mymalloc_snapshot
+#pragma weak mymalloc_profile
 
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
