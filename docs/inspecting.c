@@ -26,7 +26,7 @@ static void replace_upload(void) {
 int main(void) {
     for (int request = 0; request < REQUESTS; request++) {
         authenticate(request);
-        sessions[request] = filled(240);
+        sessions[request] = filled(256);
         if (request % 20 == 0) {
             replace_upload();
         }
