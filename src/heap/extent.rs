@@ -64,6 +64,7 @@ impl Region {
     }
 
     /// Gives back the free end of the region, except for `pad` bytes.
+    #[inline(never)]
     pub(super) fn shrink(&mut self, source: &mut impl Source, pad: usize) -> Result<(), Corrupt> {
         let Some(top) = self.top()?.filter(|top| bytes(top.len) > pad) else { return Ok(()) };
         let pages = self.idle.round_up(bytes(top.at + MIN_LEN) + LINK_BYTES + pad);

@@ -212,7 +212,7 @@ impl FreeList {
     }
 
     /// The block that the policy picks for `need` granules.
-    #[inline(always)]
+    #[inline(never)]
     pub fn find(&mut self, blocks: &Blocks, need: u32) -> Result<Option<Free>, Corrupt> {
         if self.policy == Policy::BestFit {
             return self.bins.best_fit(blocks, need);

@@ -184,6 +184,15 @@ impl<S: Source> Heap<S> {
         self.allocate_at(size, Alignment { to: align, plus: GRANULE })
     }
 
+    /// The largest size that fits where [`Self::allocate_past`] would put `size` without growing.
+    pub fn room_past(&mut self, size: usize, align: usize) -> Option<usize> {
+        let (need, align) = (len_for(size)?, Alignment { to: align, plus: GRANULE });
+        // The allocation that follows finds any damage again, and reports it.
+        let Placement { hole, at } =
+            self.regions_mut().find_map(|r| r.place(need, align).ok()?)?;
+        Some(bytes(hole.end() - at) - HEADER)
+    }
+
     fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<PartlyZeroed, AllocError> {
         let result = self.serve(size, align, |region, placement, need| {
             let zero = region.zeroed_part(placement, need);
@@ -261,7 +270,7 @@ impl<S: Source> Heap<S> {
     }
 
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
-    #[inline(always)]
+    #[inline(never)]
     pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
         let result = self.try_free(address);
         self.repairing(result)

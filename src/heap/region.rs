@@ -168,7 +168,7 @@ impl Region {
     }
 
     /// Takes at least `need` granules out of a hole and returns where they end.
-    #[inline(always)]
+    #[inline(never)]
     fn cut(&mut self, Placement { hole, at }: Placement, need: u32) -> Result<u32, Corrupt> {
         ensure(at + need <= hole.end())?;
         self.prefetch_for_cut(hole, at + need);
@@ -231,7 +231,7 @@ impl Region {
 
     /// Adds `granules`, which has its start bit, to the list, merged with free neighbours.
     /// Returns the resulting block.
-    #[inline(always)]
+    #[inline(never)]
     pub(super) fn merge(&mut self, granules: Range<u32>) -> Result<Range<u32>, Corrupt> {
         let mut gap = self.list.gap_at(&self.blocks, granules.start)?;
         let right = gap.next.filter(|next| next.at == granules.end);

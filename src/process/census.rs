@@ -63,8 +63,11 @@ pub struct SlabUse {
 }
 
 impl SlabUse {
+    /// The owner may give an empty slab another class meanwhile, so the class is read only once.
     fn of(slab: SlabRef) -> Self {
-        Self { class: slab.class, bytes: slab.bytes, capacity: slab.capacity(), live: slab.live() }
+        let (class, bytes) = (slab.class(), slab.bytes);
+        let capacity = class.objects_in(bytes);
+        Self { class, bytes, capacity, live: slab.live().min(capacity) }
     }
 }
 
@@ -116,10 +119,10 @@ pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
     for slab in slabs(&central) {
         let usage = SlabUse::of(slab);
         let block_bytes = central.heap.block_size(block_of(slab));
-        census.live_bytes = census.live_bytes - block_bytes + usage.live * slab.size();
+        census.live_bytes = census.live_bytes - block_bytes + usage.live * usage.class.size();
         census.live_blocks = census.live_blocks - 1 + usage.live;
         census.cached_blocks += usage.capacity - usage.live;
-        census.cached_bytes += (usage.capacity - usage.live) * slab.size();
+        census.cached_bytes += (usage.capacity - usage.live) * usage.class.size();
         census.slab_bytes += usage.bytes;
         each_slab(usage);
     }

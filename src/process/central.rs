@@ -38,7 +38,6 @@ pub struct Central {
     /// What is left at the top when the break is lowered.
     pub top_pad: usize,
     claimed_seen: usize,
-    most_granted: usize,
     pub retention: Retention,
     huge_pages: Advisor,
     pub mappings: Mappings,
@@ -59,7 +58,6 @@ pub static CENTRAL: Lock<Central> = Lock::new(Central {
     max_mappings: MAX_MAPPINGS,
     top_pad: 0,
     claimed_seen: 0,
-    most_granted: 0,
     retention: Retention::new(),
     huge_pages: Advisor::new(),
     mappings: Mappings::new(),
@@ -217,15 +215,12 @@ impl Central {
         }
     }
 
-    /// Idle pages that could not serve a request should not add to a new peak of memory use.
+    /// Idle pages that could not serve a request should not add much to the peak of memory use.
     fn note_growth(&mut self) {
-        let granted = self.heap.source().granted + self.mappings.bytes;
-        if granted > self.most_granted {
-            self.most_granted = granted;
-            let slack = PEAK_SLACK + self.heap.used_bytes() / 16;
-            if self.heap.idle_bytes() > slack && self.retention.fixed_allowance.is_none() {
-                self.purge(slack / 2, None);
-            }
+        let slack = PEAK_SLACK + self.peak_bytes / 8;
+        let headroom = self.peak_bytes - (self.heap.used_bytes() + self.mappings.bytes);
+        if self.heap.idle_bytes() > headroom + slack && self.retention.fixed_allowance.is_none() {
+            self.purge(headroom + slack / 2, None);
         }
     }
 

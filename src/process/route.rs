@@ -37,7 +37,7 @@ pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
 #[inline(always)]
 fn from_slab(class: Option<Class>) -> Option<NonNull<u8>> {
     let (class, cache) = (class?, threads::cache()?);
-    cache.pop(class).or_else(|| cache.refill::<Process>(class).then(|| cache.pop(class))?)
+    cache.pop(class).or_else(|| cache.pop(cache.refill::<Process>(class)?))
 }
 
 /// Tries again after taking back all that caches and the heap's top hold.
@@ -91,7 +91,7 @@ pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
             class_for(size, align).and_then(|class| Some((class, threads::cache()?)))
         && let Some(object) = cache
             .pop_zeroed(class, size)
-            .or_else(|| cache.refill::<Process>(class).then(|| cache.pop_zeroed(class, size))?)
+            .or_else(|| cache.pop_zeroed(cache.refill::<Process>(class)?, size))
     {
         return Some(object);
     }
@@ -117,7 +117,7 @@ pub fn free(block: NonNull<u8>, call: Call) {
 #[cold]
 #[inline(never)]
 fn free_object_unusually(slab: SlabRef, object: NonNull<u8>, call: Call) {
-    match (slab.verify(object.as_ptr() as usize), threads::cache()) {
+    match (slab.verify(object.as_ptr() as usize), threads::cache_preferring(slab)) {
         (Ok(state), Some(cache)) => cache.free::<Process>(slab, object, state),
         (Ok(state), None) => slab::free_uncached::<Process>(slab, state),
         (Err(mistake), _) => misuse::report(call, object.as_ptr() as usize, mistake),

@@ -21,6 +21,7 @@ pub fn block_of(slab: SlabRef) -> usize {
 
 impl Central {
     /// Metadata comes in whole cache lines, so every block stays aligned with no padding.
+    #[inline(never)]
     pub fn allocate_metadata(&mut self, size: usize) -> Result<NonNull<u8>, AllocError> {
         self.metadata.allocate((size + HEADER).next_multiple_of(LINE) - HEADER, LINE)
     }
@@ -29,8 +30,12 @@ impl Central {
         &mut self,
         owner: &Cache,
         class: Class,
-        bytes: usize,
+        most: usize,
     ) -> Result<SlabRef, AllocError> {
+        // A smaller slab that fills a hole is better than a larger one that passes it by.
+        let least = class.least_slab_bytes();
+        let hole = (most > least).then(|| self.heap.room_past(least - HEADER, SLAB_UNIT)).flatten();
+        let bytes = class.best_slab_bytes(least, hole.map_or(most, |room| most.min(room + HEADER)));
         let claimed = self.heap.claimed_bytes();
         let block = self.heap.allocate_past(bytes - HEADER, SLAB_UNIT)?;
         let address = block.block.as_ptr() as usize;

@@ -7,7 +7,7 @@ use super::supply::Process;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
 use crate::os::task::ThreadId;
-use crate::slab::{Cache, LINE};
+use crate::slab::{Cache, LINE, SlabRef};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr;
@@ -18,6 +18,8 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 const INLINE_KEYS: libc::pthread_key_t = 32;
 /// How many caches one search for dead threads, or for spare memory, looks at.
 const SEARCH_LENGTH: usize = 4;
+/// How many of the latest vacant seats a new thread may choose from.
+const PREFERENCE_DEPTH: usize = 64;
 
 /// A cache and who has it. Seats are never freed; the cells are guarded by the registry's lock.
 #[repr(C)]
@@ -100,20 +102,31 @@ pub fn registry_is_stuck() -> bool {
 /// The calling thread's cache. None with slabs off, during thread exit, or out of memory.
 #[inline(always)]
 pub fn cache() -> Option<&'static Cache> {
-    local::own_cache().or_else(|| if local::is_retired() { None } else { take_seat() })
+    local::own_cache().or_else(|| take_seat(None))
+}
+
+/// The same for a thread that is freeing into `slab`. If this is its first call, it has probably
+/// inherited more from the slab's owner, so it takes that very cache if the owner has ended.
+pub fn cache_preferring(slab: SlabRef) -> Option<&'static Cache> {
+    local::own_cache().or_else(|| take_seat(Some(slab.owner())))
 }
 
 #[cold]
 #[inline(never)]
-fn take_seat() -> Option<&'static Cache> {
+fn take_seat(preferred: Option<&Cache>) -> Option<&'static Cache> {
+    if local::is_retired() {
+        return None;
+    }
     if !options().slabs {
         local::retire();
         return None;
     }
     let thread = ThreadId::current();
     let mut registry = REGISTRY.lock();
-    let seat =
-        registry.vacant_seat().or_else(|| registry.seat_of_the_dead(thread)).or_else(new_seat)?;
+    let seat = registry
+        .vacant_seat(preferred)
+        .or_else(|| registry.seat_of_the_dead(thread))
+        .or_else(new_seat)?;
     seat.thread.set(Some(thread));
     registry.counts.running += 1;
     registry.counts.ever += 1;
@@ -142,9 +155,17 @@ fn new_seat() -> Option<&'static Seat> {
 }
 
 impl Registry {
-    fn vacant_seat(&mut self) -> Option<&'static Seat> {
-        let seat = self.vacant?;
-        self.vacant = seat.next_vacant.get();
+    fn vacant_seat(&mut self, preferred: Option<&Cache>) -> Option<&'static Seat> {
+        let first = Cell::from_mut(&mut self.vacant);
+        let holds_preferred = |link: &&Cell<Option<&Seat>>| {
+            link.get().zip(preferred).is_some_and(|(seat, cache)| ptr::eq(&seat.cache, cache))
+        };
+        let link = core::iter::successors(Some(first), |link| Some(&link.get()?.next_vacant))
+            .take(PREFERENCE_DEPTH)
+            .find(holds_preferred)
+            .unwrap_or(first);
+        let seat = link.get()?;
+        link.set(seat.next_vacant.get());
         seat.cache.claim();
         Some(seat)
     }

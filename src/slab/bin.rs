@@ -22,7 +22,9 @@ pub struct Bin {
     limit: Cell<*mut Entry>,
     capacity: Cell<u16>,
     /// Requests that found the bin empty since its array was last replaced.
-    pub misses: Cell<u16>,
+    pub misses: Cell<u8>,
+    /// A hint that the class has no available slab, so that the shelf is not worth locking.
+    pub dry: Cell<bool>,
     /// The bytes of slabs that frees have moved to another list since the last refill.
     pub drained: Cell<u32>,
 }
@@ -35,6 +37,7 @@ impl Bin {
             limit: Cell::new(ptr::null_mut()),
             capacity: Cell::new(0),
             misses: Cell::new(0),
+            dry: Cell::new(false),
             drained: Cell::new(0),
         }
     }
@@ -70,6 +73,11 @@ impl Bin {
         unsafe { top.write(entry) };
         self.top.set(top.wrapping_add(1));
         true
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.top.get() == self.bottom.get()
     }
 
     pub fn capacity(&self) -> usize {

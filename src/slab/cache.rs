@@ -12,10 +12,10 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
 /// A class above `MAX_SMALL` gets slabs only after this many requests, so rare sizes cost nothing.
-const WARM_UP_REQUESTS: u16 = 16;
+const WARM_UP_REQUESTS: u8 = 16;
 const FIRST_BIN_CAPACITY: usize = if cfg!(loom) { 1 } else { 8 };
 /// A bin doubles each time it has run empty this often.
-const MISSES_TO_GROW: u16 = 4;
+const MISSES_TO_GROW: u8 = 4;
 /// When frees have moved this many bytes of slabs with no refill between, the program is tearing
 /// down, and the few objects on the stack must not keep their slabs alive.
 const TEARDOWN_BYTES: u32 = 768 << 10;
@@ -67,7 +67,7 @@ impl Cache {
 
     #[inline(always)]
     pub(super) fn bin(&self, class: Class) -> &Bin {
-        &self.bins[class.index()]
+        class.bin_in(&self.bins)
     }
 
     /// The fast path of allocation.
@@ -132,7 +132,8 @@ impl Cache {
     extern "C" fn wake<S: Supplier>(object: NonNull<u8>) {
         let Some(slab) = S::slab_of(object) else { return };
         let cache = slab.owner();
-        let bin = cache.bin(slab.class);
+        let bin = cache.bin(slab.class());
+        bin.dry.set(false);
         bin.drained.set(bin.drained.get().saturating_add(slab.bytes as u32));
         let surplus = {
             let mut shelf = cache.shelf.0.lock();
@@ -192,23 +193,50 @@ impl Cache {
         to.adopt(slab);
     }
 
-    /// Fills an empty bin. False if the request should go to the heap instead.
+    /// For a class whose bin is empty: it or a stand-in, with objects in its bin. None if the
+    /// request should go to the heap instead.
     #[inline(never)]
-    pub fn refill<S: Supplier>(&self, class: Class) -> bool {
+    pub fn refill<S: Supplier>(&self, class: Class) -> Option<Class> {
+        if self.bin(class).dry.get()
+            && self.inbox.is_empty()
+            && let Some(stand_in) = class.stand_ins().find(|&other| !self.bin(other).is_empty())
+        {
+            return Some(stand_in);
+        }
+        self.refill_from_shelf::<S>(class)
+    }
+
+    #[inline(never)]
+    fn refill_from_shelf<S: Supplier>(&self, class: Class) -> Option<Class> {
         let bin = self.bin(class);
         bin.drained.set(0);
         if !self.prepare_bin::<S>(class) {
-            return false;
+            return None;
         }
         let (filled, surplus) = {
             let mut shelf = self.shelf.0.lock();
             self.active.store(true, Relaxed);
             self.collect(&mut shelf);
             shelf.returned_bytes = 0;
-            (shelf.refill(bin, class), shelf.excess())
+            (self.fill_from_shelf(&mut shelf, class), shelf.excess())
         };
         release::<S>(surplus);
-        filled || S::fill_from_others(self, class) || self.fill_from_new_slab::<S>(class)
+        bin.dry.set(filled.is_some_and(|filled| filled != class));
+        filled.or_else(|| {
+            (S::fill_from_others(self, class) || self.fill_from_new_slab::<S>(class))
+                .then_some(class)
+        })
+    }
+
+    #[inline]
+    fn fill_from_shelf(&self, shelf: &mut Shelf, class: Class) -> Option<Class> {
+        let mut stocks = |class: &Class| {
+            let bin = self.bin(*class);
+            !bin.is_empty() || (bin.capacity() != 0 && shelf.refill(bin, *class))
+        };
+        Some(class).filter(&mut stocks).or_else(|| class.stand_ins().find(stocks)).or_else(|| {
+            (shelf.revive(class) && shelf.refill(self.bin(class), class)).then_some(class)
+        })
     }
 
     /// Gives the bin an array to match its use. False if it has none.
@@ -234,7 +262,12 @@ impl Cache {
 
     #[cold]
     fn fill_from_new_slab<S: Supplier>(&self, class: Class) -> bool {
-        let bytes = class.next_slab_bytes(self.shelf.0.lock().owned_bytes(class));
+        let mut shelf = self.shelf.0.lock();
+        let bytes = class.most_slab_bytes(shelf.owned_bytes(class));
+        // Spares of the wrong shape are traded in, so that they never add to the heap's growth.
+        let unsuitable = shelf.spares_worth(bytes.max(class.least_slab_bytes()));
+        drop(shelf);
+        release::<S>(unsuitable);
         S::new_slab(self, class, bytes).is_some_and(|slab| {
             let mut shelf = self.shelf.0.lock();
             shelf.stock(slab);

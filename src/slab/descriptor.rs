@@ -9,7 +9,7 @@ use super::bin::Bin;
 use super::cache::Cache;
 use super::class::{Class, LINE};
 use super::state::{FREE, GROUP, LENT, LIVE, Scan, State, ZEROED};
-use super::sync::{AtomicPtr, AtomicU32, Cell};
+use super::sync::{AtomicPtr, AtomicU8, AtomicU32, Cell};
 use crate::mistake::Mistake;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -30,26 +30,23 @@ pub enum Place {
 /// `outstanding = taken - freed = live + on some stack + in some outbox + returned`
 ///
 /// A slab is released only at zero, so whoever holds one of those may use the descriptor, up to
-/// and including the write that counts it back.
+/// and including the write that counts it back. Its class, too, changes only at zero.
 #[repr(C, align(64))]
 pub struct Slab {
     // The first line is all that a free reads.
     /// Changes only under the shelf locks of both the old owner and the new.
     owner: AtomicPtr<Cache>,
     first: usize,
-    /// The inverse of the object size's odd factor, modulo 2^64.
-    inverse: usize,
-    capacity: usize,
-    /// The object size's trailing zeros.
-    rotation: u32,
-    size: u32,
+    shape: Cell<Shape>,
     /// The owner's bin for this class.
     bin: AtomicPtr<Bin>,
     /// Written only by the owning thread, with no lock.
     pub(super) freed: AtomicU32,
     /// When `freed` reaches this, the slab has to move to another list.
     pub(super) wake_at: AtomicU32,
-    pub class: Class,
+    /// The index of the class, which a census reads at any time.
+    class: AtomicU8,
+    room: u32,
 
     /// Frees by other threads, not yet subtracted from `taken`. Whoever raises it from zero puts
     /// the slab in the owner's inbox.
@@ -63,6 +60,17 @@ pub struct Slab {
     pub(super) prev: Cell<Option<SlabRef>>,
     pub(super) next: Cell<Option<SlabRef>>,
     pub bytes: usize,
+}
+
+/// How a slab is divided into objects.
+#[derive(Clone, Copy, Default)]
+struct Shape {
+    /// The inverse of the object size's odd factor, modulo 2^64.
+    inverse: usize,
+    capacity: usize,
+    /// The object size's trailing zeros.
+    rotation: u32,
+    size: u32,
 }
 
 #[cfg(not(loom))]
@@ -110,18 +118,16 @@ impl SlabRef {
         class: Class,
         owner: &Cache,
     ) -> Self {
-        let (size, capacity) = (class.size(), class.objects_in(memory.len()));
+        let room = class.objects_in(memory.len()).next_multiple_of(GROUP);
         let descriptor = Slab {
-            first: memory.start + LINE,
-            inverse: odd_inverse(size >> size.trailing_zeros()),
-            capacity,
-            rotation: size.trailing_zeros(),
-            size: size as u32,
             owner: AtomicPtr::new(ptr::from_ref(owner).cast_mut()),
-            bin: AtomicPtr::new(ptr::from_ref(owner.bin(class)).cast_mut()),
+            first: memory.start + LINE,
+            shape: Cell::new(Shape::default()),
+            bin: AtomicPtr::new(ptr::null_mut()),
             freed: AtomicU32::new(0),
             wake_at: AtomicU32::new(0),
-            class,
+            class: AtomicU8::new(0),
+            room: room as u32,
             returned: AtomicU32::new(0),
             inbox_next: AtomicPtr::new(ptr::null_mut()),
             taken: Cell::new(0),
@@ -133,17 +139,34 @@ impl SlabRef {
         };
         // SAFETY: the caller provides room for the descriptor.
         let slab = Self(unsafe { place.add(size_of::<Slab>()) }.cast());
-        let offset = |address: usize| address.saturating_sub(memory.start + LINE);
-        let zeroed = offset(zero.start).div_ceil(size)..(offset(zero.end) / size).min(capacity);
-        let padding = capacity..capacity.next_multiple_of(GROUP);
         // SAFETY: the caller provides room for the descriptor and its states.
         unsafe {
             slab.descriptor().write(descriptor);
-            for (indices, state) in [(0..capacity, FREE), (zeroed, ZEROED), (padding, LENT)] {
-                indices.for_each(|index| slab.states().add(index).write(State::new(state)));
-            }
+            (0..room).for_each(|index| slab.states().add(index).write(State::new(FREE)));
         }
+        slab.format(class);
+        let offset = |address: usize| address.saturating_sub(slab.first);
+        let end = (offset(zero.end) / class.size()).min(slab.capacity());
+        slab.set_states(offset(zero.start).div_ceil(class.size())..end, ZEROED);
         slab
+    }
+
+    /// Divides an empty slab into objects of `class`, for all of which it has room.
+    pub(super) fn format(self, class: Class) {
+        let (size, capacity) = (class.size(), class.objects_in(self.bytes).min(self.room()));
+        let rotation = size.trailing_zeros();
+        let inverse = odd_inverse(size >> rotation);
+        self.shape.set(Shape { inverse, capacity, rotation, size: size as u32 });
+        self.class.store(class.index() as u8, Relaxed);
+        self.bin.store(ptr::from_ref(self.owner().bin(class)).cast_mut(), Relaxed);
+        (0..capacity).step_by(GROUP).for_each(|index| State::set_group(self.group(index), FREE));
+        self.set_states(capacity..capacity.next_multiple_of(GROUP), LENT);
+    }
+
+    fn set_states(self, indices: Range<usize>, value: u8) {
+        // SAFETY: `room` states follow the descriptor.
+        let states = unsafe { core::slice::from_raw_parts(self.states(), self.room()) };
+        states.get(indices).unwrap_or_default().iter().for_each(|state| state.set(value));
     }
 
     /// # Safety
@@ -196,10 +219,10 @@ impl SlabRef {
     /// number, so one comparison checks the slab's range and the object's boundary.
     #[inline(always)]
     pub fn state_at(self, address: usize) -> Option<&'static State> {
-        let offset = address.wrapping_sub(self.first);
-        let index = offset.wrapping_mul(self.inverse).rotate_right(self.rotation);
+        let Shape { inverse, capacity, rotation, .. } = self.shape.get();
+        let index = address.wrapping_sub(self.first).wrapping_mul(inverse).rotate_right(rotation);
         // SAFETY: there is a state for each index below the capacity.
-        (index < self.capacity).then(|| unsafe { &*self.states().add(index) })
+        (index < capacity).then(|| unsafe { &*self.states().add(index) })
     }
 
     /// The state of the live object at `address`, which lies in the slab's memory.
@@ -223,14 +246,14 @@ impl SlabRef {
     /// The states of the group that begins with object `index`.
     #[inline(always)]
     pub(super) fn group(self, index: usize) -> &'static [State; GROUP] {
-        debug_assert!(index.is_multiple_of(GROUP) && index < self.capacity);
+        debug_assert!(index.is_multiple_of(GROUP) && index < self.room());
         // SAFETY: the states are padded to whole groups.
         unsafe { &*self.states().add(index).cast() }
     }
 
     /// How many objects the program holds.
     pub fn live(self) -> usize {
-        let groups = (0..self.capacity).step_by(GROUP);
+        let groups = (0..self.room()).step_by(GROUP);
         groups.map(|index| Scan::of(self.group(index)).live().count_ones() as usize).sum()
     }
 }
@@ -238,12 +261,22 @@ impl SlabRef {
 impl Slab {
     #[inline(always)]
     pub fn size(&self) -> usize {
-        self.size as usize
+        self.shape.get().size as usize
+    }
+
+    #[inline(always)]
+    pub fn class(&self) -> Class {
+        Class::at(self.class.load(Relaxed).into())
     }
 
     #[inline(always)]
     pub fn capacity(&self) -> usize {
-        self.capacity
+        self.shape.get().capacity
+    }
+
+    /// How many states follow the descriptor.
+    pub(super) fn room(&self) -> usize {
+        self.room as usize
     }
 
     #[inline(always)]
@@ -269,7 +302,7 @@ impl Slab {
     }
 
     pub(super) fn set_owner(&self, owner: &Cache) {
-        self.bin.store(ptr::from_ref(owner.bin(self.class)).cast_mut(), Relaxed);
+        self.bin.store(ptr::from_ref(owner.bin(self.class())).cast_mut(), Relaxed);
         self.owner.store(ptr::from_ref(owner).cast_mut(), Release);
     }
 

@@ -25,7 +25,7 @@ use core::ptr::NonNull;
 /// # Safety
 /// Slabs and arrays must be as described, and stay valid until they are given back.
 pub unsafe trait Supplier {
-    /// An empty slab of about `bytes`, owned by `owner`.
+    /// An empty slab, of at most `bytes` if the class allows, owned by `owner`.
     fn new_slab(owner: &Cache, class: Class, bytes: usize) -> Option<SlabRef>;
 
     fn release(slabs: Surplus);

@@ -13,6 +13,8 @@ const MAX_SPARE_BYTES: usize = 4 << 20;
 /// A parked slab becomes available again once this share of it is free.
 const REUSE_SHARE: u32 = 16;
 
+const _: () = assert!(CLASSES <= u128::BITS as usize);
+
 /// Empty slabs on their way back to the heap. Nothing else refers to them.
 #[derive(Default)]
 #[must_use]
@@ -45,6 +47,8 @@ struct Row {
 
 pub struct Shelf {
     rows: [Row; CLASSES],
+    /// One bit for each row that has a spare.
+    spare_rows: u128,
     spare_bytes: usize,
     /// How far the allowance for spares has been raised.
     learned_bytes: usize,
@@ -60,7 +64,14 @@ unsafe impl Send for Shelf {}
 impl Shelf {
     pub const fn new() -> Self {
         let rows = [Row { available: None, spare: None, owned_bytes: 0 }; CLASSES];
-        Self { rows, spare_bytes: 0, learned_bytes: 0, surrendered_bytes: 0, returned_bytes: 0 }
+        Self {
+            rows,
+            spare_rows: 0,
+            spare_bytes: 0,
+            learned_bytes: 0,
+            surrendered_bytes: 0,
+            returned_bytes: 0,
+        }
     }
 
     fn row(&mut self, class: Class) -> &mut Row {
@@ -77,7 +88,7 @@ impl Shelf {
 
     /// Adds a slab that is on no list.
     pub fn adopt(&mut self, slab: SlabRef) {
-        self.row(slab.class).owned_bytes += slab.bytes;
+        self.row(slab.class()).owned_bytes += slab.bytes;
         self.settle(slab);
     }
 
@@ -86,18 +97,18 @@ impl Shelf {
         let regretted = self.surrendered_bytes.min(slab.bytes);
         self.surrendered_bytes -= regretted;
         self.learned_bytes = (self.learned_bytes + regretted).min(MAX_SPARE_BYTES);
-        self.row(slab.class).owned_bytes += slab.bytes;
+        self.row(slab.class()).owned_bytes += slab.bytes;
         self.link(slab);
     }
 
     /// Removes a slab that is not empty.
     pub fn disown(&mut self, slab: SlabRef) {
         self.unlink(slab);
-        self.row(slab.class).owned_bytes -= slab.bytes;
+        self.row(slab.class()).owned_bytes -= slab.bytes;
     }
 
     fn link(&mut self, slab: SlabRef) {
-        let head = *self.row(slab.class).available.get_or_insert(slab);
+        let head = *self.row(slab.class()).available.get_or_insert(slab);
         let tail = if head == slab { slab } else { head.prev.get().unwrap_or(head) };
         slab.prev.set(Some(tail));
         slab.next.set(Some(head));
@@ -112,7 +123,7 @@ impl Shelf {
         {
             prev.next.set(Some(next));
             next.prev.set(Some(prev));
-            let head = &mut self.row(slab.class).available;
+            let head = &mut self.row(slab.class()).available;
             if *head == Some(slab) {
                 *head = (next != slab).then_some(next);
             }
@@ -127,7 +138,8 @@ impl Shelf {
             self.unlink(slab);
             slab.cursor.set(0);
             slab.place.set(Place::Spare);
-            slab.next.set(self.row(slab.class).spare.replace(slab));
+            slab.next.set(self.row(slab.class()).spare.replace(slab));
+            self.spare_rows |= 1 << slab.class().index();
             self.spare_bytes += slab.bytes;
             return;
         }
@@ -144,12 +156,10 @@ impl Shelf {
         slab.wake_at.store(slab.taken.get() - next_stop, Relaxed);
     }
 
-    /// Fills the owner's empty bin from one slab. False if no slab has a free object.
+    /// Fills the owner's empty bin from one available slab. False if there is none.
     pub fn refill(&mut self, bin: &Bin, class: Class) -> bool {
         loop {
-            let Some(slab) = self.row(class).available.or_else(|| self.revive(class)) else {
-                return false;
-            };
+            let Some(slab) = self.row(class).available else { return false };
             // This is the thread that writes `freed`, so it can fold it in before it overflows.
             slab.taken.set(slab.outstanding());
             slab.freed.store(0, Relaxed);
@@ -182,12 +192,37 @@ impl Shelf {
         found != 0
     }
 
-    fn revive(&mut self, class: Class) -> Option<SlabRef> {
-        let slab = self.row(class).spare?;
-        self.row(class).spare = slab.next.get();
+    /// The newest spare of each class that has one, from the largest class down.
+    fn newest_spares(&self) -> impl Iterator<Item = SlabRef> {
+        let mut rows = self.spare_rows;
+        core::iter::from_fn(move || {
+            let index = rows.checked_ilog2()?;
+            rows ^= 1 << index;
+            self.rows.get(index as usize)?.spare
+        })
+    }
+
+    /// Takes the newest spare of its class off the shelf.
+    fn remove_spare(&mut self, slab: SlabRef) {
+        let row = self.row(slab.class());
+        (row.spare, row.owned_bytes) = (slab.next.get(), row.owned_bytes - slab.bytes);
+        self.spare_rows ^= u128::from(slab.next.get().is_none()) << slab.class().index();
         self.spare_bytes -= slab.bytes;
+    }
+
+    /// Makes a spare available to `class`: one of its own, or else one that can be divided anew.
+    pub fn revive(&mut self, class: Class) -> bool {
+        let suits = |slab: &SlabRef| class.can_reuse(slab.bytes, slab.room());
+        let Some(slab) = self.row(class).spare.or_else(|| self.newest_spares().find(suits)) else {
+            return false;
+        };
+        self.remove_spare(slab);
+        if slab.class() != class {
+            slab.format(class);
+        }
+        self.row(class).owned_bytes += slab.bytes;
         self.link(slab);
-        Some(slab)
+        true
     }
 
     /// All spares, if there are too many: one trip to the heap then serves for a while.
@@ -200,16 +235,16 @@ impl Shelf {
     }
 
     pub fn spares(&mut self) -> Surplus {
-        let mut surplus = Surplus::default();
-        for row in &mut self.rows {
-            if self.spare_bytes == 0 {
-                break;
-            }
-            for slab in Surplus(row.spare.take()) {
-                row.owned_bytes -= slab.bytes;
-                self.spare_bytes -= slab.bytes;
-                slab.next.set(surplus.0.replace(slab));
-            }
+        self.spares_worth(usize::MAX)
+    }
+
+    /// Spares of at least `bytes` in all, if there are so many.
+    pub fn spares_worth(&mut self, bytes: usize) -> Surplus {
+        let (mut surplus, keep) = (Surplus::default(), self.spare_bytes.saturating_sub(bytes));
+        while self.spare_bytes > keep {
+            let Some(slab) = self.newest_spares().next() else { break };
+            self.remove_spare(slab);
+            slab.next.set(surplus.0.replace(slab));
         }
         surplus
     }
