@@ -16,7 +16,17 @@ fn main() -> Result<(), Box<dyn Error>> {
     if cfg!(feature = "replace-malloc") && option_env!("CARGO_PRIMARY_PACKAGE").is_some() {
         println!("cargo:rustc-link-lib=static:-bundle=gcc_eh");
     }
+    if cfg!(feature = "replace-operator-new") && uses_default_linker() {
+        println!("cargo:rerun-if-changed=src/layout.ld");
+        println!("cargo:rustc-link-arg=-T{}/src/layout.ld", env::var("CARGO_MANIFEST_DIR")?);
+    }
     Ok(())
+}
+
+/// GNU ld and lld, the defaults, can insert sections into their own layout; gold and mold cannot.
+fn uses_default_linker() -> bool {
+    let flags = env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
+    !flags.contains("-fuse-ld") && !flags.contains("--ld-path")
 }
 
 /// Writes the header to `OUT_DIR`, and with `UPDATE_HEADER` set also to `include/`.
