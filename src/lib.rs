@@ -24,6 +24,8 @@
 //! - `replace-operator-new` adds C++'s operators. It is meant for `libmymalloc.so`.
 
 #![cfg_attr(not(fuzzing), warn(missing_docs))]
+// The model checker builds the slab layer by itself: see tests/loom.rs.
+#![cfg(not(loom))]
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64")))]
 compile_error!("mymalloc needs 64-bit Linux with glibc");

@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 const OUTBOX_SLOTS: usize = if cfg!(loom) { 1 } else { 64 };
 /// An outbox is sent once it stands for this many bytes.
-const OUTBOX_BYTES: usize = 256 << 10;
+const OUTBOX_BYTES: usize = if cfg!(loom) { 32 } else { 256 << 10 };
 
 /// The slabs of one owner that have returned objects to count. Any thread pushes; the holder of
 /// the owner's shelf lock takes them all at once.
