@@ -9,7 +9,7 @@ use core::fmt::{self, Write};
 
 /// The figures in glibc's terms. Free objects inside slabs play the part of its fast bins.
 fn figures(census: &Census) -> libc::mallinfo2 {
-    let free = census.heap.free_bytes + census.cached_bytes;
+    let free = census.heap.free_bytes + census.cached_bytes + census.slab_padding_bytes;
     libc::mallinfo2 {
         arena: census.heap_bytes(),
         ordblks: census.heap.free_blocks,

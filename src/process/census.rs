@@ -29,6 +29,8 @@ pub struct Census {
     /// Descriptors, caches and side tables, which lie outside the heap.
     pub side_bytes: usize,
     pub slab_bytes: usize,
+    /// The part of those that no object covers.
+    pub slab_padding_bytes: usize,
     pub mapped_bytes: usize,
     pub mappings: usize,
     /// The highest that those two have been.
@@ -124,6 +126,7 @@ pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
         census.cached_blocks += usage.capacity - usage.live;
         census.cached_bytes += (usage.capacity - usage.live) * usage.class.size();
         census.slab_bytes += usage.bytes;
+        census.slab_padding_bytes += usage.bytes - usage.capacity * usage.class.size();
         each_slab(usage);
     }
     census.overhead_bytes =
