@@ -138,8 +138,8 @@ unsafe impl Source for System {
 
     unsafe fn shrink(&mut self, memory: Range<usize>) -> bool {
         match self.on_break.as_mut().filter(|ours| ours.contains(&memory.start)) {
-            // SAFETY: passed on to the caller.
             Some(ours)
+                // SAFETY: passed on to the caller.
                 if ours.end == memory.end && unsafe { program_break::lower(memory.clone()) } =>
             {
                 ours.end = memory.start;

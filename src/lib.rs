@@ -39,6 +39,8 @@ mod heap;
 mod inspect;
 mod mistake;
 mod os;
+// Parts of it serve only the C library's interface.
+#[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
 mod process;
 mod slab;
 

@@ -65,7 +65,7 @@ impl Kind {
 #[inline]
 pub fn len_for(size: usize) -> Option<u32> {
     (size < (MAX_GRANULES as usize - 1) * GRANULE)
-        .then(|| (((size + HEADER + GRANULE - 1) / GRANULE) as u32).max(MIN_LEN))
+        .then(|| (((size + (HEADER + GRANULE - 1)) / GRANULE) as u32).max(MIN_LEN))
 }
 
 #[inline]

@@ -60,7 +60,7 @@ fn from_central<T>(mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError
 fn class_for(size: usize, align: usize) -> Option<Class> {
     match align {
         ..=GRANULE => Class::of(size),
-        ..=LINE => Class::of(size.max(1).checked_add(align - 1)? & !(align - 1)),
+        _ if align <= LINE => Class::of(size.max(1).checked_add(align - 1)? & !(align - 1)),
         _ => None,
     }
 }

@@ -97,10 +97,8 @@ impl Cache {
             && state.is_live()
         {
             // SAFETY: no object is at address zero.
-            self.free_own::<S>(
-                slab,
-                Entry { object: unsafe { NonNull::new_unchecked(object) }, state },
-            );
+            let object = unsafe { NonNull::new_unchecked(object) };
+            self.free_own::<S>(slab, Entry { object, state });
             return true;
         }
         false
