@@ -1,6 +1,6 @@
 //! Generates the C header and sets the shared library's link options.
 
-use std::error::Error;
+use std::{env, error::Error};
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=build.rs");
@@ -32,7 +32,7 @@ fn uses_default_linker() -> bool {
 /// Writes the header to `OUT_DIR`, and with `UPDATE_HEADER` set also to `include/`.
 #[cfg(feature = "generate-header")]
 fn generate_header() -> Result<(), Box<dyn Error>> {
-    use std::{env, path::PathBuf};
+    use std::path::PathBuf;
 
     println!("cargo:rerun-if-changed=src/abi");
     println!("cargo:rerun-if-changed=cbindgen.toml");
