@@ -8,6 +8,9 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// A heap grows by a quarter of its size, within these bounds, unless it needs more at once.
 const MIN_STEP: usize = 256 << 10;
 const MAX_STEP: usize = 1 << 30;
+/// When the break is blocked the heap goes on this far above it: past the obstacle, and still
+/// within the addresses that the fast path of `free` covers.
+const PAST_BREAK: usize = 1 << 30;
 
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 static HELD: AtomicUsize = AtomicUsize::new(0);
@@ -67,6 +70,7 @@ pub struct System {
     on_break: Option<Range<usize>>,
     /// The end of the latest mapping, where the next is asked for.
     mapped_end: usize,
+    has_mapped: bool,
     /// The bytes granted and not taken back.
     pub granted: usize,
     pub most_granted: usize,
@@ -82,7 +86,14 @@ impl System {
 
     /// For heaps that use mappings only.
     pub const fn mapped() -> Self {
-        Self { on_break: None, mapped_end: 0, granted: 0, most_granted: 0, min_step: MIN_STEP }
+        Self {
+            on_break: None,
+            mapped_end: 0,
+            has_mapped: false,
+            granted: 0,
+            most_granted: 0,
+            min_step: MIN_STEP,
+        }
     }
 
     fn raise_break(&mut self, bytes: usize) -> Option<Grant> {
@@ -98,8 +109,15 @@ impl System {
     }
 
     fn map_more(&mut self, bytes: usize) -> Option<Grant> {
-        let hint = if self.mapped_end == 0 { roomy_address() } else { self.mapped_end };
+        let hint = match (self.mapped_end, &self.on_break) {
+            (0, Some(ours)) if ours.end != 0 && !self.has_mapped => {
+                (ours.end + PAST_BREAK) & !(memory::huge_page_size() - 1)
+            }
+            (0, _) => roomy_address(),
+            (end, _) => end,
+        };
         let start = map(hint, bytes)?;
+        self.has_mapped = true;
         // After a miss the neighbourhood is crowded, so the next mapping starts afresh.
         self.mapped_end = if start == hint { start + bytes } else { 0 };
         Some(Grant { memory: start..start + bytes, follows: None })

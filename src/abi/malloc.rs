@@ -46,6 +46,13 @@ extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
 #[inline(always)]
 fn release(block: *mut c_void) {
     if !process::try_free::<OWN>(block.cast()) {
+        release_remote(block);
+    }
+}
+
+#[inline(never)]
+extern "C" fn release_remote(block: *mut c_void) {
+    if !process::try_free_remote(block.cast()) {
         release_slowly(block);
     }
 }

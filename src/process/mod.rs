@@ -23,7 +23,7 @@ pub use misuse::Call;
 pub use options::options;
 pub use route::{
     allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_counted,
-    try_free, usable_size,
+    try_free, try_free_remote, usable_size,
 };
 pub use threads::{after_fork_in_child, after_fork_in_parent, before_fork, reserve_exit_key};
 pub use upkeep::{Setting, check, configure, program_has_ended, start_background_purge, trim};

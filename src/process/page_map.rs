@@ -17,11 +17,12 @@ const FAR_BUCKETS: usize = 64;
 /// which reads as a slab that no thread owns.
 #[repr(C, align(64))]
 struct Table {
-    blank: [usize; size_of::<Slab>() / size_of::<usize>()],
-    entries: [AtomicUsize; ENTRIES],
     /// The lowest address covered.
     start: AtomicUsize,
     next: AtomicPtr<Table>,
+    padding: [usize; 6],
+    blank: [usize; size_of::<Slab>() / size_of::<usize>()],
+    entries: [AtomicUsize; ENTRIES],
 }
 
 // SAFETY: all zeroes is a table with no entries.
@@ -36,6 +37,13 @@ impl Table {
     }
 
     #[inline(always)]
+    fn slab(&self, address: usize) -> Option<SlabRef> {
+        let entry = self.entry(address).load(Acquire);
+        // SAFETY: an entry that is not empty leads to a descriptor.
+        (entry != 0).then(|| unsafe { SlabRef::from_key(opaque(origin().wrapping_add(entry))) })
+    }
+
+    #[inline(always)]
     fn covers(&self, address: usize) -> bool {
         address.wrapping_sub(self.start.load(Relaxed)) < SPAN
     }
@@ -46,7 +54,7 @@ fn origin() -> usize {
     &raw const HOME.entries as usize
 }
 
-/// Keeps the compiler from forming the table's address a second time with another offset.
+/// Keeps the compiler from forming an address a second time with another offset.
 #[inline(always)]
 fn opaque(mut address: usize) -> usize {
     // SAFETY: does nothing.
@@ -88,9 +96,13 @@ fn table_for(address: usize) -> Option<&'static Table> {
 /// The slab whose memory holds `address`.
 #[inline(always)]
 pub fn find(address: usize) -> Option<SlabRef> {
-    let entry = table_for(address)?.entry(address).load(Acquire);
-    // SAFETY: an entry that is not empty leads to a descriptor.
-    (entry != 0).then(|| unsafe { SlabRef::from_key(origin().wrapping_add(entry)) })
+    table_for(address)?.slab(address)
+}
+
+/// The same, or None if the home table does not cover `address`.
+#[inline(always)]
+pub fn find_at_home(address: usize) -> Option<SlabRef> {
+    HOME.covers(address).then(|| HOME.slab(address))?
 }
 
 /// Proof of holding the central lock, under which the map changes.

@@ -34,6 +34,13 @@ pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
     local::cache::<PATH>().try_free::<Process>(page_map::guess(block as usize), block)
 }
 
+/// The next fastest: an object of another running thread. False if [`free`] has to look at it.
+#[inline(always)]
+pub fn try_free_remote(block: *mut u8) -> bool {
+    let Some(slab) = page_map::find_at_home(block as usize) else { return false };
+    local::own_cache().is_some_and(|cache| cache.try_give_back::<Process>(slab, block))
+}
+
 #[inline(always)]
 fn from_slab(class: Option<Class>) -> Option<NonNull<u8>> {
     let (class, cache) = (class?, threads::cache()?);

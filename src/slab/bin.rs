@@ -121,20 +121,43 @@ impl Bin {
             let (states, first, size) = (slab.group(start), slab.object(start), slab.size());
             let scan = Scan::of(states);
             let wanted = if borrower { scan.returned() } else { scan.available() };
+            let room = (bottom as usize - floor as usize) / size_of::<Entry>();
             let mut found = wanted & (!0 << (index - start));
-            while found != 0 && bottom != floor {
-                let offset = found.trailing_zeros() as usize % GROUP;
-                found &= found - 1;
-                let state = &states[offset];
-                if scan.returned() != 0 {
-                    state.set(if borrower { LENT } else { FREE });
-                }
+            let mut place = |offset: usize| {
+                // SAFETY: every offset is that of a bit of the scan.
+                let state = unsafe { states.get_unchecked(offset) };
                 bottom = bottom.wrapping_sub(1);
-                // SAFETY: `bottom` is inside the array, and no object is at address zero.
+                // SAFETY: the callers keep `bottom` inside the array, and no object is at zero.
                 unsafe {
                     let object = NonNull::new_unchecked((first + offset * size) as *mut u8);
                     bottom.write(Entry { object, state });
                 }
+            };
+            let before = found;
+            let (low, high) = (found.trailing_zeros(), u64::BITS - found.leading_zeros());
+            if found != 0 && found == (!0 << low) & (!0 >> (u64::BITS - high)) {
+                // One run, as in an empty slab, takes a third of the instructions.
+                let end = (high as usize).min(low as usize + room);
+                (low as usize..end).for_each(&mut place);
+                found &= (!0u64).checked_shl(end as u32).unwrap_or(0);
+            } else {
+                for _ in 0..room {
+                    if found == 0 {
+                        break;
+                    }
+                    place(found.trailing_zeros() as usize);
+                    found &= found - 1;
+                }
+            }
+            let mut reclaimed = (before ^ found) & scan.returned();
+            if reclaimed == !0 >> (64 - GROUP) {
+                State::set_all(states, if borrower { LENT } else { FREE });
+                reclaimed = 0;
+            }
+            while reclaimed != 0 {
+                let state = &states[reclaimed.trailing_zeros() as usize % GROUP];
+                state.set(if borrower { LENT } else { FREE });
+                reclaimed &= reclaimed - 1;
             }
             index = start + (found.trailing_zeros() as usize).min(GROUP);
         }

@@ -156,19 +156,38 @@ impl Cache {
         }
     }
 
+    /// The fast path of freeing for another thread. False, with nothing changed, unless `object` is
+    /// a live object of `slab`, which must cover its address, and that thread is running.
+    #[inline(always)]
+    pub fn try_give_back<S: Supplier>(&self, slab: SlabRef, object: *mut u8) -> bool {
+        let owner = slab.owner();
+        if let Some(state) = slab.state_at(object as usize)
+            && state.is_live()
+            && !core::ptr::eq(owner, self)
+            && !owner.is_orphaned()
+        {
+            self.give_back::<S>(slab, state);
+            return true;
+        }
+        false
+    }
+
     #[inline(always)]
     fn give_back<S: Supplier>(&self, slab: SlabRef, state: &State) {
         state.publish_returned();
-        if self.outbox.add(slab) {
-            self.send_outbox::<S>(slab.owner());
+        if !self.outbox.try_add(slab) {
+            self.post::<S>(slab);
         }
     }
 
-    #[cold]
+    /// Has the C calling convention so that the fast path can jump to it.
     #[inline(never)]
-    fn send_outbox<S: Supplier>(&self, latest_owner: &Cache) {
-        self.outbox.flush();
-        latest_owner.tidy_if_idle::<S>();
+    extern "C" fn post<S: Supplier>(&self, slab: SlabRef) {
+        let owner = slab.owner();
+        if self.outbox.add(slab) {
+            self.outbox.flush();
+            owner.tidy_if_idle::<S>();
+        }
     }
 
     /// Makes a slab of an orphan ours, so that freeing the rest of it is local work.
@@ -382,18 +401,23 @@ impl Cache {
     }
 
     fn tidy_if_idle<S: Supplier>(&self) {
+        // An owner that merely waits will want its spares again, and others can still ask for them.
         if self.seems_idle() {
-            self.tidy::<S>();
+            self.tidy_by::<S>(if self.is_orphaned() { Shelf::spares } else { Shelf::excess });
         }
     }
 
     /// Releases the slabs that are empty, counting what others have returned, unless the shelf is
     /// in use.
     pub fn tidy<S: Supplier>(&self) {
+        self.tidy_by::<S>(Shelf::spares);
+    }
+
+    fn tidy_by<S: Supplier>(&self, surplus_of: fn(&mut Shelf) -> Surplus) {
         let Some(mut shelf) = self.shelf.0.try_lock() else { return };
         S::count_visit();
         self.collect(&mut shelf);
-        let surplus = shelf.spares();
+        let surplus = surplus_of(&mut shelf);
         drop(shelf);
         release::<S>(surplus);
     }

@@ -159,14 +159,14 @@ impl SlabRef {
         self.shape.set(Shape { inverse, capacity, rotation, size: size as u32 });
         self.class.store(class.index() as u8, Relaxed);
         self.bin.store(ptr::from_ref(self.owner().bin(class)).cast_mut(), Relaxed);
-        (0..capacity).step_by(GROUP).for_each(|index| State::set_group(self.group(index), FREE));
+        self.set_states(0..capacity, FREE);
         self.set_states(capacity..capacity.next_multiple_of(GROUP), LENT);
     }
 
     fn set_states(self, indices: Range<usize>, value: u8) {
         // SAFETY: `room` states follow the descriptor.
         let states = unsafe { core::slice::from_raw_parts(self.states(), self.room()) };
-        states.get(indices).unwrap_or_default().iter().for_each(|state| state.set(value));
+        State::set_all(states.get(indices).unwrap_or_default(), value);
     }
 
     /// # Safety

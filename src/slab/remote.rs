@@ -1,6 +1,7 @@
 //! Frees that cross threads. The freeing thread marks the object at once, and tells the owner
 //! later, with one atomic add for all that it freed in a slab.
 
+use super::class::SLAB_UNIT;
 use super::descriptor::{Slab, SlabRef};
 use super::sync::{AtomicPtr, const_unless_loom};
 use core::cell::Cell;
@@ -58,47 +59,75 @@ pub fn send(slab: SlabRef, count: u32) {
     }
 }
 
+struct Slot {
+    slab: Cell<Option<SlabRef>>,
+    count: Cell<u32>,
+}
+
+impl Slot {
+    #[inline]
+    fn send(&self) {
+        if let Some(slab) = self.slab.take() {
+            send(slab, self.count.take());
+        }
+    }
+}
+
 /// Counts not yet sent, by slab. Only the owning thread touches it.
 pub struct Outbox {
     bytes: Cell<usize>,
-    slots: [Cell<(Option<SlabRef>, u32)>; OUTBOX_SLOTS],
+    slots: [Slot; OUTBOX_SLOTS],
 }
 
 impl Outbox {
     pub const fn new() -> Self {
-        Self { bytes: Cell::new(0), slots: [const { Cell::new((None, 0)) }; OUTBOX_SLOTS] }
+        Self {
+            bytes: Cell::new(0),
+            slots: [const { Slot { slab: Cell::new(None), count: Cell::new(0) } }; OUTBOX_SLOTS],
+        }
+    }
+
+    #[inline(always)]
+    fn slot(&self, slab: SlabRef) -> &Slot {
+        &self.slots[slab.memory().start / SLAB_UNIT % OUTBOX_SLOTS]
+    }
+
+    /// Notes one returned object, unless that would call for sending anything.
+    #[inline(always)]
+    pub fn try_add(&self, slab: SlabRef) -> bool {
+        let (slot, bytes) = (self.slot(slab), self.bytes.get() + slab.size());
+        let is_quiet = slot.slab.get() == Some(slab) && bytes < OUTBOX_BYTES;
+        if is_quiet {
+            slot.count.set(slot.count.get() + 1);
+            self.bytes.set(bytes);
+        }
+        is_quiet
     }
 
     /// Notes one returned object. True if it is time to flush.
-    #[inline(always)]
+    #[inline]
     pub fn add(&self, slab: SlabRef) -> bool {
-        let hash = (slab.key() as u32).wrapping_mul(0x9E37_79B9) >> 24;
-        let slot = &self.slots[hash as usize % OUTBOX_SLOTS];
-        self.bytes.set(self.bytes.get() + slab.size());
-        match slot.get() {
-            (held, count) if held == Some(slab) => slot.set((held, count + 1)),
-            (evicted, count) => {
-                slot.set((Some(slab), 1));
-                if let Some(evicted) = evicted {
-                    send(evicted, count);
-                }
-            }
+        let slot = self.slot(slab);
+        if slot.slab.get() != Some(slab) {
+            slot.send();
+            slot.slab.set(Some(slab));
         }
+        slot.count.set(slot.count.get() + 1);
+        self.bytes.set(self.bytes.get() + slab.size());
         self.bytes.get() >= OUTBOX_BYTES
     }
 
     pub fn flush(&self) {
         if self.bytes.replace(0) != 0 {
-            for slot in &self.slots {
-                if let (Some(slab), count) = slot.take() {
-                    send(slab, count);
-                }
-            }
+            self.slots.iter().for_each(Slot::send);
         }
     }
 
     /// Drops the counts, which keeps their slabs from ever being released.
     pub fn forget(&self) {
-        self.slots.iter().for_each(|slot| slot.set((None, 0)));
+        for slot in &self.slots {
+            slot.slab.set(None);
+            slot.count.set(0);
+        }
     }
 }

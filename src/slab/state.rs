@@ -50,19 +50,20 @@ impl State {
     }
 
     #[inline(always)]
-    pub fn set_group(group: &[Self; GROUP], value: u8) {
+    pub fn set_all(states: &[Self], value: u8) {
         #[cfg(all(target_arch = "x86_64", not(loom)))]
-        for offset in (0..GROUP).step_by(16) {
-            // SAFETY: the store stays within the group, and on x86-64 it is as good as sixteen
+        if let Some(last) = states.len().checked_sub(16) {
+            // SAFETY: each store stays within the slice, and on x86-64 it is as good as sixteen
             // relaxed stores of one byte. SSE2 is always present.
-            unsafe {
-                core::arch::asm!("movdqu [{}], {}", in(reg) group.as_ptr().add(offset),
+            let store = |offset: usize| unsafe {
+                core::arch::asm!("movdqu [{}], {}", in(reg) states.as_ptr().add(offset),
                     in(xmm_reg) core::arch::x86_64::_mm_set1_epi8(value as i8),
                     options(nostack, preserves_flags));
-            }
+            };
+            (0..last.div_ceil(16)).for_each(|index| store(index * 16));
+            return store(last);
         }
-        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
-        group.iter().for_each(|state| state.set(value));
+        states.iter().for_each(|state| state.set(value));
     }
 
     /// Frees the object for whichever thread scans next, which then sees all writes to it.
