@@ -1,29 +1,22 @@
-/* Keeps the code that every process runs in one stretch. The kernel maps 64 KiB of a file around
-   each fault, so code scattered among the reports and std's backtraces would make all of that
-   resident too. The rarely used parts of our own layers are matched first, to leave them out. */
+/* Keeps the code that processes commonly run in one stretch, the commonest first. The kernel maps
+   64 KiB of a file around each fault, so code scattered among the reports and std's backtraces
+   would make all of that resident too. The patterns are mangled module paths. */
 SECTIONS
 {
-  .text.rare : {
-    *(.text.*8mymalloc4heap5audit* .text.*8mymalloc7process6census* .text.*8mymalloc7process6misuse*
-      .text.*8mymalloc7process6output* .text.*8mymalloc7process6upkeep*
-      .text.*8mymalloc7process7options6values* .text.*8mymalloc2os4file*
-      .text.*8mymalloc4heap6extent*6shrink*)
+  .fini : { KEEP(*(SORT_NONE(.fini))) }
+  .plt : { *(.plt) }
+  .text : {
+    *crtbegin*(.text) *pthread_atfork*(.text) *(.text.*ARGV_INIT_ARRAY*)
+    *(.text.malloc .text.calloc .text.realloc .text.free .text.cfree .text.__libc_*)
+    *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
+    *(.text.*8mymalloc4slab* .text.*mymalloc*7backing* .text.*mymalloc..backing*)
+    *(.text.*4heap13Heap* .text.*4heap4bins* .text.*4heap6extent*extend* .text.*4heap6extent*inherit*
+      .text.*4heap9free_list* .text.*4heap6growth* .text.*4heap4idle* .text.*4heap6region*)
+    *(.text.*7process7threads* .text.*process*supply* .text.*7process7central*
+      .text.*7process10huge_pages* .text.*7process*read_environment* .text.*8mymalloc2os4lock*)
+    *(.text.*7process5route* .text.*7process9retention* .text.*8mymalloc2os6memory*)
+    *(.text.posix_memalign .text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators*)
+    *(.text .text.*)
   }
 }
-INSERT AFTER .text;
-
-SECTIONS
-{
-  .text.common : {
-    *(.plt)
-    *crtbegin*(.text) *(.text.*ARGV_INIT_ARRAY* .text.*pthread_atfork*) *pthread_atfork*(.text)
-    *(.text.malloc .text.*libc_malloc .text.free .text.cfree .text.*libc_free .text.calloc
-      .text.*libc_calloc .text.realloc .text.*libc_realloc .text.posix_memalign .text.aligned_alloc
-      .text.malloc_usable_size .text._Zn* .text._Zd*)
-    *(.text.*8mymalloc3abi6malloc* .text.*8mymalloc3abi9operators* .text.*8mymalloc3abi9lifecycle5start*
-      .text.*9lifecycle13start_threads* .text.*NOTE_ENVIRONMENT*)
-    *(.text.*8mymalloc4slab* .text.*8mymalloc7process* .text.*mymalloc..process* .text.*8mymalloc4heap*
-      .text.*8mymalloc7backing* .text.*mymalloc..backing* .text.*8mymalloc2os*)
-  }
-}
-INSERT BEFORE .text;
+INSERT AFTER .init;
