@@ -135,6 +135,7 @@ TEST(a_thread_outlives_main) {
 
 /* The process ends with the program's last thread, so ours must not keep it alive. */
 TEST(the_purging_thread_does_not_outlive_the_program) {
+    skip_if_emulated("the emulator has no state or thread count in /proc/self/stat");
     expect_silent_success(
         run_scenario("main_thread_ends_first", "MYMALLOC_BACKGROUND_PURGE=1", NULL));
 }
