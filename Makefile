@@ -63,14 +63,15 @@ test-header:
 		echo "ok $$header"; \
 	done
 
-# Needs git, shellcheck, ruff and mypy. Clippy links nothing, so libFuzzer is not compiled.
+# Needs shellcheck, ruff and mypy. Clippy links nothing, so libFuzzer is not compiled.
+SOURCES := find . \( -name target -o -name .git -o -name corpus \) -prune -o -type f -print
 CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
 lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
-	git grep -lE '^(#!/.*\b|# shellcheck shell=)(ba)?sh$$' -- ':!*.md' | xargs shellcheck
+	$(SOURCES) | xargs grep -lIE '^(#!/.*\b|# shellcheck shell=)(ba)?sh$$' | xargs shellcheck
 	ruff check --no-cache .
-	git ls-files '*.py' | xargs mypy --strict --cache-dir target/mypy
+	$(SOURCES) | grep '\.py$$' | xargs mypy --strict --cache-dir target/mypy
 	$(call CLIPPY)
 	$(call CLIPPY,--all-features)
 	$(call CLIPPY,--no-default-features)
