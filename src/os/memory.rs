@@ -77,7 +77,8 @@ pub fn resident_bytes(pages: Range<usize>) -> usize {
     let mut resident = 0;
     let mut start = pages.start;
     while start < pages.end {
-        let len = (pages.end - start).min(flags.len() * page);
+        // Sized for the smallest pages: an emulator reports on its host's, whatever ours are.
+        let len = (pages.end - start).min(flags.len() * 4096);
         // SAFETY: the kernel writes one byte a page, and `flags` has room for that many.
         if unsafe { syscall(libc::SYS_mincore, [start, len, flags.as_mut_ptr() as usize]) }.is_ok()
         {
