@@ -47,6 +47,8 @@ TEST(first_call_with_no_environment) {
 
 /* Runs a scenario with a fixture preloaded before the allocator, then after it. */
 static void with_preloaded(const char *fixture, const char *scenario, const char *output) {
+    if (getpagesize() > 4096)
+        skip_if_emulated("with larger pages the emulator cannot preload a second library");
     const char *libraries[] = {built_path(fixture), library_path()};
     for (int first = 0; first < 2; first++) {
         char setting[2 * PATH_MAX];
