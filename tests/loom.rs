@@ -2,6 +2,7 @@
 
 #![cfg(loom)]
 #![allow(dead_code, unused_imports, reason = "the layers above are left out")]
+#![allow(clippy::modulo_one, reason = "an outbox has one slot here")]
 
 #[path = "../src/mistake.rs"]
 mod mistake;

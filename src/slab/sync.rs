@@ -1,34 +1,16 @@
 //! The primitives that slabs are built on, which the model checker replaces with its own.
 
+#[cfg(loom)]
+pub use {
+    super::model_tests::primitives::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, Lock},
+    loom::{cell::Cell, sync::atomic::fence},
+};
 #[cfg(not(loom))]
 pub use {
     crate::os::lock::Lock,
     core::cell::Cell,
     core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, fence},
 };
-#[cfg(loom)]
-pub use {
-    loom::cell::Cell,
-    loom::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicU32, fence},
-};
-
-#[cfg(loom)]
-pub struct Lock<T>(loom::sync::Mutex<T>);
-
-#[cfg(loom)]
-impl<T> Lock<T> {
-    pub fn new(value: T) -> Self {
-        Self(loom::sync::Mutex::new(value))
-    }
-
-    pub fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
-        self.0.lock().unwrap()
-    }
-
-    pub fn try_lock(&self) -> Option<loom::sync::MutexGuard<'_, T>> {
-        self.0.try_lock().ok()
-    }
-}
 
 /// The model checker's primitives cannot be made at compile time.
 macro_rules! const_unless_loom {
