@@ -24,14 +24,16 @@ const RUNTIME_LIBRARIES: [&str; 6] =
 const RUNTIME_SOURCES: [&str; 2] = ["/usr/include/c++/", "/rustc/"];
 const RUNTIME_FUNCTIONS: [&str; 6] =
     ["mymalloc::", "<mymalloc::", "operator new", "std::", "alloc::", "__"];
-/// Our own entry points, which a statically linked program has in its own file.
-const ALLOCATORS: [&str; 9] = [
+/// Allocation functions, which a statically linked program has in its own file.
+const ALLOCATORS: [&str; 11] = [
     "malloc",
     "calloc",
     "realloc",
     "reallocarray",
     "posix_memalign",
     "aligned_alloc",
+    "strdup",
+    "strndup",
     "memalign",
     "valloc",
     "pvalloc",
