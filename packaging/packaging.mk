@@ -44,5 +44,5 @@ lib-arm64: $(ARM64_RUSTC)
 	$(call build_library,--target $(ARM64) --target-dir target/arm64,$(ARM64_OUT))
 
 test-arm64: lib-arm64
-	$(MAKE) test-c CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ \
+	$(MAKE) test-c test-arenas CC=aarch64-linux-gnu-gcc CXX=aarch64-linux-gnu-g++ \
 		TEST_LIB_DIR=$(ARM64_OUT) TEST_EMULATOR='$(strip $(ARM64_QEMU))'

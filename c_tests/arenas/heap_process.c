@@ -20,11 +20,16 @@ static int wait_for(pid_t child) {
     return status;
 }
 
+/* Unlike statm, this file leaves out an emulator's own memory. */
 static size_t mapped_bytes(void) {
-    size_t pages;
-    FILE *statm = fopen("/proc/self/statm", "r");
-    REQUIRE(statm && fscanf(statm, "%zu", &pages) == 1 && fclose(statm) == 0);
-    return pages * (size_t)sysconf(_SC_PAGESIZE);
+    size_t bytes = 0;
+    FILE *maps = fopen("/proc/self/maps", "r");
+    REQUIRE(maps);
+    for (size_t start, end; fscanf(maps, "%zx-%zx%*[^\n]", &start, &end) == 2;) {
+        bytes += end - start;
+    }
+    REQUIRE(feof(maps) && fclose(maps) == 0);
+    return bytes;
 }
 
 static void fill_and_empty(unsigned char *buffer, size_t size, mymalloc_policy policy) {
