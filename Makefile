@@ -18,7 +18,7 @@ $(CARGO) rustc --release --lib --crate-type cdylib --features replace-operator-n
 @test -L $2/$(SONAME) || ln -sf libmymalloc.so $2/$(SONAME)
 endef
 
-.PHONY: all lib archive cli header run test test-rust test-viewers test-header lint clean
+.PHONY: all lib archive cli header run test plain-path test-rust test-viewers test-header lint clean
 all: lib archive cli
 
 lib:
@@ -43,7 +43,13 @@ run: lib
 	@export LD_LIBRARY_PATH="$$PWD/$(OUT)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
 		LD_PRELOAD=libmymalloc.so MYMALLOC_STATS="$${MYMALLOC_STATS:-1}"; eval "$$RUN_COMMAND"
 
-test: test-header test-rust test-c test-workloads
+test: plain-path test-header test-rust test-c test-workloads
+
+plain-path:
+	@case $$PWD in *[\ :]*) \
+		echo "The tests preload by path, so move this folder to one with no space or colon." >&2; \
+		exit 1; \
+	esac
 
 # The command's tests would wait longer for optimised dependencies than they run.
 TEST_CLI := $(CARGO) test -p mymalloc-cli --profile dev
@@ -64,6 +70,7 @@ test-header:
 	done
 
 # Needs shellcheck, ruff and mypy. Clippy links nothing, so libFuzzer is not compiled.
+# The model checker shrinks some tables to one entry.
 SOURCES := find . \( -name target -o -name .git -o -name corpus \) -prune -o -type f -print
 CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
 lint:
@@ -76,6 +83,7 @@ lint:
 	$(call CLIPPY,--all-features)
 	$(call CLIPPY,--no-default-features)
 	$(call CLIPPY,-p mymalloc-cli)
+	RUSTFLAGS='--cfg loom' $(CARGO) clippy --test loom -- -D warnings -A clippy::modulo_one
 	CUSTOM_LIBFUZZER_PATH=target/libunused.a RUSTFLAGS='--cfg fuzzing' \
 		$(call CLIPPY,--manifest-path fuzz/Cargo.toml)
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --no-deps
