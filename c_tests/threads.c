@@ -130,6 +130,8 @@ SCENARIO(main_thread_ends_first) {
 }
 
 TEST(a_thread_outlives_main) {
+    if (getpagesize() > 4096)
+        skip_if_emulated("with larger pages the emulator never wakes a thread that joins main");
     expect_silent_success(run_scenario("main_thread_ends_first", NULL));
 }
 
