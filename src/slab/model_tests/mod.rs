@@ -172,6 +172,20 @@ fn exit_against_uncached_free() {
 }
 
 #[test]
+fn two_exits_with_a_count_in_an_outbox() {
+    explore(SIZE, || {
+        let (owner, other) = (new_cache(), new_cache());
+        let [a, b] = objects(owner, SIZE / 2);
+        a.free(other);
+        let remote = spawn(move || other.abandon::<Mock>());
+        b.free(owner);
+        owner.abandon::<Mock>();
+        join(remote);
+        slabs_in_use() == 0
+    });
+}
+
+#[test]
 fn exit_against_remote_free_and_take_over() {
     explore(4 * SIZE, || {
         let (owner, other) = (new_cache(), new_cache());
