@@ -6,7 +6,7 @@ SECTIONS
   .fini : { KEEP(*(SORT_NONE(.fini))) }
   .plt : { *(.plt) }
   .text : {
-    *crtbegin*(.text) *pthread_atfork*(.text) *(.text.*ARGV_INIT_ARRAY*)
+    *crtbegin*(.text) *pthread_atfork*(.text) *(.text.startup .text.*ARGV_INIT_ARRAY*)
     *(.text.malloc .text.calloc .text.realloc .text.free .text.cfree .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
     *(.text.*8mymalloc4slab* .text.*mymalloc*7backing* .text.*mymalloc..backing*)
