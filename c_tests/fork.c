@@ -2,6 +2,7 @@
 #include "harness.h"
 
 #include <spawn.h>
+#include <sys/time.h>
 
 enum { FORKS = 40 };
 
@@ -165,4 +166,23 @@ TEST(vfork_and_posix_spawn) {
         wait_for_success(child);
     }
     stop_load();
+}
+
+static volatile sig_atomic_t forks_in_handler;
+
+static void fork_and_wait(int signal) {
+    pid_t child = fork();
+    if (child == 0)
+        _exit(signal != SIGPROF);
+    wait_for_success(child);
+    forks_in_handler++;
+}
+
+TEST(a_lone_thread_can_fork_in_a_signal_handler) {
+    struct itimerval often = {{0, 2000}, {0, 2000}}, never = {{0, 0}, {0, 0}};
+    CHECK(signal(SIGPROF, fork_and_wait) != SIG_ERR);
+    CHECK(setitimer(ITIMER_PROF, &often, NULL) == 0);
+    while (forks_in_handler < 30)
+        free(opaque(malloc(HEAP_SIZE)));
+    CHECK(setitimer(ITIMER_PROF, &never, NULL) == 0);
 }

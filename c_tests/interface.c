@@ -306,3 +306,15 @@ TEST(sized_frees_accept_the_size_asked_for) {
     }
     CHECK_THAT(live_bytes(), <, before + 64 * KIB);
 }
+
+TEST(a_sized_free_allows_for_the_padding_of_an_aligned_mapping) {
+    const size_t alignment = 2 * MIB, size = 256 * KIB;
+    void *blocks[32];
+    CHECK(mallopt(M_MMAP_THRESHOLD, 128 * KIB) == 1);
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        CHECK((blocks[i] = aligned_alloc(alignment, size)));
+    CHECK_THAT(mallinfo2().hblks, ==, COUNT(blocks));
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        free_aligned_sized(blocks[i], alignment, size);
+    CHECK_THAT(mallinfo2().hblks, ==, 0);
+}

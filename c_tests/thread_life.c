@@ -3,6 +3,7 @@
 
 #include <fcntl.h>
 #include <limits.h>
+#include <stdatomic.h>
 
 static pthread_key_t key;
 static bool key_made;
@@ -152,4 +153,53 @@ TEST_WITH(no_call_is_a_cancellation_point, QUIET_WARNINGS) {
 
 TEST_WITH(no_inspected_call_is_a_cancellation_point, QUIET_WARNINGS INSPECTED) {
     test_no_call_is_a_cancellation_point();
+}
+
+static atomic_bool burst_is_over;
+
+static void *nap_without_allocating(void *unused) {
+    usleep(3000);
+    return unused;
+}
+
+static void *hold_blocks_until_told(void *unused) {
+    while (!burst_is_over) {
+        void **held[64];
+        for (size_t i = 0; i < COUNT(held); i++) {
+            held[i] = opaque(malloc(SMALL_SIZE));
+            *held[i] = &held[i];
+        }
+        usleep(50);
+        for (size_t i = 0; i < COUNT(held); i++) {
+            CHECK(*held[i] == &held[i]);
+            free(held[i]);
+        }
+    }
+    return unused;
+}
+
+/* Enough stacks that glibc trims its cache of them, which a dying thread does with free. */
+static void start_detached_nappers(void) {
+    for (int i = 0; i < 12; i++)
+        CHECK(pthread_detach(start_thread(nap_without_allocating, NULL)) == 0);
+    usleep(10000);
+}
+
+TEST(a_thread_that_frees_after_its_destructors_leaves_nothing_to_the_next) {
+    pthread_attr_t small_stack;
+    CHECK(pthread_attr_init(&small_stack) == 0);
+    CHECK(pthread_attr_setstacksize(&small_stack, 256 * KIB) == 0);
+    for (int round = 0; round < 15; round++) {
+        pthread_t holders[24];
+        burst_is_over = false;
+        for (size_t i = 0; i < COUNT(holders); i++) {
+            if (i % 8 == 0)
+                start_detached_nappers();
+            CHECK(pthread_create(&holders[i], &small_stack, hold_blocks_until_told, NULL) == 0);
+        }
+        start_detached_nappers();
+        burst_is_over = true;
+        for (size_t i = 0; i < COUNT(holders); i++)
+            join_thread(holders[i]);
+    }
 }

@@ -1,10 +1,12 @@
 //! What happens at load, at fork and at exit. Allocation works without any of it.
 
 use crate::inspect;
+use crate::os::task;
 use crate::process::output::Sink;
 use crate::process::{self, options};
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 unsafe extern "C" {
     fn __cxa_atexit(
@@ -73,21 +75,35 @@ unsafe extern "C" {
     safe fn _IO_list_resetlock();
 }
 
+/// Whether the fork under way holds the locks. A lone thread takes none, as in glibc, so that a
+/// signal handler can fork while it has interrupted the allocator.
+static HOLDS_LOCKS: AtomicBool = AtomicBool::new(false);
+
 extern "C" fn before_fork() {
-    _IO_list_lock();
-    inspect::before_fork();
-    process::before_fork();
+    let has_company = !task::is_only_thread();
+    if has_company {
+        _IO_list_lock();
+        inspect::before_fork();
+        process::before_fork();
+    }
+    HOLDS_LOCKS.store(has_company, Relaxed);
 }
 
 extern "C" fn in_parent() {
-    process::after_fork_in_parent();
-    inspect::after_fork_in_parent();
-    _IO_list_unlock();
+    if HOLDS_LOCKS.load(Relaxed) {
+        process::after_fork_in_parent();
+        inspect::after_fork_in_parent();
+        _IO_list_unlock();
+    }
 }
 
 extern "C" fn in_child() {
-    process::after_fork_in_child();
-    inspect::after_fork_in_child();
-    _IO_list_resetlock();
+    if HOLDS_LOCKS.load(Relaxed) {
+        process::after_fork_in_child();
+        inspect::after_fork_in_child();
+        _IO_list_resetlock();
+    }
+    process::renew_thread_id();
+    inspect::forget_parent();
     start_threads();
 }

@@ -1,28 +1,8 @@
 //! A `parking_lot` mutex that, like glibc's malloc, is not taken while the process has one thread.
 
+use crate::os::task::is_only_thread;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use parking_lot::{Mutex, MutexGuard};
-
-// Stable Rust cannot name a weak symbol, and only glibc 2.32 and later have this one.
-core::arch::global_asm!(
-    ".weak __libc_single_threaded",
-    ".pushsection .data.rel.ro.mymalloc_single_threaded_flag, \"aw\"",
-    ".balign 8",
-    ".globl mymalloc_single_threaded_flag",
-    ".hidden mymalloc_single_threaded_flag",
-    "mymalloc_single_threaded_flag: .dc.a __libc_single_threaded",
-    ".popsection",
-);
-
-unsafe extern "C" {
-    safe static mymalloc_single_threaded_flag: Option<&'static AtomicU8>;
-}
-
-#[inline]
-fn is_only_thread() -> bool {
-    mymalloc_single_threaded_flag.is_some_and(|flag| flag.load(Relaxed) != 0)
-}
 
 pub struct Lock<T>(Mutex<T>);
 

@@ -112,9 +112,14 @@ pub fn after_fork_in_parent() {
     peak::release_after_fork();
 }
 
+/// Undoes [`before_fork`] in the child.
 pub fn after_fork_in_child() {
-    output::close_stderr_copy();
-    peak::forget_parent();
     profile::forget_other_threads();
     after_fork_in_parent();
+}
+
+/// For every forked child. It waits for no lock.
+pub fn forget_parent() {
+    output::close_stderr_copy();
+    peak::forget_parent();
 }

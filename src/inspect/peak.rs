@@ -51,5 +51,7 @@ pub fn release_after_fork() {
 }
 
 pub fn forget_parent() {
-    PEAK.lock().written = 0;
+    if let Some(mut peak) = PEAK.try_lock() {
+        peak.written = 0;
+    }
 }

@@ -1,10 +1,11 @@
 //! A futex lock that never allocates, and that fork handlers can hold without a guard.
 
 use super::syscall::syscall;
+use super::task::is_only_thread;
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicUsize};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
 
 const OPEN: u32 = 0;
 const HELD: u32 = 1;
@@ -40,7 +41,13 @@ impl<T> Lock<T> {
 
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
-        self.state.compare_exchange(OPEN, HELD, Acquire, Relaxed).ok()?;
+        if is_only_thread() {
+            // The word still tells a signal handler that the lock is taken.
+            (self.state.load(Relaxed) == OPEN).then(|| self.state.store(HELD, Relaxed))?;
+            compiler_fence(SeqCst);
+        } else {
+            self.state.compare_exchange(OPEN, HELD, Acquire, Relaxed).ok()?;
+        }
         Some(Guard { lock: self, unlocks: true })
     }
 
@@ -123,7 +130,12 @@ impl<T> DerefMut for Guard<'_, T> {
 impl<T> Drop for Guard<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        if self.unlocks && self.lock.state.swap(OPEN, Release) == WAITED_FOR {
+        if !self.unlocks {
+            return;
+        }
+        if is_only_thread() {
+            self.lock.state.store(OPEN, Release);
+        } else if self.lock.state.swap(OPEN, Release) == WAITED_FOR {
             wake_one(&self.lock.state);
         }
     }

@@ -5,6 +5,7 @@ use super::syscall::{Errno, preserving_errno, syscall};
 use core::ffi::c_void;
 use core::mem::MaybeUninit;
 use core::ptr;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// The calling process.
 pub fn process_id() -> u32 {
@@ -91,4 +92,25 @@ pub fn start_thread(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
         libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
         started
     })
+}
+
+// Stable Rust cannot name a weak symbol, and only glibc 2.32 and later have this one.
+core::arch::global_asm!(
+    ".weak __libc_single_threaded",
+    ".pushsection .data.rel.ro.mymalloc_single_threaded_flag, \"aw\"",
+    ".balign 8",
+    ".globl mymalloc_single_threaded_flag",
+    ".hidden mymalloc_single_threaded_flag",
+    "mymalloc_single_threaded_flag: .dc.a __libc_single_threaded",
+    ".popsection",
+);
+
+unsafe extern "C" {
+    safe static mymalloc_single_threaded_flag: Option<&'static AtomicU8>;
+}
+
+/// Whether the process has never had a second thread, so that nothing can run beside the caller.
+#[inline]
+pub fn is_only_thread() -> bool {
+    mymalloc_single_threaded_flag.is_some_and(|flag| flag.load(Relaxed) != 0)
 }

@@ -283,10 +283,9 @@ impl Central {
     pub fn measure(&mut self, address: usize) -> Result<(usize, usize), Mistake> {
         match self.heap.usable_size(address) {
             Err(Mistake::ForeignPointer) => self.mappings.verify(address).map(|mapping| {
-                (
-                    mapping.usable(),
-                    mapping.pages().len() - mapping.usable() + crate::os::memory::page_size(),
-                )
+                // Up to one alignment's worth of padding can lie after the payload.
+                let alignment = 1 << address.trailing_zeros();
+                (mapping.usable(), alignment + crate::os::memory::page_size())
             }),
             usable => usable.map(|usable| (usable, 0)),
         }

@@ -25,5 +25,7 @@ pub use route::{
     allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_counted,
     try_free, try_free_remote, usable_size,
 };
-pub use threads::{after_fork_in_child, after_fork_in_parent, before_fork, reserve_exit_key};
+pub use threads::{
+    after_fork_in_child, after_fork_in_parent, before_fork, renew_thread_id, reserve_exit_key,
+};
 pub use upkeep::{Setting, check, configure, program_has_ended, start_background_purge, trim};

@@ -65,10 +65,15 @@ fn opaque(mut address: usize) -> usize {
 }
 
 /// The slab of `address` if it is in the home table. Otherwise this is `blank`, or the descriptor
-/// of an unrelated slab that may be released at any moment: ask it only whether this thread owns
-/// it, and then whether it has an object at that very address.
+/// of an unrelated slab that may be released at any moment: ask it only whether it has an object at
+/// that very address, and then whether this thread owns it.
 #[inline(always)]
 pub fn guess(address: usize) -> SlabRef {
+    // Only x86-64 keeps those two reads in order for free.
+    if !cfg!(target_arch = "x86_64") && !HOME.covers(address) {
+        // SAFETY: this leads to `blank`.
+        return unsafe { SlabRef::from_key(origin()) };
+    }
     // SAFETY: the index is within the table, and descriptors live in memory that is never unmapped.
     unsafe {
         let entries: *const AtomicUsize = opaque(origin()) as _;

@@ -67,6 +67,7 @@ impl Central {
         }
         let block = block_of(slab);
         self.page_map.remove(slab);
+        slab.clear_owner();
         self.metadata.free(slab.descriptor() as usize)?;
         self.heap.free(block).map(drop)
     }

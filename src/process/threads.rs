@@ -32,6 +32,12 @@ struct Seat {
 
 const _: () = assert!(core::mem::offset_of!(Seat, older) % LINE > Cache::RESERVED_OFFSET);
 
+impl Seat {
+    fn is_callers(&self) -> bool {
+        local::own_cache().is_some_and(|own| ptr::eq(own, &self.cache))
+    }
+}
+
 struct Registry {
     vacant: Option<&'static Seat>,
     /// None until it is created, then None inside if it cannot be used.
@@ -204,8 +210,13 @@ pub fn reserve_exit_key() {
 }
 
 unsafe extern "C" fn leave_seat(seat: *mut c_void) {
-    // SAFETY: the key's value is this thread's seat.
+    // SAFETY: the key's value is a seat.
     let seat = unsafe { &*seat.cast::<Seat>() };
+    // A thread that took its seat after the destructors had run, as glibc's own frees make it do,
+    // leaves the key's value behind for the next thread on that stack.
+    if !seat.is_callers() {
+        return;
+    }
     local::retire();
     seat.cache.abandon::<Process>();
     REGISTRY.lock().vacate(seat);
@@ -229,14 +240,17 @@ pub fn after_fork_in_parent() {
 /// The other threads are gone, and their caches become orphans.
 pub fn after_fork_in_child() {
     let mut registry = REGISTRY.lock();
-    for seat in seats().filter(|seat| seat.thread.get().is_some()) {
-        if local::own_cache().is_some_and(|own| ptr::eq(own, &seat.cache)) {
-            seat.thread.set(Some(ThreadId::current()));
-        } else {
-            seat.cache.orphan_after_fork();
-            registry.vacate(seat);
-        }
+    for seat in seats().filter(|seat| seat.thread.get().is_some() && !seat.is_callers()) {
+        seat.cache.orphan_after_fork();
+        registry.vacate(seat);
     }
     drop(registry);
     after_fork_in_parent();
+}
+
+/// For the one thread of a forked child, which therefore needs no lock.
+pub fn renew_thread_id() {
+    if let Some(seat) = seats().find(|seat| seat.is_callers()) {
+        seat.thread.set(Some(ThreadId::current()));
+    }
 }

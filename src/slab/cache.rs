@@ -92,8 +92,10 @@ impl Cache {
     /// `slab` and the slab is ours.
     #[inline(always)]
     pub fn try_free<S: Supplier>(&self, slab: SlabRef, object: *mut u8) -> bool {
-        if slab.is_owned_by(self)
-            && let Some(state) = slab.state_at(object as usize)
+        // The owner is read last: if the slab is an unrelated one and was released while its shape
+        // was being read, it has no owner now.
+        if let Some(state) = slab.state_at(object as usize)
+            && slab.is_owned_by(self)
             && state.is_live()
         {
             // SAFETY: no object is at address zero.

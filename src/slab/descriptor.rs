@@ -171,7 +171,7 @@ impl SlabRef {
 
     /// # Safety
     /// `key` must be a slab's key, or the end of readable memory that is used only for
-    /// [`Self::is_owned_by`].
+    /// [`Self::state_at`] and [`Self::is_owned_by`].
     #[inline(always)]
     pub unsafe fn from_key(key: usize) -> Self {
         // SAFETY: passed on to the caller.
@@ -290,7 +290,7 @@ impl Slab {
 
     #[inline(always)]
     pub fn owner(&self) -> &'static Cache {
-        // SAFETY: a slab always has an owner, and caches are never freed.
+        // SAFETY: a slab has an owner until it is released, and caches are never freed.
         unsafe { &*self.owner.load(Acquire) }
     }
 
@@ -299,6 +299,12 @@ impl Slab {
     pub(super) fn bin(&self) -> &Bin {
         // SAFETY: it points into the owner.
         unsafe { &*self.bin.load(Relaxed) }
+    }
+
+    /// Must precede the reuse of a released slab's descriptor.
+    pub fn clear_owner(&self) {
+        self.owner.store(ptr::null_mut(), Relaxed);
+        super::sync::fence(Release);
     }
 
     pub(super) fn set_owner(&self, owner: &Cache) {
