@@ -80,11 +80,8 @@ impl Fallback {
         let opened = RUNTIMES.iter().filter_map(|&(file, flags)| open(file, flags));
         let mut scopes = core::iter::once(libc::RTLD_NEXT).chain(opened.map(NonNull::as_ptr));
         let Some(found) = scopes.find_map(|scope| self.look_in(scope)) else {
-            let mut line = Sink::for_diagnostics();
-            line.write_bytes(
-                b"mymalloc: operator new or delete needs a C++ runtime, and none is loaded\n",
-            );
-            let _ = line.finish();
+            Sink::for_diagnostics()
+                .complain("operator new or delete needs a C++ runtime, and none is loaded");
             crate::os::task::abort();
         };
         self.found.store(found.as_ptr(), Relaxed);

@@ -57,10 +57,7 @@ fn start_threads() {
 }
 
 fn complain(problem: &str) {
-    let mut line = Sink::for_diagnostics();
-    ["mymalloc: ", problem, "\n"].iter().for_each(|part| line.write_bytes(part.as_bytes()));
-    // There is nobody else to tell.
-    let _ = line.finish();
+    Sink::for_diagnostics().complain(problem);
 }
 
 extern "C" fn at_exit(_: *mut c_void) {

@@ -33,8 +33,8 @@ impl Bins {
     }
 
     pub fn copy_from(&mut self, old: &Self) {
-        self.roots.copy_from(&old.roots, usize::MAX);
-        self.occupied.copy_from(&old.occupied, usize::MAX);
+        self.roots.copy_from(&old.roots);
+        self.occupied.copy_from(&old.occupied);
     }
 
     pub fn clear(&mut self) {

@@ -34,7 +34,7 @@ impl IdlePages {
     }
 
     pub fn copy_from(&mut self, old: &Self) {
-        self.bits.copy_from(&old.bits, usize::MAX);
+        self.bits.copy_from(&old.bits);
         self.count = old.count;
     }
 

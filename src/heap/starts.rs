@@ -16,8 +16,8 @@ impl Starts {
     }
 
     pub fn copy_from(&mut self, old: &Self) {
-        self.summary.copy_from(&old.summary, usize::MAX);
-        self.words.copy_from(&old.words, usize::MAX);
+        self.summary.copy_from(&old.summary);
+        self.words.copy_from(&old.words);
     }
 
     /// Where the bit for `at` is kept.

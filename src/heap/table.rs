@@ -22,9 +22,9 @@ impl<T> Array<T> {
 }
 
 impl<T: Copy + Default + PartialEq> Array<T> {
-    /// Copies the first `len` items of `old`, leaving pages that would hold only zeroes untouched.
-    pub fn copy_from(&mut self, old: &Self, len: usize) {
-        for index in (0..len.min(old.len)).filter(|&index| old[index] != T::default()) {
+    /// Copies `old`, which is no longer, leaving pages that would hold only zeroes untouched.
+    pub fn copy_from(&mut self, old: &Self) {
+        for index in (0..old.len).filter(|&index| old[index] != T::default()) {
             self[index] = old[index];
         }
     }

@@ -20,7 +20,6 @@ use crate::process::observer::{self, Observer};
 use crate::process::options::{SnapshotAt, Stats};
 use crate::process::output::{self, PathTemplate, Sink, Text};
 use crate::process::{self, options};
-use core::fmt::{self, Write};
 use std::sync::OnceLock;
 
 /// Why a file is written. The numbers are those of the snapshot format.
@@ -52,7 +51,7 @@ pub fn start() -> bool {
     }
     if options.snapshot_signal.is_some() && !writes_files {
         let problem = "MYMALLOC_SNAPSHOT_SIGNAL needs MYMALLOC_SNAPSHOT or MYMALLOC_PROFILE";
-        complain(Sink::for_diagnostics(), format_args!("{problem}"));
+        Sink::for_diagnostics().complain(problem);
     }
     reports
 }
@@ -60,7 +59,7 @@ pub fn start() -> bool {
 pub fn report_at_exit() {
     if process::is_stuck() || profile::is_stuck() || files::is_stuck() {
         let problem = "no report: exit was called while the allocator was interrupted";
-        return complain(Sink::for_exit_report(), format_args!("{problem}"));
+        return Sink::for_exit_report().complain(problem);
     }
     stats::report();
     let wanted = !watches_peak() || peak::is_beaten_at_exit();
@@ -80,14 +79,9 @@ fn write_file(
     let result = if name.is_set() { write(Target::Option(name, number), moment) } else { Ok(()) };
     if let Err(errno) = result {
         let (name, reason) = (Text(name.as_bytes()), files::Reason(errno));
-        complain(Sink::for_exit_report(), format_args!("cannot write {name}: {reason}"));
+        Sink::for_exit_report().complain(format_args!("cannot write {name}: {reason}"));
     }
     result.is_ok()
-}
-
-fn complain(mut sink: Sink, problem: fmt::Arguments) {
-    // There is nobody else to tell.
-    let _ = (writeln!(sink, "mymalloc: {problem}"), sink.finish());
 }
 
 /// The program's `argv[0]`.

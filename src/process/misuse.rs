@@ -4,7 +4,6 @@ use super::options::{OnError, options};
 use super::output::Sink;
 use crate::heap::GRANULE;
 use crate::mistake::Mistake;
-use core::fmt::Write;
 
 /// The call that the program made.
 #[derive(Clone, Copy)]
@@ -42,14 +41,13 @@ impl Call {
 #[cold]
 #[inline(never)]
 pub fn report(call: Call, address: usize, mistake: Mistake) {
-    let mut line = Sink::for_diagnostics();
-    // Writing to a sink cannot fail; there is nobody to tell if flushing it does.
-    let _ = write!(line, "mymalloc: {}({address:#x}): ", call.name());
-    let _ = match address % GRANULE {
-        0 => writeln!(line, "{mistake}"),
-        _ => writeln!(line, "misaligned pointer (not a multiple of {GRANULE})"),
-    };
-    let _ = line.finish();
+    let (sink, call) = (Sink::for_diagnostics(), call.name());
+    match address % GRANULE {
+        0 => sink.complain(format_args!("{call}({address:#x}): {mistake}")),
+        _ => sink.complain(format_args!(
+            "{call}({address:#x}): misaligned pointer (not a multiple of {GRANULE})"
+        )),
+    }
     if options().on_error == OnError::Abort {
         crate::os::task::abort();
     }

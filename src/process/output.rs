@@ -186,6 +186,12 @@ impl Sink {
         self.fd = self.fd.and_then(|fd| fd.write_all(pending).map(|()| fd));
     }
 
+    /// Ends with one line about a problem. If that fails too, there is nobody else to tell.
+    #[cold]
+    pub fn complain(mut self, problem: impl fmt::Display) {
+        let _ = (writeln!(self, "mymalloc: {problem}"), self.finish());
+    }
+
     pub fn finish(mut self) -> Result<(), Errno> {
         self.flush();
         let closed = self.opened.map_or(Ok(()), Fd::close);
