@@ -7,7 +7,10 @@ SECTIONS
   .plt : { *(.plt) }
   .text : {
     *crtbegin*(.text) *pthread_atfork*(.text) *(.text.startup .text.*ARGV_INIT_ARRAY*)
-    *(.text.malloc .text.calloc .text.realloc .text.free .text.cfree .text.__libc_*)
+    /* A fast path that starts a cache line takes the fewest fetches. */
+    . = ALIGN(64); *(.text.malloc .text.__libc_malloc)
+    . = ALIGN(64); *(.text.free .text.cfree .text.__libc_free)
+    *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
     *(.text.*8mymalloc4slab* .text.*mymalloc*7backing* .text.*mymalloc..backing*)
     *(.text.*4heap13Heap* .text.*4heap4bins* .text.*4heap6extent*extend* .text.*4heap6extent*inherit*
@@ -15,7 +18,8 @@ SECTIONS
     *(.text.*7process7threads* .text.*process*supply* .text.*7process7central*
       .text.*7process10huge_pages* .text.*7process*read_environment* .text.*8mymalloc2os4lock*)
     *(.text.*7process5route* .text.*7process9retention* .text.*8mymalloc2os6memory*)
-    *(.text.posix_memalign .text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators*)
+    *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
+    *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators*)
     *(.text .text.*)
   }
 }

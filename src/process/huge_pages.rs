@@ -8,7 +8,7 @@ use core::ops::Range;
 /// Each advised range splits a mapping, so their number is bounded.
 const MAX_RANGES: usize = 48;
 /// Below this many huge pages' worth of small blocks, the unused end of one would be noticed.
-const DENSE_FROM_PAGES: usize = 3;
+const DENSE_FROM_PAGES: usize = 8;
 
 /// What is known about how fully one kind of block gets touched. The evidence is a *probe*: a
 /// stretch left on small pages, whose residency is measured later.

@@ -7,7 +7,8 @@ use super::descriptor::{OWNER_OFFSET, SlabRef};
 use super::remote::{self, Inbox, Outbox};
 use super::shelf::{Shelf, Surplus};
 use super::state::{FREE, LENT, LIVE, State, ZEROED};
-use super::sync::{AtomicBool, Lock, const_unless_loom};
+use super::sync::{AtomicBool, AtomicU8, Lock, const_unless_loom};
+use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
@@ -19,26 +20,33 @@ const MISSES_TO_GROW: u8 = 4;
 /// When frees have moved this many bytes of slabs with no refill between, the program is tearing
 /// down, and the few objects on the stack must not keep their slabs alive.
 const TEARDOWN_BYTES: u32 = 768 << 10;
+/// After this many, the objects on the stack are given up before the heap is asked for a slab.
+const EBB_BYTES: u32 = 64 << 10;
+/// An ended thread's successor usually follows at once, and wants the slabs that hold what it
+/// inherits. So this many searches for a slab pass a fresh orphan by.
+const ORPHAN_PATIENCE: u8 = if cfg!(loom) { 0 } else { 16 };
 /// A sleeping thread lends objects only when it sits on this many bytes of them, since borrowed
 /// objects share cache lines with its own.
 const LENDING_BYTES: usize = if cfg!(loom) { 1 } else { 1 << 20 };
 
 /// A cache is never freed. It passes from an ended thread to a new one.
 ///
-/// - `bins` and `outbox` belong to the thread that has the cache: the methods of this file's first
-///   `impl` may be called only by that thread.
+/// - `bins`, `ebbing` and `outbox` belong to the thread that has the cache: the methods of this
+///   file's first `impl` may be called only by that thread.
 /// - `shelf` is locked by that thread on its slow paths. Others only ever try the lock, to tidy up
 ///   for an owner that sleeps or is gone, so the owner practically never waits.
 #[repr(C)]
 pub struct Cache {
     bins: [Bin; CLASSES],
+    /// One bit for each bin that may have passed `EBB_BYTES`.
+    ebbing: Cell<u128>,
     outbox: Outbox,
     pub(super) inbox: Inbox,
     /// No thread has this cache. Changes under the shelf lock.
     orphaned: AtomicBool,
     shelf: Line<Lock<Shelf>>,
-    /// Set by each refill and cleared by visitors.
-    active: AtomicBool,
+    /// How many more visitors are to leave the cache alone. Each refill makes it 1.
+    patience: AtomicU8,
 }
 
 /// Starts a new cache line.
@@ -56,11 +64,12 @@ impl Cache {
         pub fn new() -> Self {
             Self {
                 bins: [const { Bin::new() }; CLASSES],
+                ebbing: Cell::new(0),
                 outbox: Outbox::new(),
                 inbox: Inbox::new(),
                 orphaned: AtomicBool::new(false),
                 shelf: Line(Lock::new(Shelf::new())),
-                active: AtomicBool::new(false),
+                patience: AtomicU8::new(0),
             }
         }
     }
@@ -132,7 +141,8 @@ impl Cache {
     extern "C" fn wake<S: Supplier>(object: NonNull<u8>) {
         let Some(slab) = S::slab_of(object) else { return };
         let cache = slab.owner();
-        let bin = cache.bin(slab.class());
+        let class = slab.class();
+        let bin = cache.bin(class);
         bin.dry.set(false);
         bin.drained.set(bin.drained.get().saturating_add(slab.bytes as u32));
         let surplus = {
@@ -144,6 +154,8 @@ impl Cache {
         release::<S>(surplus);
         if bin.drained.get() > TEARDOWN_BYTES {
             cache.empty_bin::<S>(bin);
+        } else if bin.drained.get() > EBB_BYTES {
+            cache.ebbing.set(cache.ebbing.get() | 1 << class.index());
         }
     }
 
@@ -234,7 +246,7 @@ impl Cache {
         }
         let (filled, surplus) = {
             let mut shelf = self.shelf.0.lock();
-            self.active.store(true, Relaxed);
+            self.patience.store(1, Relaxed);
             self.collect(&mut shelf);
             shelf.returned_bytes = 0;
             (self.fill_from_shelf(&mut shelf, class), shelf.excess())
@@ -242,6 +254,12 @@ impl Cache {
         release::<S>(surplus);
         bin.dry.set(filled.is_some_and(|filled| filled != class));
         filled.or_else(|| {
+            if self.empty_ebbing_bins::<S>() {
+                let mut shelf = self.shelf.0.lock();
+                if shelf.revive(class) && shelf.refill(bin, class) {
+                    return Some(class);
+                }
+            }
             (S::fill_from_others(self, class) || self.fill_from_new_slab::<S>(class))
                 .then_some(class)
         })
@@ -319,6 +337,20 @@ impl Cache {
         filled
     }
 
+    /// Lets go of the slabs that only a stack keeps alive. True if there was such a stack.
+    fn empty_ebbing_bins<S: Supplier>(&self) -> bool {
+        let (mut ebbing, mut emptied) = (self.ebbing.take(), false);
+        while ebbing != 0 {
+            let bin = self.bin(Class::at(ebbing.trailing_zeros() as usize));
+            ebbing &= ebbing - 1;
+            if bin.drained.get() > EBB_BYTES {
+                self.empty_bin::<S>(bin);
+                emptied = true;
+            }
+        }
+        emptied
+    }
+
     fn empty_bin<S: Supplier>(&self, bin: &Bin) {
         bin.drained.set(0);
         while let Some(entry) = bin.take() {
@@ -340,6 +372,7 @@ impl Cache {
 
     /// Flushes the cache and leaves it with no thread.
     pub fn abandon<S: Supplier>(&self) {
+        self.patience.store(ORPHAN_PATIENCE, Relaxed);
         self.flush_then::<S>(true);
     }
 
@@ -381,7 +414,9 @@ impl Cache {
 
     /// Whether the owner has gone without a refill since somebody last asked.
     fn seems_idle(&self) -> bool {
-        self.is_orphaned() || !self.active.load(Relaxed) || !self.active.swap(false, Relaxed)
+        let Some(left) = self.patience.load(Relaxed).checked_sub(1) else { return true };
+        self.patience.store(left, Relaxed);
+        false
     }
 
     /// Counts what other threads have returned.
@@ -404,7 +439,7 @@ impl Cache {
 
     fn tidy_if_idle<S: Supplier>(&self) {
         // An owner that merely waits will want its spares again, and others can still ask for them.
-        if self.seems_idle() {
+        if self.is_orphaned() || self.seems_idle() {
             self.tidy_by::<S>(if self.is_orphaned() { Shelf::spares } else { Shelf::excess });
         }
     }
