@@ -239,7 +239,7 @@ TEST(any_power_of_two_aligns) {
 }
 
 TEST(popular_sizes_align_too) {
-    for (size_t size = 80; size <= 32 * KIB; size += size / 3) {
+    for (size_t size = 80; size <= LARGEST_SLAB_SIZE; size += size / 3) {
         make_size_popular(size);
         for (size_t alignment = 32; alignment <= 32 * KIB; alignment *= 2) {
             set_context("alignment %zu, size %zu", alignment, size);

@@ -40,6 +40,22 @@ TEST_WITH(a_loop_over_large_blocks_stops_faulting, "MYMALLOC_HUGE_PAGES=0") {
     check_that_faults_stop(MIB);
 }
 
+static void resize_at_random(uint64_t *random, int steps) {
+    static void *blocks[100];
+    while (steps--) {
+        void **slot = &blocks[next_random(random) % COUNT(blocks)];
+        CHECK((*slot = realloc(*slot, 1 + next_random(random) % 400000)));
+    }
+}
+
+TEST(a_fragmented_heap_that_churns_stops_returning_pages) {
+    uint64_t random = 1;
+    resize_at_random(&random, 10000);
+    size_t settled = mymalloc_stat(MYMALLOC_STAT_RETURNED_BYTES);
+    resize_at_random(&random, 10000);
+    CHECK_THAT(mymalloc_stat(MYMALLOC_STAT_RETURNED_BYTES) - settled, <, 32 * MIB);
+}
+
 TEST(no_thread_is_started_by_default) {
     fill_and_free(1000, 2);
     CHECK_THAT(status_number("Threads:"), ==, 1);

@@ -12,8 +12,10 @@ static const char *const CALL_NAMES[CALLS] = {"free", "realloc", "malloc_usable_
 static const struct size_kind {
     size_t size;
     bool popular;
-} SIZES[] = {{8, false},   {SMALL_SIZE, false}, {1000, false},      {5000, false},
-             {5000, true}, {32 * KIB, true},    {HEAP_SIZE, false}, {MAPPED_SIZE, false}};
+} SIZES[] = {{8, false},          {SMALL_SIZE, false}, {1000, false},
+             {5000, false},       {5000, true},        {32 * KIB, true},
+             {60000, true},       {HEAP_SIZE, false},  {MAPPED_SIZE, false},
+             {LARGEST_SLAB_SIZE, true}};
 
 /* Lives in shared memory, so that the parent learns what the child passed. */
 struct trial {

@@ -83,7 +83,7 @@ TEST(the_break_grows_in_amortised_steps) {
         end = sbrk(0);
         CHECK(block && block < end);
     }
-    CHECK_THAT(end - start, >, 40000000);
+    CHECK_THAT(end - start, >, 1000 * HEAP_SIZE);
     CHECK_THAT(moves, <, 400);
 }
 

@@ -14,6 +14,30 @@ TEST(many_threads_allocate_at_once) {
     run_threads(32, churn_alone);
 }
 
+static void replace_aligned(void **slots, size_t count, size_t alignment, size_t size, int steps) {
+    uint64_t random = size;
+    while (steps--) {
+        void **slot = &slots[next_random(&random) % count];
+        free(*slot);
+        *slot = memalign(alignment, size - next_random(&random) % (size / 4));
+        CHECK(*slot && is_aligned(*slot, alignment));
+    }
+}
+
+TEST(large_and_aligned_blocks_soon_need_no_shared_lock) {
+    if (!slabs_enabled())
+        skip("only slabs do without the lock");
+    static void *slots[8];
+    for (size_t size = 512; size <= LARGEST_SLAB_SIZE; size *= 4)
+        for (size_t alignment = 16; alignment <= 4 * KIB; alignment *= 16) {
+            set_context("alignment %zu, size %zu", alignment, size);
+            replace_aligned(slots, COUNT(slots), alignment, size, 20000);
+            size_t before = mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS);
+            replace_aligned(slots, COUNT(slots), alignment, size, 20000);
+            CHECK_THAT(mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS) - before, <, 40);
+        }
+}
+
 static _Atomic(void *) shared[512];
 
 static void *swap_blocks(void *index) {

@@ -38,7 +38,8 @@ void free_aligned_sized(void *block, size_t alignment, size_t size) __THROW;
 
 /* A size for each way in which a request can be served by default. */
 #define SMALL_SIZE ((size_t)48)
-#define HEAP_SIZE ((size_t)40000)
+#define HEAP_SIZE ((size_t)140000)
+#define LARGEST_SLAB_SIZE (128 * KIB)
 #define MAPPED_SIZE (40 * MIB)
 /* The heap takes over the size of a mapping that was freed, unless it is as large as this. */
 #define ALWAYS_MAPPED_SIZE (300 * MIB)

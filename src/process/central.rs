@@ -19,8 +19,6 @@ const MAP_FROM: usize = 32 << 20;
 const REMAP_FROM: usize = 1 << 20;
 /// Freeing a mapping of up to this size sends later blocks of its size to the heap, to be reused.
 const MAX_LEARNED_MAP_FROM: usize = 256 << 20;
-/// Idle memory below this is not worth returning to avoid a new peak.
-const PEAK_SLACK: usize = 1 << 20;
 
 pub struct Central {
     pub heap: Heap<System>,
@@ -205,7 +203,7 @@ impl Central {
     fn note_claimed(&mut self, block: Range<usize>, claimed: usize, small: bool) {
         self.claimed_seen += claimed;
         self.retention.note_claimed(claimed);
-        self.note_growth();
+        self.retention.shed += self.note_growth();
         if !small {
             self.huge_pages.consider_block(block, claimed);
         } else if let Some(page) = self.huge_pages.page_ahead(block.end, claimed)
@@ -215,13 +213,13 @@ impl Central {
         }
     }
 
-    /// Idle pages that could not serve a request should not add much to the peak of memory use.
-    fn note_growth(&mut self) {
-        let slack = PEAK_SLACK + self.peak_bytes / 8;
-        let headroom = self.peak_bytes - (self.heap.used_bytes() + self.mappings.bytes);
-        if self.heap.idle_bytes() > headroom + slack && self.retention.fixed_allowance.is_none() {
-            self.purge(headroom + slack / 2, None);
+    /// Returns idle pages that would raise the peak of memory use, and tells how many bytes.
+    fn note_growth(&mut self) -> usize {
+        let (idle, used) = (self.heap.idle_bytes(), self.heap.used_bytes() + self.mappings.bytes);
+        if let Some(keep) = self.retention.limit_near_peak(idle, used, self.peak_bytes) {
+            self.purge(keep, None);
         }
+        idle - self.heap.idle_bytes()
     }
 
     /// Bookkeeping after heap memory was freed.

@@ -8,6 +8,8 @@ use crate::os::task::now_ms;
 const BASE_ALLOWANCE: usize = 8 << 20;
 /// The most that can be learned at first. It doubles each time even that proves too little.
 const FIRST_CEILING: usize = 44 << 20;
+/// Idle memory below this is not worth returning to avoid a new peak.
+const PEAK_SLACK: usize = 1 << 20;
 const SOON_MS: u64 = 5_000;
 const HALF_LIFE_MS: u64 = 10_000;
 /// While something is learned, the clock is read once in this many frees.
@@ -17,6 +19,9 @@ pub struct Retention {
     /// Set by `M_TRIM_THRESHOLD`, in place of all the rest.
     pub fixed_allowance: Option<usize>,
     learned: usize,
+    /// Bytes returned lately because the heap took clean pages near its peak. They widen the slack,
+    /// or a fragmented heap that churns would return and fault pages for ever.
+    pub shed: usize,
     ceiling_doublings: u32,
     overflowed_ceiling: bool,
     /// Bytes returned lately and not yet wanted again.
@@ -34,6 +39,7 @@ impl Retention {
         Self {
             fixed_allowance: None,
             learned: 0,
+            shed: 0,
             ceiling_doublings: 0,
             overflowed_ceiling: false,
             recently_returned: 0,
@@ -61,11 +67,19 @@ impl Retention {
         (idle - self.stuck > allowance).then(|| self.learned.midpoint(allowance).min(allowance))
     }
 
+    /// After clean pages were put to use: how many of the `idle` bytes to keep, if that is not all.
+    /// Idle pages that could not serve a request should not add much to the `peak` of `used` bytes.
+    pub fn limit_near_peak(&self, idle: usize, used: usize, peak: usize) -> Option<usize> {
+        let (headroom, slack) = (peak - used, PEAK_SLACK + (peak + self.shed) / 8);
+        (idle > headroom + slack && self.fixed_allowance.is_none()).then_some(headroom + slack / 2)
+    }
+
     fn decay(&mut self, now: u64) {
         let halvings = now.saturating_sub(self.decayed_at) / HALF_LIFE_MS;
         if halvings != 0 {
             let halvings = halvings.min(usize::BITS as u64 - 1) as u32;
             self.learned >>= halvings;
+            self.shed >>= halvings;
             self.ceiling_doublings = self.ceiling_doublings.saturating_sub(halvings);
             self.decayed_at = now;
         }

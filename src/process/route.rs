@@ -7,7 +7,7 @@ use super::{local, observer, page_map, threads, upkeep};
 use crate::backing;
 use crate::heap::{self, AllocError, GRANULE, PartlyZeroed};
 use crate::mistake::Mistake;
-use crate::slab::{self, Class, LINE, SlabRef};
+use crate::slab::{self, Class, MAX_ALIGN, MAX_MEDIUM, SlabRef};
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -42,9 +42,9 @@ pub fn try_free_remote(block: *mut u8) -> bool {
 }
 
 #[inline(always)]
-fn from_slab(class: Option<Class>) -> Option<NonNull<u8>> {
-    let (class, cache) = (class?, threads::cache()?);
-    cache.pop(class).or_else(|| cache.pop(cache.refill::<Process>(class)?))
+fn from_slab(size: usize, align: usize) -> Option<NonNull<u8>> {
+    let (class, cache) = (Class::of_aligned(size, align)?, threads::cache()?);
+    cache.pop(class).or_else(|| cache.pop(cache.refill::<Process>(class, align)?))
 }
 
 /// Tries again after taking back all that caches and the heap's top hold.
@@ -62,21 +62,11 @@ fn from_central<T>(mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError
     }
 }
 
-/// Slab objects are aligned to the largest power of two in their size, up to a cache line.
-#[inline(always)]
-fn class_for(size: usize, align: usize) -> Option<Class> {
-    match align {
-        ..=GRANULE => Class::of(size),
-        _ if align <= LINE => Class::of(size.max(1).checked_add(align - 1)? & !(align - 1)),
-        _ => None,
-    }
-}
-
 /// A block of `size` bytes at a multiple of `align`, a power of two.
 #[inline(always)]
 pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
     let sampled = observer::is_due(size);
-    if !sampled && let Some(object) = from_slab(class_for(size, align)) {
+    if !sampled && let Some(object) = from_slab(size, align) {
         return Some(object);
     }
     allocate_block(size, align, sampled)
@@ -95,10 +85,10 @@ pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
     let sampled = observer::is_due(size);
     if !sampled
         && let Some((class, cache)) =
-            class_for(size, align).and_then(|class| Some((class, threads::cache()?)))
+            Class::of_aligned(size, align).and_then(|class| Some((class, threads::cache()?)))
         && let Some(object) = cache
             .pop_zeroed(class, size)
-            .or_else(|| cache.pop_zeroed(cache.refill::<Process>(class)?, size))
+            .or_else(|| cache.pop_zeroed(cache.refill::<Process>(class, align)?, size))
     {
         return Some(object);
     }
@@ -177,7 +167,7 @@ fn suits(usable: usize, size: usize) -> bool {
 pub fn free_sized(block: NonNull<u8>, size: usize, align: usize, call: Call) {
     let address = block.as_ptr() as usize;
     let checked = measure(address).and_then(|(usable, rounding)| {
-        let plausible = suits(usable, size.max(align.min(LINE)).max(rounding).min(usable))
+        let plausible = suits(usable, size.max(align.min(MAX_ALIGN)).max(rounding).min(usable))
             || KEPT_OVERSIZED.load(Relaxed);
         let aligned = align.is_power_of_two() && address.is_multiple_of(align);
         if size <= usable && plausible && aligned { Ok(()) } else { Err(Mistake::WrongSize) }
@@ -233,7 +223,11 @@ fn reallocate_block(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 #[inline(never)]
 fn new_home(usable: usize, size: usize, sampled: bool) -> Option<NonNull<u8>> {
     let roomy = heap::size_to_move_to(usable, size);
-    if !sampled && let Some(object) = from_slab(Class::of(roomy)) {
+    // In the heap a large block can go on growing in place.
+    if !sampled
+        && (roomy <= MAX_MEDIUM || size < usable)
+        && let Some(object) = from_slab(roomy, GRANULE)
+    {
         return Some(object);
     }
     let block =

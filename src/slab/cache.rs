@@ -2,7 +2,7 @@
 
 use super::Supplier;
 use super::bin::{Bin, Entry};
-use super::class::{CLASSES, Class, MAX_SMALL};
+use super::class::{CLASSES, Class};
 use super::descriptor::{OWNER_OFFSET, SlabRef};
 use super::remote::{self, Inbox, Outbox};
 use super::shelf::{Shelf, Surplus};
@@ -12,8 +12,6 @@ use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-/// A class above `MAX_SMALL` gets slabs only after this many requests, so rare sizes cost nothing.
-const WARM_UP_REQUESTS: u8 = 16;
 const FIRST_BIN_CAPACITY: usize = if cfg!(loom) { 1 } else { 8 };
 /// A bin doubles each time it has run empty this often.
 const MISSES_TO_GROW: u8 = 4;
@@ -224,21 +222,22 @@ impl Cache {
         to.adopt(slab);
     }
 
-    /// For a class whose bin is empty: it or a stand-in, with objects in its bin. None if the
-    /// request should go to the heap instead.
+    /// For a class whose bin is empty: it or a stand-in that is aligned to `align`, with objects in
+    /// its bin. None if the request should go to the heap instead.
     #[inline(never)]
-    pub fn refill<S: Supplier>(&self, class: Class) -> Option<Class> {
+    pub fn refill<S: Supplier>(&self, class: Class, align: usize) -> Option<Class> {
         if self.bin(class).dry.get()
             && self.inbox.is_empty()
-            && let Some(stand_in) = class.stand_ins().find(|&other| !self.bin(other).is_empty())
+            && let Some(stand_in) =
+                class.stand_ins(align).find(|&other| !self.bin(other).is_empty())
         {
             return Some(stand_in);
         }
-        self.refill_from_shelf::<S>(class)
+        self.refill_from_shelf::<S>(class, align)
     }
 
     #[inline(never)]
-    fn refill_from_shelf<S: Supplier>(&self, class: Class) -> Option<Class> {
+    fn refill_from_shelf<S: Supplier>(&self, class: Class, align: usize) -> Option<Class> {
         let bin = self.bin(class);
         bin.drained.set(0);
         if !self.prepare_bin::<S>(class) {
@@ -249,7 +248,7 @@ impl Cache {
             self.patience.store(1, Relaxed);
             self.collect(&mut shelf);
             shelf.returned_bytes = 0;
-            (self.fill_from_shelf(&mut shelf, class), shelf.excess())
+            (self.fill_from_shelf(&mut shelf, class, align), shelf.excess())
         };
         release::<S>(surplus);
         bin.dry.set(filled.is_some_and(|filled| filled != class));
@@ -266,14 +265,14 @@ impl Cache {
     }
 
     #[inline]
-    fn fill_from_shelf(&self, shelf: &mut Shelf, class: Class) -> Option<Class> {
+    fn fill_from_shelf(&self, shelf: &mut Shelf, class: Class, align: usize) -> Option<Class> {
         let mut stocks = |class: &Class| {
             let bin = self.bin(*class);
             !bin.is_empty() || (bin.capacity() != 0 && shelf.refill(bin, *class))
         };
-        Some(class).filter(&mut stocks).or_else(|| class.stand_ins().find(stocks)).or_else(|| {
-            (shelf.revive(class) && shelf.refill(self.bin(class), class)).then_some(class)
-        })
+        Some(class).filter(&mut stocks).or_else(|| class.stand_ins(align).find(stocks)).or_else(
+            || (shelf.revive(class) && shelf.refill(self.bin(class), class)).then_some(class),
+        )
     }
 
     /// Gives the bin an array to match its use. False if it has none.
@@ -282,8 +281,7 @@ impl Cache {
         let bin = self.bin(class);
         bin.misses.set(bin.misses.get().saturating_add(1));
         let (patience, wanted) = match bin.capacity() {
-            0 if class.size() > MAX_SMALL => (WARM_UP_REQUESTS, FIRST_BIN_CAPACITY),
-            0 => (0, FIRST_BIN_CAPACITY),
+            0 => (class.warm_up_requests(), FIRST_BIN_CAPACITY),
             capacity => (MISSES_TO_GROW, capacity * 2),
         };
         if bin.misses.get() > patience {

@@ -5,34 +5,39 @@ use super::bin::Bin;
 /// The largest size that `malloc`'s fast path serves.
 pub const MAX_SMALL: usize = 1024;
 /// The largest object that slabs serve.
-pub const MAX_SIZE: usize = 32 << 10;
+pub const MAX_SIZE: usize = 128 << 10;
+/// Above this an object is *large*: a thread keeps few, and a slab may hold just one.
+pub const MAX_MEDIUM: usize = 32 << 10;
+/// The largest alignment that slabs serve.
+pub const MAX_ALIGN: usize = 4 << 10;
 /// Slabs begin on multiples of this and cover a whole number of them.
 pub const SLAB_UNIT: usize = 16 << 10;
-/// Objects begin one cache line into their slab, after the heap's header.
+/// A cache line.
 pub const LINE: usize = 64;
 
 /// One survivor pins its whole slab, so a slab of several units holds no more objects than this.
 const MAX_OBJECTS: usize = 256;
-const MIN_OBJECTS: usize = 2;
 const MAX_SLAB: usize = 256 << 10;
+const MAX_LARGE_SLAB: usize = 1 << 20;
 /// A thread caches about this many bytes of one class, within these numbers of objects.
 const CACHE_BYTES: usize = 32 << 10;
 const CACHE_OBJECTS: (usize, usize) = (16, 256);
+const CACHE_LARGE_OBJECTS: usize = 4;
 /// How many classes above its own may serve a request for more than `MAX_SMALL` bytes.
 const STAND_INS: usize = 4;
 
-/// Each doubling has 8 classes up to `MAX_SMALL`, and 16 above, where stand-ins pool them.
+/// Each doubling has 16 classes for medium sizes, where stand-ins pool them, and otherwise 8.
 const fn size_after(size: usize) -> usize {
-    let step = (1 << size.ilog2()) / if size < MAX_SMALL { 8 } else { 16 };
+    let step = (1 << size.ilog2()) / if size < MAX_SMALL || size >= MAX_MEDIUM { 8 } else { 16 };
     size + if step < 16 { 16 } else { step }
 }
 
-pub const CLASSES: usize = 112;
+pub const CLASSES: usize = 128;
 
-const SIZES: [u16; CLASSES] = {
+const SIZES: [u32; CLASSES] = {
     let (mut sizes, mut index) = ([16; CLASSES], 1);
     while index < CLASSES {
-        sizes[index] = size_after(sizes[index - 1] as usize) as u16;
+        sizes[index] = size_after(sizes[index - 1] as usize) as u32;
         index += 1;
     }
     assert!(sizes[CLASSES - 1] as usize == MAX_SIZE);
@@ -77,6 +82,17 @@ impl Class {
             .or_else(|| (size <= MAX_SIZE).then(|| Self::at(BY_LINES[size.div_ceil(LINE)].into())))
     }
 
+    /// The class for `size` bytes at a multiple of `align`, a power of two.
+    #[inline(always)]
+    pub fn of_aligned(size: usize, align: usize) -> Option<Self> {
+        match align {
+            ..=16 => Self::of(size),
+            // Classes step by powers of two, so the one found is a multiple of `align` too.
+            _ if align <= MAX_ALIGN => Self::of(size.max(1).checked_add(align - 1)? & !(align - 1)),
+            _ => None,
+        }
+    }
+
     #[inline(always)]
     pub(super) fn at(index: usize) -> Self {
         Self(index.min(CLASSES - 1) * BIN_WORDS)
@@ -102,32 +118,45 @@ impl Class {
 
     #[inline]
     pub fn size(self) -> usize {
-        let size = SIZES[self.index()].into();
+        let size = SIZES[self.index()] as usize;
         // SAFETY: the sizes rise from 16. Saying so removes the checks from divisions.
         unsafe { core::hint::assert_unchecked(size != 0) };
         size
     }
 
-    /// The larger classes whose free objects are used before this one gets another slab. Their
-    /// sizes are multiples of `LINE`, so they are aligned as well as its own.
+    pub fn is_large(self) -> bool {
+        self.size() > MAX_MEDIUM
+    }
+
+    /// The larger classes, aligned to `align`, whose free objects are used before this one gets
+    /// another slab.
     #[inline]
-    pub fn stand_ins(self) -> impl Iterator<Item = Self> {
-        let count = if self.size() > MAX_SMALL { STAND_INS } else { 0 };
-        (self.index() + 1..(self.index() + 1 + count).min(CLASSES)).map(Self::at)
+    pub fn stand_ins(self, align: usize) -> impl Iterator<Item = Self> {
+        let most = if self.size() > MAX_SMALL { self.size() + self.size() / 4 } else { 0 };
+        let larger = (self.index() + 1..(self.index() + 1 + STAND_INS).min(CLASSES)).map(Self::at);
+        larger
+            .take_while(move |other| other.size() <= most)
+            .filter(move |other| other.size() & (align - 1) == 0)
+    }
+
+    /// Where objects begin in a slab: after the line with the heap's header, and aligned like their
+    /// size. That costs no object, since a slab's length is aligned too.
+    pub fn lead(self) -> usize {
+        (1 << self.size().trailing_zeros()).clamp(LINE, MAX_ALIGN)
     }
 
     pub fn objects_in(self, slab_bytes: usize) -> usize {
-        ((slab_bytes - LINE) as u32 / self.size() as u32) as usize
+        ((slab_bytes - self.lead()) as u32 / self.size() as u32) as usize
     }
 
     /// Whether objects fill at least seven eighths of a slab of `bytes`.
     fn fills(self, bytes: usize) -> bool {
         let objects = self.objects_in(bytes);
-        objects >= MIN_OBJECTS && objects * self.size() >= bytes - bytes / 8
+        (objects > 1 || self.is_large()) && objects * self.size() >= bytes - bytes / 8
     }
 
     pub fn least_slab_bytes(self) -> usize {
-        (SLAB_UNIT..MAX_SLAB)
+        (self.size().next_multiple_of(SLAB_UNIT)..MAX_SLAB)
             .step_by(SLAB_UNIT)
             .find(|&bytes| self.fills(bytes))
             .unwrap_or(MAX_SLAB)
@@ -136,7 +165,8 @@ impl Class {
     /// The largest slab for a thread that already has `owned` bytes of this class. It is a small
     /// share of those, so the unused part of the newest slab never matters.
     pub fn most_slab_bytes(self, owned: usize) -> usize {
-        (owned / 16).min(MAX_SLAB).min(self.size() * MAX_OBJECTS) / SLAB_UNIT * SLAB_UNIT
+        let most = if self.is_large() { MAX_LARGE_SLAB } else { MAX_SLAB };
+        (owned / 16).min(most).min(self.size() * MAX_OBJECTS) / SLAB_UNIT * SLAB_UNIT
     }
 
     /// The slab size from `least` to `most` that leaves the smallest share over, roughly, and the
@@ -156,7 +186,19 @@ impl Class {
 
     /// The most objects that a thread keeps at hand.
     pub fn cache_limit(self) -> usize {
+        if self.is_large() {
+            return CACHE_LARGE_OBJECTS;
+        }
         (CACHE_BYTES / self.size()).clamp(CACHE_OBJECTS.0, CACHE_OBJECTS.1)
+    }
+
+    /// How many of a thread's requests go to the heap first, so that rare sizes cost no slab.
+    pub fn warm_up_requests(self) -> u8 {
+        match self.size() {
+            ..=MAX_SMALL => 0,
+            _ if self.is_large() => 100,
+            _ => 16,
+        }
     }
 }
 
@@ -174,13 +216,18 @@ mod tests {
     }
 
     #[test]
-    fn stand_ins_are_aligned_and_at_most_a_quarter_larger() {
-        for class in Class::all() {
-            for size in class.stand_ins().map(Class::size) {
-                assert!(size.is_multiple_of(LINE));
-                assert!(size > class.size() && size <= class.size() + class.size() / 4);
+    fn a_class_and_its_stand_ins_have_the_alignment_asked_for() {
+        for align in (0..=MAX_ALIGN.ilog2()).map(|bits| 1 << bits) {
+            for size in (0..=MAX_SIZE).step_by(8) {
+                let class = Class::of_aligned(size, align).unwrap();
+                for other in class.stand_ins(align).chain([class]) {
+                    assert!((other.size() | other.lead()).is_multiple_of(align));
+                    assert!((size..=class.size() + class.size() / 4).contains(&other.size()));
+                }
             }
         }
+        assert_eq!(Class::of_aligned(1, 2 * MAX_ALIGN), None);
+        assert_eq!(Class::of_aligned(usize::MAX, MAX_ALIGN), None);
     }
 
     #[test]
@@ -191,6 +238,7 @@ mod tests {
                 let (least, most) = (class.least_slab_bytes(), class.most_slab_bytes(owned));
                 let bytes = class.best_slab_bytes(least, most);
                 assert!(bytes.is_multiple_of(SLAB_UNIT) && class.fills(bytes), "{}", class.size());
+                assert_eq!(class.objects_in(bytes), (bytes - LINE) / class.size());
                 assert!((least..=most.max(least)).contains(&bytes));
             }
         }

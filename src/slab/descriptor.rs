@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! descriptor, in the metadata heap        slab, a block of the process heap
-//! | Slab (128 bytes) | one State each |   | header, padding (64) | object | object | ... |
+//! | Slab (128 bytes) | one State each |   | header, padding | object | object | ... |
 //! ```
 
 use super::bin::Bin;
@@ -36,7 +36,6 @@ pub struct Slab {
     // The first line is all that a free reads.
     /// Changes only under the shelf locks of both the old owner and the new.
     owner: AtomicPtr<Cache>,
-    first: usize,
     shape: Cell<Shape>,
     /// The owner's bin for this class.
     bin: AtomicPtr<Bin>,
@@ -59,12 +58,15 @@ pub struct Slab {
     pub(super) place: Cell<Place>,
     pub(super) prev: Cell<Option<SlabRef>>,
     pub(super) next: Cell<Option<SlabRef>>,
+    start: usize,
     pub bytes: usize,
 }
 
 /// How a slab is divided into objects.
 #[derive(Clone, Copy, Default)]
 struct Shape {
+    /// The address of the first object.
+    first: usize,
     /// The inverse of the object size's odd factor, modulo 2^64.
     inverse: usize,
     capacity: usize,
@@ -121,7 +123,6 @@ impl SlabRef {
         let room = class.objects_in(memory.len()).next_multiple_of(GROUP);
         let descriptor = Slab {
             owner: AtomicPtr::new(ptr::from_ref(owner).cast_mut()),
-            first: memory.start + LINE,
             shape: Cell::new(Shape::default()),
             bin: AtomicPtr::new(ptr::null_mut()),
             freed: AtomicU32::new(0),
@@ -135,6 +136,7 @@ impl SlabRef {
             place: Cell::new(Place::Parked),
             prev: Cell::new(None),
             next: Cell::new(None),
+            start: memory.start,
             bytes: memory.len(),
         };
         // SAFETY: the caller provides room for the descriptor.
@@ -145,7 +147,7 @@ impl SlabRef {
             (0..room).for_each(|index| slab.states().add(index).write(State::new(FREE)));
         }
         slab.format(class);
-        let offset = |address: usize| address.saturating_sub(slab.first);
+        let offset = |address: usize| address.saturating_sub(slab.object(0));
         let end = (offset(zero.end) / class.size()).min(slab.capacity());
         slab.set_states(offset(zero.start).div_ceil(class.size())..end, ZEROED);
         slab
@@ -156,7 +158,8 @@ impl SlabRef {
         let (size, capacity) = (class.size(), class.objects_in(self.bytes).min(self.room()));
         let rotation = size.trailing_zeros();
         let inverse = odd_inverse(size >> rotation);
-        self.shape.set(Shape { inverse, capacity, rotation, size: size as u32 });
+        let first = self.start + class.lead();
+        self.shape.set(Shape { first, inverse, capacity, rotation, size: size as u32 });
         self.class.store(class.index() as u8, Relaxed);
         self.bin.store(ptr::from_ref(self.owner().bin(class)).cast_mut(), Relaxed);
         self.set_states(0..capacity, FREE);
@@ -219,8 +222,8 @@ impl SlabRef {
     /// number, so one comparison checks the slab's range and the object's boundary.
     #[inline(always)]
     pub fn state_at(self, address: usize) -> Option<&'static State> {
-        let Shape { inverse, capacity, rotation, .. } = self.shape.get();
-        let index = address.wrapping_sub(self.first).wrapping_mul(inverse).rotate_right(rotation);
+        let Shape { first, inverse, capacity, rotation, .. } = self.shape.get();
+        let index = address.wrapping_sub(first).wrapping_mul(inverse).rotate_right(rotation);
         // SAFETY: there is a state for each index below the capacity.
         (index < capacity).then(|| unsafe { &*self.states().add(index) })
     }
@@ -236,7 +239,10 @@ impl SlabRef {
 
     #[cold]
     fn diagnose(self, address: usize) -> Mistake {
-        let into_object = address.wrapping_sub(self.first).checked_rem(self.size()).unwrap_or(0);
+        let Some(offset) = address.checked_sub(self.object(0)) else {
+            return Mistake::InteriorPointer;
+        };
+        let into_object = offset.checked_rem(self.size()).unwrap_or(0);
         match self.state_at(address - into_object) {
             Some(state) if into_object == 0 || state.get() != LIVE => Mistake::DoubleFree,
             _ => Mistake::InteriorPointer,
@@ -281,11 +287,11 @@ impl Slab {
 
     #[inline(always)]
     pub(super) fn object(&self, index: usize) -> usize {
-        self.first + index * self.size()
+        self.shape.get().first + index * self.size()
     }
 
     pub fn memory(&self) -> Range<usize> {
-        self.first - LINE..self.first - LINE + self.bytes
+        self.start..self.start + self.bytes
     }
 
     #[inline(always)]

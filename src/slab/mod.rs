@@ -13,7 +13,7 @@ mod sync;
 
 pub use bin::Entry;
 pub use cache::{Cache, free_uncached};
-pub use class::{CLASSES, Class, LINE, MAX_SIZE, SLAB_UNIT};
+pub use class::{CLASSES, Class, LINE, MAX_ALIGN, MAX_MEDIUM, MAX_SIZE, SLAB_UNIT};
 pub use descriptor::{Slab, SlabRef};
 pub use shelf::Surplus;
 

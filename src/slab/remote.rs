@@ -89,7 +89,7 @@ impl Outbox {
 
     #[inline(always)]
     fn slot(&self, slab: SlabRef) -> &Slot {
-        &self.slots[slab.memory().start / SLAB_UNIT % OUTBOX_SLOTS]
+        &self.slots[slab.object(0) / SLAB_UNIT % OUTBOX_SLOTS]
     }
 
     /// Notes one returned object, unless that would call for sending anything.

@@ -174,7 +174,7 @@ pub struct Object(Range<usize>);
 impl Object {
     pub fn new(cache: &Cache, size: usize) -> Self {
         let class = Class::of(size).unwrap();
-        let object = cache.pop(class).or_else(|| cache.pop(cache.refill::<Mock>(class)?));
+        let object = cache.pop(class).or_else(|| cache.pop(cache.refill::<Mock>(class, 1)?));
         let address = object.expect("a refill left the bin empty").addr().get();
         write(address..address + size, false, true, "an object was handed out twice");
         Self(address..address + size)

@@ -293,7 +293,7 @@ fn unused_loan_against_exit() {
         let (owner, other) = (new_cache(), new_cache());
         let [a, b, c] = slab_to_lend_from(owner, other);
         let class = Class::of(SIZE).unwrap();
-        assert_eq!(other.refill::<Mock>(class), Some(class));
+        assert_eq!(other.refill::<Mock>(class, 1), Some(class));
         assert_eq!(slabs_in_use(), 1, "nothing was lent");
         free_all([a, b], owner);
         let borrower = spawn(move || other.abandon::<Mock>());
