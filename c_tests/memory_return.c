@@ -21,6 +21,23 @@ static void fill_and_free(size_t block_size, int rounds) {
         delete_chain(new_chain(block_size, 40 * MIB));
 }
 
+TEST(a_big_drop_returns_even_after_a_loop_has_taught_patience) {
+    fill_and_free(400, 4);
+    struct chain chain = new_chain(400, 500 * MIB);
+    void *survivor = new_block(400);
+    delete_chain(chain);
+    CHECK_THAT(resident_bytes(), <, 64 * MIB);
+    delete_block(survivor);
+}
+
+TEST(large_blocks_reuse_the_slabs_that_a_loop_kept) {
+    for (int round = 0; round < 4; round++)
+        delete_chain(new_chain(400, 24 * MIB));
+    size_t before = status_number("VmHWM:") * KIB;
+    new_chain(MIB, 24 * MIB);
+    CHECK_THAT(status_number("VmHWM:") * KIB, <, before + 8 * MIB);
+}
+
 static void check_that_faults_stop(size_t block_size) {
     size_t start = page_faults();
     fill_and_free(block_size, 1);
@@ -139,6 +156,13 @@ static void check_that_untouched_blocks_stay_unbacked(void) {
         for (int i = 0; i < 20; i++)
             CHECK(i % 2 ? malloc(size) : calloc(1, size));
     CHECK_THAT(resident_bytes(), <, before + 16 * MIB);
+
+    /* Each of these costs at most the page of its header. */
+    before = resident_bytes();
+    for (size_t size = 100 * KIB; size < MIB; size *= 2)
+        for (int i = 0; i < 300; i++)
+            CHECK(malloc(size));
+    CHECK_THAT(resident_bytes(), <, before + 1200 * page_size() + 8 * MIB);
 }
 
 TEST(untouched_blocks_stay_unbacked) {

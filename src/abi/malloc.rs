@@ -25,14 +25,14 @@ fn or_enomem(block: Option<NonNull<u8>>) -> *mut c_void {
 fn allocate(size: usize) -> *mut c_void {
     match process::try_allocate::<MALLOC>(size) {
         Some(object) => object.as_ptr().cast(),
-        None => allocate_counted(size),
+        None => allocate_further(size),
     }
 }
 
 // The slow paths have the C calling convention so that the fast paths can jump to them.
 #[inline(never)]
-extern "C" fn allocate_counted(size: usize) -> *mut c_void {
-    match process::try_allocate_counted(size) {
+extern "C" fn allocate_further(size: usize) -> *mut c_void {
+    match process::try_allocate_further(size) {
         Some(object) => object.as_ptr().cast(),
         None => allocate_slowly(size),
     }

@@ -10,7 +10,6 @@ use crate::backing::{self, System};
 use crate::heap::{self, AllocError, GRANULE, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
 use crate::os::lock::{Guard, Lock};
-use crate::slab::MAX_SIZE;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -35,7 +34,8 @@ pub struct Central {
     pub max_mappings: usize,
     /// What is left at the top when the break is lowered.
     pub top_pad: usize,
-    claimed_seen: usize,
+    /// The bytes of clean pages that the heap has put to use.
+    pub fresh_bytes: usize,
     pub retention: Retention,
     huge_pages: Advisor,
     pub mappings: Mappings,
@@ -55,7 +55,7 @@ pub static CENTRAL: Lock<Central> = Lock::new(Central {
     map_from_is_fixed: false,
     max_mappings: MAX_MAPPINGS,
     top_pad: 0,
-    claimed_seen: 0,
+    fresh_bytes: 0,
     retention: Retention::new(),
     huge_pages: Advisor::new(),
     mappings: Mappings::new(),
@@ -111,7 +111,7 @@ impl Central {
         }
         match self.heap.allocate(size, align) {
             Ok(block) => {
-                self.note_taken(span(block, size), size <= MAX_SIZE);
+                self.note_taken(span(block, size), size);
                 Ok(block)
             }
             Err(error) => self.map_instead(size, align, error),
@@ -131,7 +131,7 @@ impl Central {
         }
         match self.heap.allocate_zeroed(size, align) {
             Ok(block) => {
-                self.note_taken(span(block.block, size), size <= MAX_SIZE);
+                self.note_taken(span(block.block, size), size);
                 Ok(block)
             }
             Err(error) => self.map_instead(size, align, error).map(all_zero),
@@ -189,24 +189,24 @@ impl Central {
         self.peak_bytes = self.peak_bytes.max(self.heap.used_bytes() + self.mappings.bytes);
     }
 
-    /// Bookkeeping after heap memory was put to use, for `small` objects or for one large one.
+    /// Bookkeeping after heap memory was put to use, for objects of `size` bytes.
     #[inline]
-    pub fn note_taken(&mut self, block: Range<usize>, small: bool) {
+    pub fn note_taken(&mut self, block: Range<usize>, size: usize) {
         self.note_peak();
-        let claimed = self.heap.claimed_bytes() - self.claimed_seen;
+        let claimed = self.heap.claimed_bytes() - self.fresh_bytes;
         if claimed != 0 {
-            self.note_claimed(block, claimed, small);
+            self.note_claimed(block, claimed, size);
         }
     }
 
     #[inline(never)]
-    fn note_claimed(&mut self, block: Range<usize>, claimed: usize, small: bool) {
-        self.claimed_seen += claimed;
+    fn note_claimed(&mut self, block: Range<usize>, claimed: usize, size: usize) {
+        self.fresh_bytes += claimed;
         self.retention.note_claimed(claimed);
         self.retention.shed += self.note_growth();
-        if !small {
+        if size > self.huge_pages.most_shared() {
             self.huge_pages.consider_block(block, claimed);
-        } else if let Some(page) = self.huge_pages.page_ahead(block.end, claimed)
+        } else if let Some(page) = self.huge_pages.page_ahead(block.end, claimed, size)
             && self.heap.reserve_after(block.start, page.end)
         {
             self.huge_pages.advise(page);
@@ -302,7 +302,7 @@ impl Central {
             return Ok(Resized::MustMove { usable });
         }
         if size > usable {
-            self.note_taken(span(block, size), false);
+            self.note_taken(span(block, size), size);
         } else {
             self.note_freed()?;
         }

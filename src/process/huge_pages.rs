@@ -3,6 +3,7 @@
 
 use super::options::HugePages;
 use crate::os::memory::{self, advise_huge, resident_bytes};
+use crate::slab::MAX_MEDIUM;
 use core::ops::Range;
 
 /// Each advised range splits a mapping, so their number is bounded.
@@ -53,6 +54,7 @@ pub struct Advisor {
     /// The size of a huge page.
     pub size: usize,
     small: Evidence,
+    buffers: Evidence,
     big: Evidence,
     count: usize,
     advised: [(usize, usize); MAX_RANGES],
@@ -60,28 +62,49 @@ pub struct Advisor {
 
 impl Advisor {
     pub const fn new() -> Self {
-        let (small, big) = (Evidence::NONE, Evidence::NONE);
-        Self { mode: HugePages::Auto, size: 0, small, big, count: 0, advised: [(0, 0); MAX_RANGES] }
+        let [small, buffers, big] = [Evidence::NONE; 3];
+        Self {
+            mode: HugePages::Auto,
+            size: 0,
+            small,
+            buffers,
+            big,
+            count: 0,
+            advised: [(0, 0); MAX_RANGES],
+        }
     }
 
     pub fn start(&mut self, mode: HugePages) {
         (self.mode, self.size) = (mode, memory::huge_page_size());
     }
 
-    /// After small blocks have claimed clean pages up to `frontier`: the huge page to prepare, if
-    /// any. It has to be advised before the first header is written into it.
-    pub fn page_ahead(&mut self, frontier: usize, bytes: usize) -> Option<Range<usize>> {
+    /// The largest object that may share a huge page with others.
+    pub fn most_shared(&self) -> usize {
+        self.size / 4
+    }
+
+    /// After objects of `size` have claimed `bytes` of clean pages up to `frontier`: the huge page
+    /// to prepare, if any. It has to be advised before the first header is written into it.
+    pub fn page_ahead(
+        &mut self,
+        frontier: usize,
+        bytes: usize,
+        size: usize,
+    ) -> Option<Range<usize>> {
+        // Buffers often stay untouched, so they need evidence of their own in every mode.
+        let is_buffer = size > MAX_MEDIUM;
+        let evidence = if is_buffer { &mut self.buffers } else { &mut self.small };
         let wanted = match self.mode {
             HugePages::Never => false,
-            HugePages::Always => true,
-            HugePages::Auto => {
-                self.small.approves(frontier, bytes, self.size)
-                    && self.small.claimed >= DENSE_FROM_PAGES * self.size
+            HugePages::Always if !is_buffer => true,
+            _ => {
+                evidence.approves(frontier, bytes, self.size)
+                    && evidence.claimed >= DENSE_FROM_PAGES * self.size
             }
         };
         let start = (frontier + self.size) & !(self.size - 1);
         let is_advised = || self.ranges().iter().any(|&(from, to)| (from..to).contains(&start));
-        (wanted && start - frontier <= self.size / 4 && !is_advised())
+        (wanted && start - frontier <= self.most_shared() && !is_advised())
             .then(|| start..start + self.size)
     }
 

@@ -22,7 +22,7 @@ pub use census::{Census, Extent, census, is_stuck, peak_bytes, resident_bytes, s
 pub use misuse::Call;
 pub use options::options;
 pub use route::{
-    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_counted,
+    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_further,
     try_free, try_free_remote, usable_size,
 };
 pub use threads::{

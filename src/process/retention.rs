@@ -6,7 +6,7 @@
 use crate::os::task::now_ms;
 
 const BASE_ALLOWANCE: usize = 8 << 20;
-/// The most that can be learned at first. It doubles each time even that proves too little.
+/// The most that can be learned at first. It quadruples each time even that proves too little.
 const FIRST_CEILING: usize = 44 << 20;
 /// Idle memory below this is not worth returning to avoid a new peak.
 const PEAK_SLACK: usize = 1 << 20;
@@ -110,7 +110,7 @@ impl Retention {
             (self.recently_returned, self.overflowed_ceiling) = (0, false);
             return;
         }
-        self.ceiling_doublings += u32::from(core::mem::take(&mut self.overflowed_ceiling));
+        self.ceiling_doublings += 2 * u32::from(core::mem::take(&mut self.overflowed_ceiling));
         let regretted = bytes.min(self.recently_returned);
         self.recently_returned -= regretted;
         self.learned = (self.learned + regretted).min(self.ceiling());

@@ -20,12 +20,16 @@ pub fn try_allocate<const PATH: usize>(size: usize) -> Option<NonNull<u8>> {
     local::cache::<PATH>().pop(Class::of_small(size)?)
 }
 
-/// The same while allocations are sampled, which closes the usual fast path. At other times the
-/// countdown is 0, so this fails at once.
+/// The next fastest: an object of more than `MAX_SMALL` bytes, or a small one while allocations are
+/// sampled, which closes the usual fast path. At other times the countdown is 0.
 #[inline(always)]
-pub fn try_allocate_counted(size: usize) -> Option<NonNull<u8>> {
-    let left = local::until_sample().checked_sub(size)?;
-    try_allocate::<{ local::OWN }>(size).inspect(|_| local::set_until_sample(left))
+pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
+    match local::until_sample().checked_sub(size) {
+        Some(left) => {
+            try_allocate::<{ local::OWN }>(size).inspect(|_| local::set_until_sample(left))
+        }
+        None => local::cache::<{ local::MALLOC }>().pop(Class::of(size)?),
+    }
 }
 
 /// The fast path of freeing. False if [`free`] has to look at it.
@@ -52,10 +56,18 @@ fn from_slab(size: usize, align: usize) -> Option<NonNull<u8>> {
 fn from_central<T>(mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError>) -> Option<T> {
     let mut trimmed = false;
     loop {
-        let result = central::with_retry(&mut attempt);
+        let result = central::with_retry(|central| {
+            let before = central.fresh_bytes;
+            attempt(central).map(|value| (value, central.fresh_bytes != before))
+        });
         if result.is_some() || trimmed {
             observer::grew();
-            return result;
+            let (value, took_fresh_pages) = result?;
+            // Empty slabs that are kept for small objects would serve the next such block.
+            if took_fresh_pages && let Some(cache) = local::own_cache() {
+                cache.tidy::<Process>();
+            }
+            return Some(value);
         }
         upkeep::trim(0);
         trimmed = true;

@@ -56,7 +56,7 @@ impl Central {
             self.heap.free(address).map_err(|_| AllocError::Corrupted)?;
         }
         HEAP_IS_TIGHT.store(self.heap.claimed_bytes() != claimed, Relaxed);
-        self.note_taken(address..memory.end, true);
+        self.note_taken(address..memory.end, class.size());
         slab
     }
 
@@ -120,6 +120,10 @@ unsafe impl Supplier for Process {
         threads::some_others(cache)
             .filter(|other| tight || other.is_orphaned())
             .any(|other| cache.fill_from::<Self>(other, class))
+    }
+
+    fn cache_count() -> usize {
+        threads::seat_count()
     }
 
     fn count_visit() {

@@ -27,6 +27,8 @@ struct Seat {
     cache: Cache,
     thread: Cell<Option<ThreadId>>,
     older: Option<&'static Seat>,
+    /// How many seats there were once this one was made.
+    number: usize,
     next_vacant: Cell<Option<&'static Seat>>,
 }
 
@@ -83,6 +85,10 @@ fn few_seats(start: Option<&'static Seat>) -> impl Iterator<Item = &'static Seat
             .filter(|&next| first.is_some_and(|first| !ptr::eq(first, next)))
     };
     core::iter::successors(first, next).take(SEARCH_LENGTH)
+}
+
+pub fn seat_count() -> usize {
+    seat_at(&NEWEST).map_or(0, |seat| seat.number)
 }
 
 pub fn all_caches() -> impl Iterator<Item = &'static Cache> {
@@ -153,6 +159,7 @@ fn new_seat() -> Option<&'static Seat> {
     unsafe {
         local::write_empty_cache(&raw mut (*seat).cache);
         (&raw mut (*seat).older).write(seat_at(&NEWEST));
+        (&raw mut (*seat).number).write(seat_count() + 1);
         (&raw mut (*seat).next_vacant).write(Cell::new(None));
         (&raw mut (*seat).thread).write(Cell::new(None));
     }

@@ -5,7 +5,7 @@ use super::bin::Bin;
 /// The largest size that `malloc`'s fast path serves.
 pub const MAX_SMALL: usize = 1024;
 /// The largest object that slabs serve.
-pub const MAX_SIZE: usize = 128 << 10;
+const MAX_SIZE: usize = 128 << 10;
 /// Above this an object is *large*: a thread keeps few, and a slab may hold just one.
 pub const MAX_MEDIUM: usize = 32 << 10;
 /// The largest alignment that slabs serve.

@@ -13,14 +13,14 @@ mod sync;
 
 pub use bin::Entry;
 pub use cache::{Cache, free_uncached};
-pub use class::{CLASSES, Class, LINE, MAX_ALIGN, MAX_MEDIUM, MAX_SIZE, SLAB_UNIT};
+pub use class::{CLASSES, Class, LINE, MAX_ALIGN, MAX_MEDIUM, SLAB_UNIT};
 pub use descriptor::{Slab, SlabRef};
 pub use shelf::Surplus;
 
 use core::ptr::NonNull;
 
 /// What caches need from the layer above. No shelf lock is held during these calls, except for
-/// `count_visit`.
+/// `cache_count` and `count_visit`.
 ///
 /// # Safety
 /// Slabs and arrays must be as described, and stay valid until they are given back.
@@ -39,6 +39,9 @@ pub unsafe trait Supplier {
 
     /// Offers [`Cache::fill_from`] some other caches. True if one filled the bin.
     fn fill_from_others(cache: &Cache, class: Class) -> bool;
+
+    /// How many caches there are.
+    fn cache_count() -> usize;
 
     /// Notes that a thread took the shelf lock of a cache that is not its own.
     fn count_visit();

@@ -5,10 +5,12 @@ use super::class::{CLASSES, Class};
 use super::descriptor::{Place, SlabRef};
 use core::sync::atomic::Ordering::Relaxed;
 
-/// A thread keeps this many bytes of empty slabs at first, and up to the maximum once it has
-/// given slabs back only to need new ones.
+/// A thread keeps this many bytes of empty slabs at first.
 const MIN_SPARE_BYTES: usize = 128 << 10;
-const MAX_SPARE_BYTES: usize = 4 << 20;
+/// Once it has given slabs back only to need new ones, it keeps up to its share of
+/// `SHARED_SPARE_BYTES`, within these bounds.
+const LEARNED_SPARE_BYTES: (usize, usize) = (4 << 20, 32 << 20);
+const SHARED_SPARE_BYTES: usize = 128 << 20;
 
 /// A parked slab becomes available again once this share of it is free.
 const REUSE_SHARE: u32 = 16;
@@ -92,11 +94,13 @@ impl Shelf {
         self.settle(slab);
     }
 
-    /// Adds a slab fresh from the heap, for immediate use.
-    pub fn stock(&mut self, slab: SlabRef) {
+    /// Adds a slab fresh from the heap, for immediate use. This shelf is one of `shelves`.
+    pub fn stock(&mut self, slab: SlabRef, shelves: usize) {
+        let share = SHARED_SPARE_BYTES / shelves.max(1);
+        let most = share.clamp(LEARNED_SPARE_BYTES.0, LEARNED_SPARE_BYTES.1);
         let regretted = self.surrendered_bytes.min(slab.bytes);
         self.surrendered_bytes -= regretted;
-        self.learned_bytes = (self.learned_bytes + regretted).min(MAX_SPARE_BYTES);
+        self.learned_bytes = (self.learned_bytes + regretted).min(most);
         self.row(slab.class()).owned_bytes += slab.bytes;
         self.link(slab);
     }
@@ -231,6 +235,10 @@ impl Shelf {
             return Surplus::default();
         }
         self.surrendered_bytes += self.spare_bytes;
+        // No allowance would cover a drop this large, so little should be left over at its end.
+        if self.surrendered_bytes > 2 * LEARNED_SPARE_BYTES.1 {
+            self.learned_bytes /= 2;
+        }
         self.spares()
     }
 

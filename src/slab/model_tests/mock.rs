@@ -123,6 +123,10 @@ unsafe impl Supplier for Mock {
         others.any(|other| cache.fill_from::<Self>(other, class))
     }
 
+    fn cache_count() -> usize {
+        caches().count()
+    }
+
     fn count_visit() {}
 }
 

@@ -1,5 +1,7 @@
 //! One thread's share of the slabs.
 
+mod refill;
+
 use super::Supplier;
 use super::bin::{Bin, Entry};
 use super::class::{CLASSES, Class};
@@ -12,9 +14,6 @@ use core::cell::Cell;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 
-const FIRST_BIN_CAPACITY: usize = if cfg!(loom) { 1 } else { 8 };
-/// A bin doubles each time it has run empty this often.
-const MISSES_TO_GROW: u8 = 4;
 /// When frees have moved this many bytes of slabs with no refill between, the program is tearing
 /// down, and the few objects on the stack must not keep their slabs alive.
 const TEARDOWN_BYTES: u32 = 768 << 10;
@@ -23,14 +22,11 @@ const EBB_BYTES: u32 = 64 << 10;
 /// An ended thread's successor usually follows at once, and wants the slabs that hold what it
 /// inherits. So this many searches for a slab pass a fresh orphan by.
 const ORPHAN_PATIENCE: u8 = if cfg!(loom) { 0 } else { 16 };
-/// A sleeping thread lends objects only when it sits on this many bytes of them, since borrowed
-/// objects share cache lines with its own.
-const LENDING_BYTES: usize = if cfg!(loom) { 1 } else { 1 << 20 };
 
 /// A cache is never freed. It passes from an ended thread to a new one.
 ///
-/// - `bins`, `ebbing` and `outbox` belong to the thread that has the cache: the methods of this
-///   file's first `impl` may be called only by that thread.
+/// - `bins`, `ebbing` and `outbox` belong to the thread that has the cache: only that thread may call
+///   the methods that are not in this file's last `impl`.
 /// - `shelf` is locked by that thread on its slow paths. Others only ever try the lock, to tidy up
 ///   for an owner that sleeps or is gone, so the owner practically never waits.
 #[repr(C)]
@@ -220,133 +216,6 @@ impl Cache {
         from.disown(slab);
         slab.set_owner(self);
         to.adopt(slab);
-    }
-
-    /// For a class whose bin is empty: it or a stand-in that is aligned to `align`, with objects in
-    /// its bin. None if the request should go to the heap instead.
-    #[inline(never)]
-    pub fn refill<S: Supplier>(&self, class: Class, align: usize) -> Option<Class> {
-        if self.bin(class).dry.get()
-            && self.inbox.is_empty()
-            && let Some(stand_in) =
-                class.stand_ins(align).find(|&other| !self.bin(other).is_empty())
-        {
-            return Some(stand_in);
-        }
-        self.refill_from_shelf::<S>(class, align)
-    }
-
-    #[inline(never)]
-    fn refill_from_shelf<S: Supplier>(&self, class: Class, align: usize) -> Option<Class> {
-        let bin = self.bin(class);
-        bin.drained.set(0);
-        if !self.prepare_bin::<S>(class) {
-            return None;
-        }
-        let (filled, surplus) = {
-            let mut shelf = self.shelf.0.lock();
-            self.patience.store(1, Relaxed);
-            self.collect(&mut shelf);
-            shelf.returned_bytes = 0;
-            (self.fill_from_shelf(&mut shelf, class, align), shelf.excess())
-        };
-        release::<S>(surplus);
-        bin.dry.set(filled.is_some_and(|filled| filled != class));
-        filled.or_else(|| {
-            if self.empty_ebbing_bins::<S>() {
-                let mut shelf = self.shelf.0.lock();
-                if shelf.revive(class) && shelf.refill(bin, class) {
-                    return Some(class);
-                }
-            }
-            (S::fill_from_others(self, class) || self.fill_from_new_slab::<S>(class))
-                .then_some(class)
-        })
-    }
-
-    #[inline]
-    fn fill_from_shelf(&self, shelf: &mut Shelf, class: Class, align: usize) -> Option<Class> {
-        let mut stocks = |class: &Class| {
-            let bin = self.bin(*class);
-            !bin.is_empty() || (bin.capacity() != 0 && shelf.refill(bin, *class))
-        };
-        Some(class).filter(&mut stocks).or_else(|| class.stand_ins(align).find(stocks)).or_else(
-            || (shelf.revive(class) && shelf.refill(self.bin(class), class)).then_some(class),
-        )
-    }
-
-    /// Gives the bin an array to match its use. False if it has none.
-    #[inline]
-    fn prepare_bin<S: Supplier>(&self, class: Class) -> bool {
-        let bin = self.bin(class);
-        bin.misses.set(bin.misses.get().saturating_add(1));
-        let (patience, wanted) = match bin.capacity() {
-            0 => (class.warm_up_requests(), FIRST_BIN_CAPACITY),
-            capacity => (MISSES_TO_GROW, capacity * 2),
-        };
-        if bin.misses.get() > patience {
-            bin.misses.set(0);
-            let capacity = wanted.min(class.cache_limit());
-            if capacity > bin.capacity() {
-                // SAFETY: the supplier's array has the room asked for, and is ours.
-                S::swap_array(capacity, |array| unsafe { bin.replace_array(array, capacity) });
-            }
-        }
-        bin.capacity() != 0
-    }
-
-    #[cold]
-    fn fill_from_new_slab<S: Supplier>(&self, class: Class) -> bool {
-        let mut shelf = self.shelf.0.lock();
-        let bytes = class.most_slab_bytes(shelf.owned_bytes(class));
-        // Spares of the wrong shape are traded in, so that they never add to the heap's growth.
-        let unsuitable = shelf.spares_worth(bytes.max(class.least_slab_bytes()));
-        drop(shelf);
-        release::<S>(unsuitable);
-        S::new_slab(self, class, bytes).is_some_and(|slab| {
-            let mut shelf = self.shelf.0.lock();
-            shelf.stock(slab);
-            shelf.refill(self.bin(class), class)
-        })
-    }
-
-    /// Fills our empty bin from a slab that `other` has left behind, or from objects that were
-    /// freed for it while it slept. Its empty slabs go back to the heap.
-    pub fn fill_from<S: Supplier>(&self, other: &Cache, class: Class) -> bool {
-        if !other.seems_idle() {
-            return false;
-        }
-        let (filled, surplus) = {
-            let mut shelf = self.shelf.0.lock();
-            let Some(mut theirs) = other.shelf.0.try_lock() else { return false };
-            S::count_visit();
-            other.collect(&mut theirs);
-            let filled = if other.is_orphaned() {
-                theirs.first_available(class).is_some_and(|slab| {
-                    self.transfer(slab, &mut theirs, &mut shelf);
-                    shelf.refill(self.bin(class), class)
-                })
-            } else {
-                theirs.returned_bytes >= LENDING_BYTES && theirs.lend(self.bin(class), class)
-            };
-            (filled, theirs.spares())
-        };
-        release::<S>(surplus);
-        filled
-    }
-
-    /// Lets go of the slabs that only a stack keeps alive. True if there was such a stack.
-    fn empty_ebbing_bins<S: Supplier>(&self) -> bool {
-        let (mut ebbing, mut emptied) = (self.ebbing.take(), false);
-        while ebbing != 0 {
-            let bin = self.bin(Class::at(ebbing.trailing_zeros() as usize));
-            ebbing &= ebbing - 1;
-            if bin.drained.get() > EBB_BYTES {
-                self.empty_bin::<S>(bin);
-                emptied = true;
-            }
-        }
-        emptied
     }
 
     fn empty_bin<S: Supplier>(&self, bin: &Bin) {
