@@ -307,14 +307,14 @@ fn unused_loan_against_exit() {
 /// Slabs are only divided anew if objects fill most of them, hence the larger sizes.
 #[test]
 fn slab_is_divided_anew_after_its_last_remote_free() {
-    explore(512, || {
+    explore(640, || {
         let owner = new_cache();
-        let [a, b] = objects(owner, 128);
+        let [a, b] = objects(owner, 160);
         close_bins(owner);
         let other = new_cache();
         let remote = spawn(move || a.free(other));
         b.free(owner);
-        let [c, d] = objects(owner, 256);
+        let [c, d] = objects(owner, 320);
         let divided = c.is_in_first_slab();
         join(remote);
         c.free(other);
