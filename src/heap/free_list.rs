@@ -211,9 +211,15 @@ impl FreeList {
         Ok(())
     }
 
-    /// The block that the policy picks for `need` granules.
+    /// The block that the policy picks for `need` granules. Here and in a region, only the plain
+    /// allocation and free use the `_inline` forms, which keeps the code small.
     #[inline(never)]
     pub fn find(&mut self, blocks: &Blocks, need: u32) -> Result<Option<Free>, Corrupt> {
+        self.find_inline(blocks, need)
+    }
+
+    #[inline(always)]
+    pub fn find_inline(&mut self, blocks: &Blocks, need: u32) -> Result<Option<Free>, Corrupt> {
         if self.policy == Policy::BestFit {
             return self.bins.best_fit(blocks, need);
         }

@@ -158,15 +158,21 @@ impl<S: Source> Heap<S> {
     /// A block of at least `size` bytes at a multiple of `align`, a power of two.
     #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        let result = self.serve(
-            size,
-            Alignment { to: align, plus: 0 },
-            #[inline(always)]
-            |region, placement, need| {
-                region.take(placement, need).map(|block| region.blocks.payload(block.at))
-            },
-        );
+        let result = self.try_allocate(size, align);
         self.repairing(result)
+    }
+
+    #[inline(always)]
+    fn try_allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
+        let need = len_for(size).ok_or(AllocError::Exhausted)?;
+        if align <= GRANULE
+            && let Some(region) = self.regions_mut().next().filter(|region| region.next.is_none())
+            && let Some(block) = region.allocate(need)?
+        {
+            return Ok(block);
+        }
+        let (region, placement) = self.place(need, Alignment { to: align, plus: 0 })?;
+        Ok(region.take(placement, need)?)
     }
 
     /// The same, for zeroed memory. Pages known to be zero are not touched.
@@ -194,55 +200,38 @@ impl<S: Source> Heap<S> {
     }
 
     fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<PartlyZeroed, AllocError> {
-        let result = self.serve(size, align, |region, placement, need| {
+        let need = len_for(size).ok_or(AllocError::Exhausted)?;
+        let result = self.place(need, align).and_then(|(region, placement)| {
             let zero = region.zeroed_part(placement, need);
-            let at = region.take(placement, need)?.at;
-            Ok(PartlyZeroed { block: region.blocks.payload(at), size, zero })
+            Ok(PartlyZeroed { block: region.take(placement, need)?, size, zero })
         });
         self.repairing(result)
     }
 
-    #[inline(always)]
-    fn serve<T>(
-        &mut self,
-        size: usize,
-        align: Alignment,
-        take: impl FnOnce(&mut Region, Placement, u32) -> Result<T, Corrupt>,
-    ) -> Result<T, AllocError> {
-        let need = len_for(size).ok_or(AllocError::Exhausted)?;
-        if align.to <= GRANULE
-            && let Some(region) = self.regions_mut().next().filter(|region| region.next.is_none())
-            && let Some(placement) = region.place(need, align)?
-        {
-            return Ok(take(region, placement, need)?);
-        }
-        self.serve_anywhere(need, align, take)
-    }
-
     /// Compares the regions' offers, and grows the heap if there is none.
     #[inline(never)]
-    fn serve_anywhere<T>(
+    fn place(
         &mut self,
         need: u32,
         align: Alignment,
-        take: impl FnOnce(&mut Region, Placement, u32) -> Result<T, Corrupt>,
-    ) -> Result<T, AllocError> {
+    ) -> Result<(&mut Region, Placement), AllocError> {
         let mut grown = false;
         loop {
-            let mut choice: Option<(&mut Region, Placement)> = None;
+            let mut choice: Option<(NonNull<Region>, Placement)> = None;
             let first_fit = self.policy == Policy::FirstFit;
             for region in self.regions_mut() {
                 if let Some(placement) = region.place(need, align)?
-                    && choice.as_ref().is_none_or(|(_, best)| placement.hole.len < best.hole.len)
+                    && choice.is_none_or(|(_, best)| placement.hole.len < best.hole.len)
                 {
-                    choice = Some((region, placement));
+                    choice = Some((region.into(), placement));
                     if first_fit {
                         break;
                     }
                 }
             }
-            if let Some((region, placement)) = choice {
-                return Ok(take(region, placement, need)?);
+            if let Some((mut region, placement)) = choice {
+                // SAFETY: the region lives as long as the heap, which stays borrowed.
+                return Ok((unsafe { region.as_mut() }, placement));
             }
             self.grow_for(padded(need, align.to).ok_or(AllocError::Exhausted)?, grown)?;
             grown = true;
@@ -270,19 +259,10 @@ impl<S: Source> Heap<S> {
     }
 
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
-    #[inline(never)]
-    pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
-        let result = self.try_free(address);
-        self.repairing(result)
-    }
-
     #[inline(always)]
-    fn try_free(&mut self, address: usize) -> Result<usize, Mistake> {
-        let region = self.region_of(address)?;
-        region.prefetch_for_free(address);
-        let block = region.verify(address)?;
-        region.free(block)?;
-        Ok(bytes(block.len) - HEADER)
+    pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
+        let result = self.region_of(address)?.free(address);
+        self.repairing(result).map(|len| bytes(len) - HEADER)
     }
 
     /// The usable size of the block at `address`, which may be any number at all.

@@ -120,6 +120,14 @@ impl Region {
         }
     }
 
+    /// `place` and `take` in one, for the usual alignment.
+    #[inline(never)]
+    pub(super) fn allocate(&mut self, need: u32) -> Result<Option<NonNull<u8>>, Corrupt> {
+        let Some(hole) = self.list.find_inline(&self.blocks, need)? else { return Ok(None) };
+        let end = self.cut_inline(Placement { hole, at: hole.at }, need)?;
+        Ok(Some(self.put_to_use(hole.at..end)))
+    }
+
     /// Picks a place for `need` granules.
     #[inline(always)]
     pub(super) fn place(
@@ -159,17 +167,26 @@ impl Region {
 
     /// Puts `need` granules to use at a placement.
     #[inline(always)]
-    pub(super) fn take(&mut self, placement: Placement, need: u32) -> Result<Used, Corrupt> {
-        let at = placement.at;
-        let len = self.cut(placement, need)? - at;
-        self.blocks.write_header(at, len, Kind::Used);
+    pub(super) fn take(&mut self, placement: Placement, need: u32) -> Result<NonNull<u8>, Corrupt> {
+        let end = self.cut(placement, need)?;
+        Ok(self.put_to_use(placement.at..end))
+    }
+
+    #[inline(always)]
+    fn put_to_use(&mut self, granules: Range<u32>) -> NonNull<u8> {
+        self.blocks.write_header(granules.start, granules.end - granules.start, Kind::Used);
         self.used_blocks += 1;
-        Ok(Used { at, len })
+        self.blocks.payload(granules.start)
     }
 
     /// Takes at least `need` granules out of a hole and returns where they end.
     #[inline(never)]
-    fn cut(&mut self, Placement { hole, at }: Placement, need: u32) -> Result<u32, Corrupt> {
+    fn cut(&mut self, placement: Placement, need: u32) -> Result<u32, Corrupt> {
+        self.cut_inline(placement, need)
+    }
+
+    #[inline(always)]
+    fn cut_inline(&mut self, Placement { hole, at }: Placement, need: u32) -> Result<u32, Corrupt> {
         ensure(at + need <= hole.end())?;
         self.prefetch_for_cut(hole, at + need);
         ensure(self.starts.contains(hole.at))?;
@@ -214,12 +231,15 @@ impl Region {
         address(pages.start)..address(pages.end)
     }
 
-    #[inline(always)]
-    pub(super) fn free(&mut self, block: Used) -> Result<(), Corrupt> {
-        let whole = self.merge(block.at..block.end())?;
+    /// Frees the block at `address`, which the region contains. Returns its length.
+    #[inline(never)]
+    pub(super) fn free(&mut self, address: usize) -> Result<u32, Mistake> {
+        self.prefetch_for_free(address);
+        let block = self.verify(address)?;
+        let whole = self.merge_inline(block.at..block.end())?;
         self.mark_idle(block.at..block.end(), whole);
         self.used_blocks -= 1;
-        Ok(())
+        Ok(block.len)
     }
 
     #[inline]
@@ -233,6 +253,11 @@ impl Region {
     /// Returns the resulting block.
     #[inline(never)]
     pub(super) fn merge(&mut self, granules: Range<u32>) -> Result<Range<u32>, Corrupt> {
+        self.merge_inline(granules)
+    }
+
+    #[inline(always)]
+    fn merge_inline(&mut self, granules: Range<u32>) -> Result<Range<u32>, Corrupt> {
         let mut gap = self.list.gap_at(&self.blocks, granules.start)?;
         let right = gap.next.filter(|next| next.at == granules.end);
         let left = gap.prev.filter(|prev| prev.end() == granules.start);
