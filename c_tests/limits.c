@@ -111,6 +111,52 @@ TEST_WITH(a_threads_first_call_finds_nothing_left, "MYMALLOC_LIMIT=8M") {
     delete_chain(small);
 }
 
+/* Spares the earliest blocks, which may be in the heap, where freeing them would leave holes. */
+static void free_every_second(struct chain chain) {
+    int passed = 0;
+    for (void **block = chain.first; block && *block; block = *block)
+        if (++passed > 200) {
+            void **next = *block;
+            *block = *next;
+            free(next);
+        }
+}
+
+static struct chain thinned;
+
+static void *fill_then_thin(void *gate) {
+    thinned = new_chain(64, 4 * MIB);
+    pthread_barrier_wait(gate);
+    pthread_barrier_wait(gate);
+    free_every_second(thinned);
+    return NULL;
+}
+
+TEST_WITH(the_last_free_objects_are_those_of_an_ended_thread, "MYMALLOC_LIMIT=8M") {
+    pthread_barrier_t gate;
+    pthread_barrier_init(&gate, NULL, 2);
+    pthread_t thread = start_thread(fill_then_thin, &gate);
+    pthread_barrier_wait(&gate);
+    struct chain rest = new_chain(64, LIMIT);
+    pthread_barrier_wait(&gate);
+    join_thread(thread);
+    struct chain reused = new_chain(64, MIB);
+    CHECK_THAT(reused.bytes, ==, MIB);
+    delete_chain(reused);
+    delete_chain(rest);
+    delete_chain(thinned);
+}
+
+TEST_WITH(realloc_finds_the_last_free_objects, "MYMALLOC_LIMIT=32M") {
+    void *blocks[50];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        CHECK((blocks[i] = malloc(100)));
+    free_every_second(thinned = new_chain(64 * KIB, LIMIT));
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        CHECK(realloc(blocks[i], 64 * KIB));
+    delete_chain(thinned);
+}
+
 TEST(nothing_huge_is_reserved_up_front) {
     churn(1000);
     CHECK_THAT(status_number("VmSize:") * KIB, <, 16 * MIB);

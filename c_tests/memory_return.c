@@ -149,7 +149,8 @@ TEST(idle_threads_cost_little) {
 }
 
 static void check_that_untouched_blocks_stay_unbacked(void) {
-    /* A large and busy heap is where huge pages get used. */
+    /* A large and busy heap is where huge pages get used. It says nothing about this buffer. */
+    CHECK(malloc(200 * KIB));
     new_chain(1000, 32 * MIB);
     size_t before = resident_bytes();
     for (size_t size = MIB; size <= 256 * MIB; size *= 4)

@@ -203,7 +203,9 @@ impl Central {
     fn note_claimed(&mut self, block: Range<usize>, claimed: usize, size: usize) {
         self.fresh_bytes += claimed;
         self.retention.note_claimed(claimed);
-        self.retention.shed += self.note_growth();
+        let shed = self.note_growth();
+        self.retention.note_shed(shed);
+        self.huge_pages.note_neighbour(&block, size);
         if size > self.huge_pages.most_shared() {
             self.huge_pages.consider_block(block, claimed);
         } else if let Some(page) = self.huge_pages.page_ahead(block.end, claimed, size)

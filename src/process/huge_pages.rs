@@ -83,6 +83,18 @@ impl Advisor {
         self.size / 4
     }
 
+    fn is_buffer(&self, size: usize) -> bool {
+        size > MAX_MEDIUM && size <= self.most_shared()
+    }
+
+    /// Pages that other objects take in the buffers' probe would be false evidence.
+    pub fn note_neighbour(&mut self, block: &Range<usize>, size: usize) {
+        let probe = self.buffers.probe;
+        if !self.is_buffer(size) && block.start < probe + self.size / 2 && probe < block.end {
+            (self.buffers.probe, self.buffers.touched) = (0, false);
+        }
+    }
+
     /// After objects of `size` have claimed `bytes` of clean pages up to `frontier`: the huge page
     /// to prepare, if any. It has to be advised before the first header is written into it.
     pub fn page_ahead(
@@ -92,7 +104,7 @@ impl Advisor {
         size: usize,
     ) -> Option<Range<usize>> {
         // Buffers often stay untouched, so they need evidence of their own in every mode.
-        let is_buffer = size > MAX_MEDIUM;
+        let is_buffer = self.is_buffer(size);
         let evidence = if is_buffer { &mut self.buffers } else { &mut self.small };
         let wanted = match self.mode {
             HugePages::Never => false,

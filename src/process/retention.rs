@@ -12,7 +12,7 @@ const FIRST_CEILING: usize = 44 << 20;
 const PEAK_SLACK: usize = 1 << 20;
 const SOON_MS: u64 = 5_000;
 const HALF_LIFE_MS: u64 = 10_000;
-/// While something is learned, the clock is read once in this many frees.
+/// While something is learned or shed, the clock is read once in this many frees.
 const FREES_PER_LOOK: u32 = 256;
 
 pub struct Retention {
@@ -21,7 +21,7 @@ pub struct Retention {
     learned: usize,
     /// Bytes returned lately because the heap took clean pages near its peak. They widen the slack,
     /// or a fragmented heap that churns would return and fault pages for ever.
-    pub shed: usize,
+    shed: usize,
     ceiling_doublings: u32,
     overflowed_ceiling: bool,
     /// Bytes returned lately and not yet wanted again.
@@ -59,7 +59,7 @@ impl Retention {
     #[inline]
     pub fn limit(&mut self, idle: usize, used: usize) -> Option<usize> {
         self.frees = self.frees.wrapping_add(1);
-        if self.learned != 0 && self.frees.is_multiple_of(FREES_PER_LOOK) {
+        if self.learned | self.shed != 0 && self.frees.is_multiple_of(FREES_PER_LOOK) {
             self.decay(now_ms());
         }
         self.stuck = self.stuck.min(idle);
@@ -70,8 +70,15 @@ impl Retention {
     /// After clean pages were put to use: how many of the `idle` bytes to keep, if that is not all.
     /// Idle pages that could not serve a request should not add much to the `peak` of `used` bytes.
     pub fn limit_near_peak(&self, idle: usize, used: usize, peak: usize) -> Option<usize> {
-        let (headroom, slack) = (peak - used, PEAK_SLACK + (peak + self.shed) / 8);
+        let (headroom, slack) = (peak - used, PEAK_SLACK + peak / 8 + self.shed / 16);
         (idle > headroom + slack && self.fixed_allowance.is_none()).then_some(headroom + slack / 2)
+    }
+
+    /// Notes that the purge just noted was for the heap's sake near its peak.
+    pub fn note_shed(&mut self, bytes: usize) {
+        if bytes != 0 {
+            (self.shed, self.decayed_at) = (self.shed + bytes, self.returned_at);
+        }
     }
 
     fn decay(&mut self, now: u64) {

@@ -63,9 +63,8 @@ fn from_central<T>(mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError
         if result.is_some() || trimmed {
             observer::grew();
             let (value, took_fresh_pages) = result?;
-            // Empty slabs that are kept for small objects would serve the next such block.
-            if took_fresh_pages && let Some(cache) = local::own_cache() {
-                cache.tidy::<Process>();
+            if took_fresh_pages {
+                upkeep::recall_spares();
             }
             return Some(value);
         }
@@ -250,7 +249,7 @@ fn new_home(usable: usize, size: usize, sampled: bool) -> Option<NonNull<u8>> {
     if sampled {
         observer::record(block, size);
     }
-    block
+    block.or_else(|| from_slab(size, GRANULE))
 }
 
 #[inline(always)]

@@ -122,6 +122,14 @@ unsafe impl Supplier for Process {
             .any(|other| cache.fill_from::<Self>(other, class))
     }
 
+    #[cold]
+    fn fill_from_anyone(cache: &Cache, class: Class) -> bool {
+        threads::all_caches()
+            .filter(|&other| !core::ptr::eq(other, cache))
+            .inspect(|other| other.lose_patience())
+            .any(|other| cache.fill_from::<Self>(other, class))
+    }
+
     fn cache_count() -> usize {
         threads::seat_count()
     }

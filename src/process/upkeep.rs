@@ -7,6 +7,7 @@ use super::{local, threads};
 use crate::mistake::Mistake;
 use crate::os::lock::sleep_while;
 use crate::os::task;
+use crate::slab::Cache;
 use core::ffi::c_void;
 use core::sync::atomic::AtomicU32;
 
@@ -32,6 +33,14 @@ pub fn trim(pad: usize) -> bool {
         misuse::report(Call::Trim, 0, mistake);
     }
     after.0 > before.0 || after.1 < before.1
+}
+
+/// After a heap block has needed fresh pages: the empty slabs that threads keep could serve the next.
+#[inline(never)]
+pub fn recall_spares() {
+    let Some(own) = local::own_cache() else { return };
+    own.release_spares::<Process>();
+    threads::some_others(own).filter(|other| other.seems_idle()).for_each(Cache::tidy::<Process>);
 }
 
 /// Verifies both heaps and every mapping's header.

@@ -40,6 +40,9 @@ pub unsafe trait Supplier {
     /// Offers [`Cache::fill_from`] some other caches. True if one filled the bin.
     fn fill_from_others(cache: &Cache, class: Class) -> bool;
 
+    /// The same with every cache, however lately it was used, when there is no other memory.
+    fn fill_from_anyone(cache: &Cache, class: Class) -> bool;
+
     /// How many caches there are.
     fn cache_count() -> usize;
 

@@ -138,7 +138,8 @@ impl Cache {
         let class = slab.class();
         let bin = cache.bin(class);
         bin.dry.set(false);
-        bin.drained.set(bin.drained.get().saturating_add(slab.bytes as u32));
+        bin.drained
+            .set(bin.drained.get().saturating_add((slab.bytes as u32).min(TEARDOWN_BYTES / 3)));
         let surplus = {
             let mut shelf = cache.shelf.0.lock();
             slab.freed.store(slab.freed.load(Relaxed) + 1, Relaxed);
@@ -232,6 +233,12 @@ impl Cache {
         bin.close();
     }
 
+    /// Gives back every empty slab.
+    pub fn release_spares<S: Supplier>(&self) {
+        let surplus = self.shelf.0.lock().spares();
+        release::<S>(surplus);
+    }
+
     /// Gives back every cached object and every empty slab.
     pub fn flush<S: Supplier>(&self) {
         self.flush_then::<S>(false);
@@ -279,8 +286,12 @@ impl Cache {
         self.orphaned.load(Relaxed)
     }
 
-    /// Whether the owner has gone without a refill since somebody last asked.
-    fn seems_idle(&self) -> bool {
+    pub fn lose_patience(&self) {
+        self.patience.store(0, Relaxed);
+    }
+
+    /// Whether the owner has gone without a refill since others last asked.
+    pub fn seems_idle(&self) -> bool {
         let Some(left) = self.patience.load(Relaxed).checked_sub(1) else { return true };
         self.patience.store(left, Relaxed);
         false

@@ -47,7 +47,8 @@ impl Cache {
         filled.or_else(|| {
             let is_filled = self.fill_from_ebbing_bins::<S>(class)
                 || S::fill_from_others(self, class)
-                || self.fill_from_new_slab::<S>(class);
+                || self.fill_from_new_slab::<S>(class)
+                || S::fill_from_anyone(self, class);
             is_filled.then_some(class)
         })
     }
@@ -100,6 +101,7 @@ impl Cache {
 
     /// Fills our empty bin from a slab that `other` has left behind, or from objects that were
     /// freed for it while it slept. Its empty slabs go back to the heap.
+    #[inline(never)]
     pub fn fill_from<S: Supplier>(&self, other: &Cache, class: Class) -> bool {
         if !other.seems_idle() {
             return false;

@@ -123,6 +123,10 @@ unsafe impl Supplier for Mock {
         others.any(|other| cache.fill_from::<Self>(other, class))
     }
 
+    fn fill_from_anyone(_: &Cache, _: Class) -> bool {
+        unreachable!("the mock always has a new slab")
+    }
+
     fn cache_count() -> usize {
         caches().count()
     }
