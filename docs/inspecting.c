@@ -2,7 +2,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { REQUESTS = 200000, UPLOADS = 250 };
+enum { REQUESTS = 200000, UPLOADS = 125 };
 
 static void *sessions[REQUESTS];
 static void *uploads[UPLOADS];
@@ -20,7 +20,7 @@ static void authenticate(int request) {
 static void replace_upload(void) {
     int slot = rand() % UPLOADS;
     free(uploads[slot]);
-    uploads[slot] = filled(33000 + rand() % 150000);
+    uploads[slot] = filled(140000 + rand() % 150000);
 }
 
 int main(void) {

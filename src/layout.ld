@@ -20,11 +20,8 @@ SECTIONS
     *(.text.*7process5route* .text.*7process9retention* .text.*recall_spares* .text.*8mymalloc2os6memory*)
     *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
     *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators*)
+    /* Not a segment of its own: pprof cannot symbolise a library with two of code. */
+    *(.text .text.*)
   }
-  /* Lying between, these end the mapping, and so keep the rest from being mapped along with it.
-     .eh_frame_hdr stays out: lld sorts it wrongly when there is code on both sides of it. */
-  .eh_frame : { KEEP(*(.eh_frame)) }
-  .gcc_except_table : { *(.gcc_except_table .gcc_except_table.*) }
-  .text.rare : { *(.text .text.*) }
 }
 INSERT AFTER .init;

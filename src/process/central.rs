@@ -5,7 +5,7 @@ use super::mapped::{MAX_MAPPINGS, Mapping, Mappings};
 use super::misuse::{self, Call};
 use super::options::options;
 use super::page_map;
-use super::retention::Retention;
+use super::retention::{Growth, Retention};
 use crate::backing::{self, System};
 use crate::heap::{self, AllocError, GRANULE, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
@@ -181,7 +181,7 @@ impl Central {
             self.huge_pages.consider_mapping(mapping.pages(), copied_into);
         }
         self.note_peak();
-        self.note_growth();
+        self.note_growth(Growth::Mapping);
     }
 
     #[inline]
@@ -203,8 +203,7 @@ impl Central {
     fn note_claimed(&mut self, block: Range<usize>, claimed: usize, size: usize) {
         self.fresh_bytes += claimed;
         self.retention.note_claimed(claimed);
-        let shed = self.note_growth();
-        self.retention.note_shed(shed);
+        self.note_growth(Growth::Heap);
         self.huge_pages.note_neighbour(&block, size);
         if size > self.huge_pages.most_shared() {
             self.huge_pages.consider_block(block, claimed);
@@ -215,13 +214,15 @@ impl Central {
         }
     }
 
-    /// Returns idle pages that would raise the peak of memory use, and tells how many bytes.
-    fn note_growth(&mut self) -> usize {
+    /// Returns idle pages that would raise the peak of memory use.
+    fn note_growth(&mut self, growth: Growth) {
         let (idle, used) = (self.heap.idle_bytes(), self.heap.used_bytes() + self.mappings.bytes);
-        if let Some(keep) = self.retention.limit_near_peak(idle, used, self.peak_bytes) {
+        if let Some(keep) = self.retention.limit_near_peak(growth, idle, used, self.peak_bytes) {
             self.purge(keep, None);
+            if growth == Growth::Heap {
+                self.retention.note_shed(idle - self.heap.idle_bytes());
+            }
         }
-        idle - self.heap.idle_bytes()
     }
 
     /// Bookkeeping after heap memory was freed.
@@ -326,7 +327,7 @@ impl Central {
             self.huge_pages
                 .consider_growth(self.mappings.verify(block.as_ptr() as usize)?.pages(), tail);
             self.note_peak();
-            self.note_growth();
+            self.note_growth(Growth::Mapping);
         }
         Ok(Resized::Done(block))
     }

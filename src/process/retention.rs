@@ -15,6 +15,13 @@ const HALF_LIFE_MS: u64 = 10_000;
 /// While something is learned or shed, the clock is read once in this many frees.
 const FREES_PER_LOOK: u32 = 256;
 
+/// What has taken clean pages.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Growth {
+    Heap,
+    Mapping,
+}
+
 pub struct Retention {
     /// Set by `M_TRIM_THRESHOLD`, in place of all the rest.
     pub fixed_allowance: Option<usize>,
@@ -67,18 +74,23 @@ impl Retention {
         (idle - self.stuck > allowance).then(|| self.learned.midpoint(allowance).min(allowance))
     }
 
-    /// After clean pages were put to use: how many of the `idle` bytes to keep, if that is not all.
-    /// Idle pages that could not serve a request should not add much to the `peak` of `used` bytes.
-    pub fn limit_near_peak(&self, idle: usize, used: usize, peak: usize) -> Option<usize> {
-        let (headroom, slack) = (peak - used, PEAK_SLACK + peak / 8 + self.shed / 16);
+    /// After growth: how many of the `idle` bytes to keep, if that is not all of them. Idle pages
+    /// that could not serve a request should not add much to the `peak` of `used` bytes.
+    pub fn limit_near_peak(
+        &self,
+        growth: Growth,
+        idle: usize,
+        used: usize,
+        peak: usize,
+    ) -> Option<usize> {
+        let shed = if growth == Growth::Heap { self.shed } else { 0 };
+        let (headroom, slack) = (peak - used, PEAK_SLACK + (peak + shed) / 8);
         (idle > headroom + slack && self.fixed_allowance.is_none()).then_some(headroom + slack / 2)
     }
 
     /// Notes that the purge just noted was for the heap's sake near its peak.
     pub fn note_shed(&mut self, bytes: usize) {
-        if bytes != 0 {
-            (self.shed, self.decayed_at) = (self.shed + bytes, self.returned_at);
-        }
+        (self.shed, self.decayed_at) = (self.shed + bytes, self.returned_at);
     }
 
     fn decay(&mut self, now: u64) {

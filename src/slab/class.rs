@@ -15,10 +15,10 @@ pub const SLAB_UNIT: usize = 16 << 10;
 /// A cache line.
 pub const LINE: usize = 64;
 
-/// One survivor pins its whole slab, so a slab of several units holds no more objects than this.
+/// One survivor pins its whole slab, so a slab of several units holds no more objects than these.
 const MAX_OBJECTS: usize = 256;
+const MAX_LARGE_OBJECTS: usize = 4;
 const MAX_SLAB: usize = 256 << 10;
-const MAX_LARGE_SLAB: usize = 1 << 20;
 /// A thread caches about this many bytes of one class, within these numbers of objects.
 const CACHE_BYTES: usize = 32 << 10;
 const CACHE_OBJECTS: (usize, usize) = (16, 256);
@@ -165,8 +165,12 @@ impl Class {
     /// The largest slab for a thread that already has `owned` bytes of this class. It is a small
     /// share of those, so the unused part of the newest slab never matters.
     pub fn most_slab_bytes(self, owned: usize) -> usize {
-        let most = if self.is_large() { MAX_LARGE_SLAB } else { MAX_SLAB };
-        (owned / 16).min(most).min(self.size() * MAX_OBJECTS) / SLAB_UNIT * SLAB_UNIT
+        let most = if self.is_large() {
+            self.size() * MAX_LARGE_OBJECTS + SLAB_UNIT
+        } else {
+            MAX_SLAB.min(self.size() * MAX_OBJECTS)
+        };
+        (owned / 16).min(most) / SLAB_UNIT * SLAB_UNIT
     }
 
     /// The slab size from `least` to `most` that leaves the smallest share over, roughly, and the

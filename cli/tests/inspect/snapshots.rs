@@ -11,7 +11,7 @@ use std::{
 use crate::support::{Link, Run, Scratch, assert_contains, assert_near, mebibytes};
 
 /// What `fill(BLOCKS, BLOCK_SIZE)` allocates in programs/layouts.c, in MiB.
-const FILLED: f64 = 40e6 / (1 << 20) as f64;
+const FILLED: f64 = 140e6 / (1 << 20) as f64;
 
 fn layouts() -> Scratch {
     let scratch = Scratch::new();
@@ -38,7 +38,8 @@ fn a_snapshot_shows_the_layout_and_not_the_contents() {
     for policy in ["first-fit", "best-fit"] {
         let verdict = verdict_on(&scratch, "holes", &[&format!("POLICY={policy}")]);
         assert_near(in_use(&verdict), FILLED / 4.0, 0.02);
-        for part in [policy, "./layouts", "process heap at exit", "<td>64.0 KiB</td><td>250</td>"] {
+        for part in [policy, "./layouts", "process heap at exit", "<td>256.0 KiB</td><td>250</td>"]
+        {
             assert_contains(&scratch.read("heap.html"), part);
         }
         assert!(!fs::read(scratch.path("heap")).unwrap().windows(4).any(|it| it == b"SSSS"));

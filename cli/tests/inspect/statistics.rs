@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::{Link, Run, Scratch, assert_contains, assert_near, mebibytes};
 
 /// What programs/known.c still holds at exit: half of its objects and half of its blocks.
-const KEPT: u64 = 5000 * 96 + 50 * 100_008;
+const KEPT: u64 = 5000 * 96 + 50 * 140_008;
 
 fn known() -> Scratch {
     let scratch = Scratch::new();

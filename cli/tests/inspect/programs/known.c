@@ -8,7 +8,7 @@
 #define MIB (1 << 20)
 #define STAT(name) mymalloc_stat(MYMALLOC_STAT_##name)
 
-enum { OBJECTS = 10000, OBJECT_SIZE = 96, BLOCKS = 100, BLOCK_SIZE = 100008 };
+enum { OBJECTS = 10000, OBJECT_SIZE = 96, BLOCKS = 100, BLOCK_SIZE = 140008 };
 
 static void *objects[OBJECTS], *blocks[BLOCKS];
 

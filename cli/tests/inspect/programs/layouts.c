@@ -11,7 +11,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-enum { BLOCKS = 1000, BLOCK_SIZE = 40000, OBJECTS = 1 << 20 };
+enum { BLOCKS = 1000, BLOCK_SIZE = 140000, OBJECTS = 1 << 20 };
 
 static void *blocks[OBJECTS];
 
