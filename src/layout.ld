@@ -10,6 +10,9 @@ SECTIONS
     /* A fast path that starts a cache line takes the fewest fetches. */
     . = ALIGN(64); *(.text.malloc .text.__libc_malloc)
     . = ALIGN(64); *(.text.free .text.cfree .text.__libc_free)
+    . = ALIGN(64); *(.text._Znwm)
+    . = ALIGN(64); *(.text._ZdlPv)
+    . = ALIGN(64); *(.text._ZdlPvm)
     *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
     *(.text.*8mymalloc4slab* .text.*mymalloc*7backing* .text.*mymalloc..backing*)

@@ -8,7 +8,7 @@ use core::cell::Cell;
 use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-const OUTBOX_SLOTS: usize = if cfg!(loom) { 1 } else { 64 };
+const OUTBOX_SLOTS: usize = if cfg!(loom) { 1 } else { 256 };
 /// An outbox is sent once it stands for this many bytes.
 const OUTBOX_BYTES: usize = if cfg!(loom) { 32 } else { 256 << 10 };
 

@@ -18,7 +18,7 @@ use core::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
 /// down, and the few objects on the stack must not keep their slabs alive.
 const TEARDOWN_BYTES: u32 = 768 << 10;
 /// After this many, the objects on the stack are given up before the heap is asked for a slab.
-const EBB_BYTES: u32 = 64 << 10;
+const EBB_BYTES: u32 = 32 << 10;
 /// An ended thread's successor usually follows at once, and wants the slabs that hold what it
 /// inherits. So this many searches for a slab pass a fresh orphan by.
 const ORPHAN_PATIENCE: u8 = if cfg!(loom) { 0 } else { 16 };
