@@ -74,7 +74,7 @@ def objects() -> Rows:
 def holes() -> Rows:
     heading = ["2,000 holes", "200,000 holes", "ratio", "target", "result"]
     yield ["instructions per call", *heading]
-    # With slabs on, small holes are free slots; only large ones reach the heap's list.
+    # With slabs on, the holes are free objects in slabs, of a medium and of a large class.
     cases = (("0", 1100), ("1", 1100), ("1", 33_000))
     for policy, (slabs, size) in product(POLICIES, cases):
         # Huge pages could back all of the 20 GB that the large blocks span.
