@@ -148,6 +148,30 @@ TEST(idle_threads_cost_little) {
     CHECK_THAT(resident_while_holding, <, before + 16 * MIB);
 }
 
+static pthread_barrier_t all_filled;
+
+static void *fill_together(void *unused) {
+    struct chain chain = new_chain(400, 2 * MIB);
+    pthread_barrier_wait(&all_filled);
+    delete_chain(chain);
+    return unused;
+}
+
+static size_t cached_bytes(void) {
+    return mymalloc_stat(MYMALLOC_STAT_CACHED_BYTES);
+}
+
+TEST(only_a_few_ended_threads_leave_slabs_to_successors) {
+    pthread_barrier_init(&all_filled, NULL, 32);
+    run_threads(32, fill_together);
+    CHECK_THAT(cached_bytes(), <, MIB);
+    for (int round = 0; round < 4; round++)
+        run_threads(32, fill_together);
+    CHECK_THAT(cached_bytes(), <, 12 * MIB);
+    malloc_trim(0);
+    CHECK_THAT(cached_bytes(), <, MIB);
+}
+
 static void check_that_untouched_blocks_stay_unbacked(void) {
     /* A large and busy heap is where huge pages get used. It says nothing about this buffer. */
     CHECK(malloc(200 * KIB));

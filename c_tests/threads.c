@@ -92,6 +92,20 @@ TEST(caches_are_handed_back_at_thread_exit) {
     CHECK_THAT(live_bytes(), <, 64 * KIB);
 }
 
+static size_t locks_taken_by_short_threads(int count) {
+    size_t before = mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS);
+    while (count--)
+        join_thread(start_thread(fill_caches, NULL));
+    return mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS) - before;
+}
+
+TEST(short_threads_reuse_the_slabs_of_their_predecessors) {
+    if (!slabs_enabled())
+        skip("only slabs do without the lock");
+    locks_taken_by_short_threads(20);
+    CHECK_THAT(locks_taken_by_short_threads(20), <, 20 * 4);
+}
+
 static void resize_elsewhere(void *slot) {
     void **block = slot;
     *block = realloc(*block, 3 * malloc_usable_size(*block));

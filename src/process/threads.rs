@@ -20,6 +20,8 @@ const INLINE_KEYS: libc::pthread_key_t = 32;
 const SEARCH_LENGTH: usize = 4;
 /// How many of the latest vacant seats a new thread may choose from.
 const PREFERENCE_DEPTH: usize = 64;
+/// How many of the latest vacant seats may keep empty slabs for the next thread.
+const WARM_SEATS: usize = 4;
 
 /// A cache and who has it. Seats are never freed; the cells are guarded by the registry's lock.
 #[repr(C)]
@@ -199,6 +201,11 @@ impl Registry {
         self.counts.running -= 1;
     }
 
+    /// The vacant seat that the latest has pushed out of the warm ones.
+    fn cooling_seat(&self) -> Option<&'static Seat> {
+        core::iter::successors(self.vacant, |seat| seat.next_vacant.get()).nth(WARM_SEATS)
+    }
+
     fn exit_key(&mut self) -> Option<libc::pthread_key_t> {
         *self.exit_key.get_or_insert_with(|| {
             let mut key = 0;
@@ -226,7 +233,14 @@ unsafe extern "C" fn leave_seat(seat: *mut c_void) {
     }
     local::retire();
     seat.cache.abandon::<Process>();
-    REGISTRY.lock().vacate(seat);
+    let cooling = {
+        let mut registry = REGISTRY.lock();
+        registry.vacate(seat);
+        registry.cooling_seat()
+    };
+    if let Some(cooling) = cooling {
+        cooling.cache.tidy::<Process>();
+    }
 }
 
 /// Takes every lock, in the order in which they nest, so that the child finds no work half done.

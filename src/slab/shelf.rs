@@ -11,6 +11,8 @@ const MIN_SPARE_BYTES: usize = 128 << 10;
 /// `SHARED_SPARE_BYTES`, within these bounds.
 const LEARNED_SPARE_BYTES: (usize, usize) = (4 << 20, 32 << 20);
 const SHARED_SPARE_BYTES: usize = 128 << 20;
+/// A thread that inherited its shelf leaves up to this much to the next.
+const BEQUEST_BYTES: usize = 4 << 20;
 
 /// A parked slab becomes available again once this share of it is free.
 const REUSE_SHARE: u32 = 16;
@@ -58,6 +60,8 @@ pub struct Shelf {
     surrendered_bytes: usize,
     /// The bytes that other threads have freed here since the owner last refilled.
     pub returned_bytes: usize,
+    /// Whether the shelf has passed from one thread to another, and so is likely to again.
+    pub is_inherited: bool,
 }
 
 // SAFETY: the slabs on a shelf are not tied to a thread.
@@ -73,6 +77,7 @@ impl Shelf {
             learned_bytes: 0,
             surrendered_bytes: 0,
             returned_bytes: 0,
+            is_inherited: false,
         }
     }
 
@@ -269,7 +274,18 @@ impl Shelf {
         }
     }
 
-    pub fn forget_habits(&mut self) {
+    /// All spares. The allowance starts afresh.
+    pub fn clear(&mut self) -> Surplus {
         (self.learned_bytes, self.surrendered_bytes) = (0, 0);
+        self.spares()
+    }
+
+    /// The spares that an ending thread does not leave to a successor.
+    pub fn bequeath(&mut self) -> Surplus {
+        if !self.is_inherited {
+            return self.clear();
+        }
+        self.learned_bytes = self.learned_bytes.min(BEQUEST_BYTES);
+        self.spares_worth(self.spare_bytes.saturating_sub(BEQUEST_BYTES))
     }
 }

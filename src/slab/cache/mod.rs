@@ -244,7 +244,8 @@ impl Cache {
         self.flush_then::<S>(false);
     }
 
-    /// Flushes the cache and leaves it with no thread.
+    /// Flushes the cache and leaves it with no thread. If it came from an earlier thread, some empty
+    /// slabs stay for the next, until `tidy`.
     pub fn abandon<S: Supplier>(&self) {
         self.patience.store(ORPHAN_PATIENCE, Relaxed);
         self.flush_then::<S>(true);
@@ -258,8 +259,7 @@ impl Cache {
             self.orphaned.store(orphaned, Relaxed);
             self.collect(&mut shelf);
             shelf.settle_all();
-            shelf.forget_habits();
-            shelf.spares()
+            if orphaned { shelf.bequeath() } else { shelf.clear() }
         };
         release::<S>(surplus);
     }
@@ -274,7 +274,8 @@ impl Cache {
 
     /// Hands an orphan to the calling thread.
     pub fn claim(&self) {
-        let _shelf = self.shelf.0.lock();
+        let mut shelf = self.shelf.0.lock();
+        shelf.is_inherited = true;
         self.orphaned.store(false, Relaxed);
     }
 }

@@ -265,6 +265,25 @@ fn fill_from_against_exit_and_claim() {
     });
 }
 
+#[test]
+fn bequest_against_tidy() {
+    explore(2 * SIZE, || {
+        let owner = new_cache();
+        owner.abandon::<Mock>();
+        owner.claim();
+        Object::new(owner, SIZE).free(owner);
+        owner.abandon::<Mock>();
+        assert_eq!(slabs_in_use(), 1, "nothing was left to the successor");
+        let visitor = spawn(|| owner.tidy::<Mock>());
+        owner.claim();
+        let a = Object::new(owner, SIZE);
+        join(visitor);
+        let inherited = a.is_in_first_slab();
+        a.free(owner);
+        inherited
+    });
+}
+
 /// A full slab of an owner that seems to sleep, in which one object was freed by `other`.
 fn slab_to_lend_from(owner: &Cache, other: &Cache) -> [Object; 3] {
     let [a, b, c, d] = objects(owner, SIZE);
