@@ -111,8 +111,10 @@ impl Cache {
 
     #[inline(always)]
     fn free_own<S: Supplier>(&self, slab: SlabRef, entry: Entry) {
+        // The state's address takes longest to compute, so the push should not queue behind it.
+        let pushed = slab.bin().push(entry);
         entry.state.set(FREE);
-        if !slab.bin().push(entry) {
+        if !pushed {
             self.count_back::<S>(slab, entry.object);
         }
     }
