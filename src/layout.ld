@@ -19,7 +19,7 @@ SECTIONS
     *(.text.*4heap13Heap* .text.*4heap4bins* .text.*4heap6extent*extend* .text.*4heap6extent*inherit*
       .text.*4heap9free_list* .text.*4heap6growth* .text.*4heap4idle* .text.*4heap6region*)
     *(.text.*7process7threads* .text.*process*supply* .text.*7process7central*
-      .text.*7process10huge_pages* .text.*7process*read_environment* .text.*8mymalloc2os4lock*)
+      .text.*7process10huge_pages* .text.*7options*read_environment* .text.*8mymalloc2os4lock*)
     *(.text.*7process5route* .text.*7process9retention* .text.*recall_spares* .text.*8mymalloc2os6memory*)
     *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
     *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators*)

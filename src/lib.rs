@@ -33,12 +33,15 @@ compile_error!("mymalloc needs 64-bit Linux with glibc");
 mod abi;
 mod backing;
 mod compact;
+mod destination;
 mod explicit;
 mod global;
 mod heap;
 mod inspect;
 mod mistake;
+mod options;
 mod os;
+mod output;
 // Parts of it serve only the C library's interface.
 #[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
 mod process;
@@ -54,4 +57,4 @@ pub use global::MyMalloc;
 pub use heap::Policy;
 pub use mistake::Mistake;
 #[cfg(fuzzing)]
-pub use process::options::Options;
+pub use options::Options;

@@ -1,7 +1,7 @@
 //! Finds the C++ runtime's own definition of an operator that we export.
 
+use crate::destination;
 use crate::inspect::profile::unwind::CallStack;
-use crate::process::output::Sink;
 use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
@@ -80,7 +80,7 @@ impl Fallback {
         let opened = RUNTIMES.iter().filter_map(|&(file, flags)| open(file, flags));
         let mut scopes = core::iter::once(libc::RTLD_NEXT).chain(opened.map(NonNull::as_ptr));
         let Some(found) = scopes.find_map(|scope| self.look_in(scope)) else {
-            Sink::for_diagnostics()
+            destination::for_diagnostics()
                 .complain("operator new or delete needs a C++ runtime, and none is loaded");
             crate::os::task::abort();
         };

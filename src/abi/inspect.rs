@@ -4,6 +4,7 @@ use super::heap::{mymalloc_heap, shared};
 use super::keys::mymalloc_stat_key;
 use super::status::mymalloc_status::{self, *};
 use crate::inspect::{self, Moment, Target};
+use crate::options::options;
 use crate::os::{self, Errno};
 use crate::process;
 use core::ffi::{CStr, c_char, c_int};
@@ -75,7 +76,7 @@ pub unsafe extern "C" fn mymalloc_heap_snapshot(
 /// `path` must be a string or NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mymalloc_profile(path: *const c_char) -> mymalloc_status {
-    if !process::options().profile.is_set() {
+    if !options().profile.is_set() {
         return MYMALLOC_INVALID_ARGUMENT;
     }
     // SAFETY: passed on to the caller.

@@ -1,9 +1,10 @@
 //! What happens at load, at fork and at exit. Allocation works without any of it.
 
+use crate::destination;
 use crate::inspect;
+use crate::options::{self, options};
 use crate::os::task;
-use crate::process::output::Sink;
-use crate::process::{self, options};
+use crate::process;
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -57,7 +58,7 @@ fn start_threads() {
 }
 
 fn complain(problem: &str) {
-    Sink::for_diagnostics().complain(problem);
+    destination::for_diagnostics().complain(problem);
 }
 
 extern "C" fn at_exit(_: *mut c_void) {

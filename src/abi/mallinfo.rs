@@ -2,7 +2,7 @@
 
 use super::malloc::export;
 use crate::os::set_errno;
-use crate::process::output::Sink;
+use crate::output::Sink;
 use crate::process::{self, Census, Setting};
 use core::ffi::c_int;
 use core::fmt::{self, Write};

@@ -2,8 +2,8 @@
 
 use crate::backing::System;
 use crate::heap::{Grant, Source};
+use crate::options::{HugePages, options};
 use crate::os::memory;
-use crate::process::options::{HugePages, options};
 use core::ops::Range;
 
 /// Small, because a program may hold thousands of heaps.

@@ -1,6 +1,6 @@
 //! The encoding that snapshots and profiles share.
 
-use crate::process::output::Sink;
+use crate::output::Sink;
 
 /// Takes bytes. One that can fail keeps the error for later.
 pub trait Encode {

@@ -3,7 +3,7 @@
 use crate::os::file::{self, Fd};
 use crate::os::lock::Lock;
 use crate::os::{Errno, task};
-use crate::process::output::{PathTemplate, Sink};
+use crate::output::{PathTemplate, Sink};
 use core::ffi::CStr;
 use core::fmt;
 

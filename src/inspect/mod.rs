@@ -15,11 +15,12 @@ mod stats;
 pub use files::Target;
 pub use signal::listen_for_signal;
 
+use crate::destination;
+use crate::options::{SnapshotAt, Stats, options};
 use crate::os::Errno;
+use crate::output::{PathTemplate, Text};
+use crate::process;
 use crate::process::observer::{self, Observer};
-use crate::process::options::{SnapshotAt, Stats};
-use crate::process::output::{self, PathTemplate, Sink, Text};
-use crate::process::{self, options};
 use std::sync::OnceLock;
 
 /// Why a file is written. The numbers are those of the snapshot format.
@@ -47,11 +48,11 @@ pub fn start() -> bool {
     let writes_files = options.snapshot.is_set() || options.profile.is_set();
     let reports = writes_files || options.stats != Stats::Off;
     if reports {
-        output::remember_stderr();
+        destination::remember_stderr();
     }
     if options.snapshot_signal.is_some() && !writes_files {
         let problem = "MYMALLOC_SNAPSHOT_SIGNAL needs MYMALLOC_SNAPSHOT or MYMALLOC_PROFILE";
-        Sink::for_diagnostics().complain(problem);
+        destination::for_diagnostics().complain(problem);
     }
     reports
 }
@@ -59,7 +60,7 @@ pub fn start() -> bool {
 pub fn report_at_exit() {
     if process::is_stuck() || profile::is_stuck() || files::is_stuck() {
         let problem = "no report: exit was called while the allocator was interrupted";
-        return Sink::for_exit_report().complain(problem);
+        return destination::for_exit_report().complain(problem);
     }
     stats::report();
     let wanted = !watches_peak() || peak::is_beaten_at_exit();
@@ -79,7 +80,7 @@ fn write_file(
     let result = if name.is_set() { write(Target::Option(name, number), moment) } else { Ok(()) };
     if let Err(errno) = result {
         let (name, reason) = (Text(name.as_bytes()), files::Reason(errno));
-        Sink::for_exit_report().complain(format_args!("cannot write {name}: {reason}"));
+        destination::for_exit_report().complain(format_args!("cannot write {name}: {reason}"));
     }
     result.is_ok()
 }
@@ -114,6 +115,6 @@ pub fn after_fork_in_child() {
 
 /// For every forked child. It waits for no lock.
 pub fn forget_parent() {
-    output::close_stderr_copy();
+    destination::close_stderr_copy();
     peak::forget_parent();
 }

@@ -3,8 +3,9 @@
 //! The steps grow with the heap, so all the snapshots together cost a fixed multiple of the last.
 
 use super::{Moment, snapshot, write_file};
+use crate::options::options;
 use crate::os::lock::Lock;
-use crate::process::{self, options};
+use crate::process;
 
 /// The snapshot is within this fraction of the peak, or within `MIN_STEP`.
 const STEP_DIVISOR: usize = 16;

@@ -4,9 +4,10 @@
 //! for locks like any other, and works while the program idles.
 
 use super::{Moment, profile, snapshot, write_file};
+use crate::options::options;
 use crate::os::lock::{sleep_while, wake_one};
 use crate::os::{preserving_errno, task};
-use crate::process::{options, program_has_ended};
+use crate::process::program_has_ended;
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};

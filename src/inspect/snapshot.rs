@@ -4,9 +4,10 @@ use super::encode::Encode;
 use super::files::{self, Target};
 use super::{Moment, program_name};
 use crate::heap::{Heap, Kind, Policy, Source};
+use crate::options::options;
 use crate::os::{Errno, task};
-use crate::process::output::Sink;
-use crate::process::{self, Extent, options};
+use crate::output::Sink;
+use crate::process::{self, Extent};
 use core::ops::Range;
 
 const MAGIC: &[u8] = b"MYMSNAP\n";

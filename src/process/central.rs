@@ -3,12 +3,12 @@
 use super::huge_pages::Advisor;
 use super::mapped::{MAX_MAPPINGS, Mapping, Mappings};
 use super::misuse::{self, Call};
-use super::options::options;
 use super::page_map;
 use super::retention::{Growth, Retention};
 use crate::backing::{self, System};
 use crate::heap::{self, AllocError, GRANULE, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
+use crate::options::options;
 use crate::os::lock::{Guard, Lock};
 use core::ops::Range;
 use core::ptr::NonNull;

@@ -1,7 +1,7 @@
 //! Where to ask for transparent huge pages: only where the program has shown that it touches what
 //! it allocates, because one touch of a huge page makes all of it resident.
 
-use super::options::HugePages;
+use crate::options::HugePages;
 use crate::os::memory::{self, advise_huge, resident_bytes};
 use crate::slab::MAX_MEDIUM;
 use core::ops::Range;

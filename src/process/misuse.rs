@@ -1,9 +1,9 @@
 //! Reporting a program's mistakes.
 
-use super::options::{OnError, options};
-use super::output::Sink;
+use crate::destination;
 use crate::heap::GRANULE;
 use crate::mistake::Mistake;
+use crate::options::{OnError, options};
 
 /// The call that the program made.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ impl Call {
 #[cold]
 #[inline(never)]
 pub fn report(call: Call, address: usize, mistake: Mistake) {
-    let (sink, call) = (Sink::for_diagnostics(), call.name());
+    let (sink, call) = (destination::for_diagnostics(), call.name());
     match address % GRANULE {
         0 => sink.complain(format_args!("{call}({address:#x}): {mistake}")),
         _ => sink.complain(format_args!(

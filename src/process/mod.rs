@@ -9,8 +9,6 @@ pub mod local;
 mod mapped;
 mod misuse;
 pub mod observer;
-pub mod options;
-pub mod output;
 mod page_map;
 mod retention;
 mod route;
@@ -20,7 +18,6 @@ mod upkeep;
 
 pub use census::{Census, Extent, census, is_stuck, peak_bytes, resident_bytes, survey};
 pub use misuse::Call;
-pub use options::options;
 pub use route::{
     allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_further,
     try_free, try_free_remote, usable_size,

@@ -2,8 +2,8 @@
 
 use super::central::{self, CENTRAL};
 use super::local;
-use super::options::options;
 use super::supply::Process;
+use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
 use crate::os::task::ThreadId;

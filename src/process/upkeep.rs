@@ -75,7 +75,7 @@ pub fn configure(setting: Setting) {
 
 /// Whether only threads of ours are left. They must then end, or the process never would.
 pub fn program_has_ended() -> bool {
-    let options = super::options();
+    let options = crate::options::options();
     let ours =
         usize::from(options.background_purge) + usize::from(options.snapshot_signal.is_some());
     task::threads_after_main().is_some_and(|left| left <= ours)

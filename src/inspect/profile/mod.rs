@@ -8,10 +8,10 @@ pub mod unwind;
 
 use super::Moment;
 use super::files::{self, Target};
+use crate::options::options;
 use crate::os::lock::{Lock, sleep_while, wake_one};
 use crate::os::{Errno, preserving_errno};
 use crate::process::observer::{Countdown, Sampler};
-use crate::process::options;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicU64};
 use sites::{Amount, Sites};

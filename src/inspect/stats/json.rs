@@ -2,7 +2,7 @@
 
 use super::{ClassUse, Figures, Setting, settings};
 use crate::inspect::program_name;
-use crate::process::options;
+use crate::options::options;
 use core::fmt::{self, Display, Write};
 
 const VERSION: usize = 1;

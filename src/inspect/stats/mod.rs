@@ -4,11 +4,12 @@ mod json;
 mod table;
 
 use super::pages::{List, Pages, append};
+use crate::destination;
 use crate::heap::Policy;
+use crate::options::{HugePages, OnError, Options, SnapshotAt, Stats, options};
 use crate::os::{self, task};
-use crate::process::options::{HugePages, OnError, Options, SnapshotAt, Stats};
-use crate::process::output::{PathTemplate, Sink};
-use crate::process::{self, Census, options};
+use crate::output::PathTemplate;
+use crate::process::{self, Census};
 use crate::slab::{CLASSES, Class};
 use core::fmt::{self, Write};
 
@@ -120,7 +121,7 @@ pub fn report() {
         Stats::Json => json::write,
     };
     let figures = Figures::gather();
-    let mut sink = Sink::for_exit_report();
+    let mut sink = destination::for_exit_report();
     // One write keeps the reports of processes that share a destination apart.
     let mut whole = Buffer(List::new_in(Pages));
     match whole.0.try_reserve(16 << 10).ok().and_then(|()| write(&mut whole, &figures).ok()) {

@@ -2,8 +2,8 @@
 
 use super::{Figures, Setting, settings};
 use crate::inspect::program_name;
-use crate::process::options;
-use crate::process::output::Text;
+use crate::options::options;
+use crate::output::Text;
 use crate::slab::CLASSES;
 use core::cmp::Reverse;
 use core::fmt::{self, Display, Write};

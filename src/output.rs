@@ -1,16 +1,11 @@
-//! Where reports go. Nothing here allocates.
+//! File names and buffered writing. Nothing here allocates.
 
-use super::options::options;
-use crate::os::file::{self, Fd, FileId};
-use crate::os::lock::Lock;
+use crate::os::file::{self, Fd};
 use crate::os::{Errno, task};
 use core::ffi::{CStr, c_int};
 use core::fmt::{self, Write};
 
 const PATH_BYTES: usize = libc::PATH_MAX as usize;
-/// Where the copy of standard error goes: the first that the limit on descriptors allows. Scripts
-/// pick round numbers, and bash undoes `exec 200>file` if 200 was open and close-on-exec.
-const SPARE_FDS: [c_int; 3] = [937, 237, 27];
 
 /// A file name in which `%p` stands for the process id and `%%` for a percent sign.
 pub struct PathTemplate {
@@ -76,7 +71,7 @@ impl PathTemplate {
     }
 
     #[inline(never)]
-    fn open(&self, flags: c_int) -> Result<Fd, Errno> {
+    pub fn open(&self, flags: c_int) -> Result<Fd, Errno> {
         let mut path = Self::UNSET;
         Fd::open(self.expand(&mut path, format_args!(""))?, flags)
     }
@@ -85,27 +80,6 @@ impl PathTemplate {
 impl Write for PathTemplate {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         self.push(text.as_bytes()).ok_or(fmt::Error)
-    }
-}
-
-/// Standard error as the program was given it, and a copy that survives its closing.
-static FIRST_STDERR: Lock<Option<(FileId, Option<Fd>)>> = Lock::new(None);
-
-/// Call at start-up if a report will be written at exit.
-pub fn remember_stderr() {
-    let copy = || SPARE_FDS.into_iter().find_map(|lowest| Fd::STDERR.duplicate(lowest).ok());
-    *FIRST_STDERR.lock() = Fd::STDERR.identity().map(|identity| (identity, copy()));
-}
-
-/// Call in a forked child. If it is a daemon, the copy would keep its starter's pipe open for ever.
-pub fn close_stderr_copy() {
-    if let Some(mut first) = FIRST_STDERR.try_lock()
-        && let Some((identity, copy)) = &mut *first
-        // The program may have put a file of its own at that number.
-        && let Some(copy) = copy.take().filter(|copy| copy.identity() == Some(*identity))
-    {
-        // Nothing was written, so nothing can be lost.
-        let _ = copy.close();
     }
 }
 
@@ -127,45 +101,14 @@ impl Sink {
         Self::to(Ok(fd), Some(fd))
     }
 
+    /// Writes to a descriptor that stays open, or fails with the error in its place.
+    pub fn borrowing(fd: Result<Fd, Errno>) -> Self {
+        Self::to(fd, None)
+    }
+
     /// Whatever standard error is now.
     pub fn stderr() -> Self {
-        Self::to(Ok(Fd::STDERR), None)
-    }
-
-    fn output_file_or(fallback: fn() -> Self) -> Self {
-        let path = &options().output;
-        if !path.is_set() {
-            return fallback();
-        }
-        path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).map_or_else(
-            |Errno(errno)| {
-                let mut sink = fallback();
-                let _ = writeln!(
-                    sink,
-                    "mymalloc: cannot open MYMALLOC_OUTPUT={} (errno {errno})",
-                    Text(path.as_bytes())
-                );
-                sink
-            },
-            Self::owning,
-        )
-    }
-
-    /// For a line about something that happens now: `MYMALLOC_OUTPUT`, or standard error.
-    pub fn for_diagnostics() -> Self {
-        Self::output_file_or(Self::stderr)
-    }
-
-    /// For a report at exit: `MYMALLOC_OUTPUT`, or the standard error that the program started
-    /// with. It never goes to a descriptor that has since been reused for another file.
-    pub fn for_exit_report() -> Self {
-        Self::output_file_or(|| {
-            let first = FIRST_STDERR.try_lock().and_then(|first| *first);
-            let fd = first.and_then(|(identity, copy)| {
-                copy.into_iter().chain([Fd::STDERR]).find(|fd| fd.identity() == Some(identity))
-            });
-            Self::to(fd.ok_or(Errno(libc::EBADF)), None)
-        })
+        Self::borrowing(Ok(Fd::STDERR))
     }
 
     pub fn write_bytes(&mut self, bytes: &[u8]) {

@@ -3,9 +3,9 @@
 pub mod environment;
 mod values;
 
-use super::output::{PathTemplate, Sink, Text};
 use crate::heap::Policy;
 use crate::os::lock::Lock;
+use crate::output::{PathTemplate, Sink, Text};
 use core::cell::UnsafeCell;
 use core::ffi::c_int;
 use core::fmt::{self, Write};
