@@ -2,7 +2,10 @@
 #include "harness.h"
 #include "intercept.h"
 
+#include <linux/filter.h>
 #include <stdatomic.h>
+#include <stddef.h>
+#include <sys/prctl.h>
 
 /* Shared with the child that makes the calls. */
 static struct plan {
@@ -155,4 +158,44 @@ TEST(calloc_is_zero_after_a_purge_failed_on_locked_pages) {
         CHECK(overlap(zeroed, 2 * MIB, block + offset, 32 * KIB));
         CHECK(is_zero(zeroed, 2 * MIB));
     }
+}
+
+/* From now on the call reports success and does nothing, as under some emulators. */
+static void ignore_call(int number) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, number, 0, 1),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+    if (prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &(struct sock_fprog){COUNT(rules), rules}) != 0)
+        skip("seccomp filters are not available");
+}
+
+SCENARIO(recycles) {
+    void *blocks[100];
+    for (int round = 0; round < 2; round++) {
+        for (size_t i = 0; i < COUNT(blocks); i++) {
+            CHECK((blocks[i] = calloc(1, 60000)) && is_zero(blocks[i], 60000));
+            memset(blocks[i], 0xff, 60000);
+        }
+        CHECK(malloc(MIB));
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            free(blocks[i]);
+        malloc_trim(0);
+    }
+}
+
+TEST(calloc_is_zero_where_purging_does_nothing) {
+    ignore_call(SYS_madvise);
+    expect_silent_success(run_scenario("recycles", NULL));
+}
+
+TEST(calloc_is_zero_when_purging_stops_working) {
+    test_recycles();
+    ignore_call(SYS_madvise);
+    test_recycles();
+    ignore_call(SYS_mincore);
+    test_recycles();
 }

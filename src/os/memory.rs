@@ -57,11 +57,12 @@ unsafe fn advise(pages: Range<usize>, advice: c_int) -> bool {
 /// Returns pages to the kernel. They read as zero afterwards only if this succeeds.
 ///
 /// # Safety
-/// The pages must be ours and their contents unwanted.
+/// The pages must be ours and writable, and their contents unwanted.
 #[must_use]
 pub unsafe fn discard(pages: Range<usize>) -> bool {
     // SAFETY: passed on to the caller.
-    unsafe { advise(pages, libc::MADV_DONTNEED) }
+    pages.is_empty()
+        || unsafe { super::purge_check::clears(pages.start, || advise(pages, libc::MADV_DONTNEED)) }
 }
 
 /// Asks for, or against, huge pages. False if the kernel has none to offer.

@@ -1,12 +1,12 @@
-//! Every system call the allocator makes.
+//! Every system call the allocator makes, and what it reads of the dynamic loader.
 //!
 //! Calls go straight to the kernel, so they leave errno alone, are never cancellation points,
-//! and cannot be routed through another preloaded library's allocating wrapper.
 
 pub mod file;
 pub mod lock;
 pub mod memory;
 pub mod program_break;
+mod purge_check;
 mod syscall;
 pub mod task;
 pub mod tls;
