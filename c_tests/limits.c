@@ -157,6 +157,48 @@ TEST_WITH(realloc_finds_the_last_free_objects, "MYMALLOC_LIMIT=32M") {
     delete_chain(thinned);
 }
 
+static void ask_in_every_way(size_t size) {
+    void *block = malloc(100), *result = block;
+    CHECK_REFUSED(malloc(size), ENOMEM);
+    CHECK_REFUSED(calloc(1, size), ENOMEM);
+    CHECK_REFUSED(realloc(opaque(block), size), ENOMEM);
+    CHECK_REFUSED(reallocarray(opaque(block), size, 1), ENOMEM);
+    CHECK_REFUSED(memalign(64, size), ENOMEM);
+    CHECK_REFUSED(aligned_alloc(64, size), ENOMEM);
+    CHECK_REFUSED(valloc(size), ENOMEM);
+    CHECK_REFUSED(pvalloc(size), ENOMEM);
+    errno = 0;
+    CHECK(posix_memalign(&result, 64, size) == ENOMEM && errno == ENOMEM && result == block);
+    free(block);
+}
+
+static void check_refusal_returns_nothing(size_t size) {
+    set_context("%zu bytes", size);
+    delete_chain(new_chain(3000, MIB));
+    ask_in_every_way(opaque_size(size));
+    CHECK(mymalloc_stat(MYMALLOC_STAT_RETURNED_BYTES) == 0);
+}
+
+TEST(a_size_beyond_the_address_space_leaves_the_working_set_alone) {
+    check_refusal_returns_nothing(SIZE_MAX - 8);
+    check_refusal_returns_nothing(PTRDIFF_MAX);
+    check_refusal_returns_nothing((size_t)1 << 57);
+    CHECK_REFUSED(memalign((size_t)1 << 62, 1), ENOMEM);
+    CHECK(mymalloc_stat(MYMALLOC_STAT_RETURNED_BYTES) == 0);
+}
+
+TEST_WITH(a_size_beyond_our_limit_leaves_the_working_set_alone, "MYMALLOC_LIMIT=64M") {
+    check_refusal_returns_nothing(LIMIT + 1);
+}
+
+SCENARIO(beyond_the_kernels_limit) {
+    check_refusal_returns_nothing(2 * LIMIT);
+}
+
+TEST(a_size_beyond_the_kernels_limit_leaves_the_working_set_alone) {
+    start_limited(RLIMIT_DATA, "beyond_the_kernels_limit");
+}
+
 TEST(nothing_huge_is_reserved_up_front) {
     churn(1000);
     CHECK_THAT(status_number("VmSize:") * KIB, <, 16 * MIB);

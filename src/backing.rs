@@ -35,6 +35,16 @@ pub fn refund(bytes: usize) {
     HELD.fetch_sub(bytes, Relaxed);
 }
 
+/// Whether a block of `bytes` could not be had even if all that we hold were given back. The kernel
+/// is asked for the difference, which covers the address space, resource limits and overcommit.
+#[cold]
+pub fn is_out_of_reach(bytes: usize) -> bool {
+    let lacking = bytes.saturating_sub(HELD.load(Relaxed));
+    // SAFETY: the pages are new. If they stay mapped, they are merely never used.
+    let unmap = |start: usize| unsafe { memory::unmap(start..start + lacking) };
+    bytes > LIMIT.load(Relaxed) || (lacking != 0 && memory::map(0, lacking).map(unmap).is_none())
+}
+
 /// Maps `len` bytes, a whole number of pages, against the budget.
 pub fn map(hint: usize, len: usize) -> Option<usize> {
     charged(len, || memory::map(hint, len))

@@ -148,7 +148,10 @@ unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size
     if !align.is_power_of_two() || align < size_of::<usize>() {
         return libc::EINVAL;
     }
-    let Some(block) = allocate_aligned(align, size) else { return libc::ENOMEM };
+    let Some(block) = allocate_aligned(align, size) else {
+        set_errno(libc::ENOMEM);
+        return libc::ENOMEM;
+    };
     // SAFETY: the caller passes a place for the result.
     unsafe { *result = block.as_ptr().cast() };
     0

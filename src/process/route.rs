@@ -51,16 +51,20 @@ fn from_slab(size: usize, align: usize) -> Option<NonNull<u8>> {
     cache.pop(class).or_else(|| cache.pop(cache.refill::<Process>(class, align)?))
 }
 
-/// Tries again after taking back all that caches and the heap's top hold.
+/// Tries again after taking back all that caches and the heap's top hold, unless that cannot
+/// make room for `size`.
 #[inline(always)]
-fn from_central<T>(mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError>) -> Option<T> {
+fn from_central<T>(
+    size: usize,
+    mut attempt: impl FnMut(&mut Central) -> Result<T, AllocError>,
+) -> Option<T> {
     let mut trimmed = false;
     loop {
         let result = central::with_retry(|central| {
             let before = central.fresh_bytes;
             attempt(central).map(|value| (value, central.fresh_bytes != before))
         });
-        if result.is_some() || trimmed {
+        if result.is_some() || trimmed || backing::is_out_of_reach(size) {
             observer::grew();
             let (value, took_fresh_pages) = result?;
             if took_fresh_pages {
@@ -85,7 +89,7 @@ pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
 
 #[inline(never)]
 fn allocate_block(size: usize, align: usize, sampled: bool) -> Option<NonNull<u8>> {
-    let block = from_central(|central| central.allocate(size, align));
+    let block = from_central(size.max(align), |central| central.allocate(size, align));
     if sampled {
         observer::record(block, size);
     }
@@ -103,8 +107,8 @@ pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
     {
         return Some(object);
     }
-    let block =
-        from_central(|central| central.allocate_zeroed(size, align)).map(PartlyZeroed::finish);
+    let block = from_central(size.max(align), |central| central.allocate_zeroed(size, align))
+        .map(PartlyZeroed::finish);
     if sampled {
         observer::record(block, size);
     }
@@ -241,11 +245,12 @@ fn new_home(usable: usize, size: usize, sampled: bool) -> Option<NonNull<u8>> {
     {
         return Some(object);
     }
-    let block =
-        from_central(|central| match central.allocate_for_growth(roomy, usable >= size / 2) {
+    let block = from_central(size, |central| {
+        match central.allocate_for_growth(roomy, usable >= size / 2) {
             Err(AllocError::Exhausted) if roomy > size => central.allocate(size, GRANULE),
             result => result,
-        });
+        }
+    });
     if sampled {
         observer::record(block, size);
     }
