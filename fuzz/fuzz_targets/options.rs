@@ -52,8 +52,11 @@ fn apply(options: &mut Options, entry: &[u8]) -> bool {
     let (before, mut complaint) = (state(options), String::new());
     // The environment's strings end at the first NUL.
     let entry = entry.split(|&byte| byte == 0).next().unwrap();
+    let is_glibcs = entry.starts_with(b"MALLOC_") || entry.starts_with(b"GLIBC_TUNABLES=");
     options.apply(entry, &mut complaint).unwrap();
-    if !complaint.is_empty() {
+    if is_glibcs {
+        assert!(complaint.lines().all(|line| line.starts_with("mymalloc: ignoring ")));
+    } else if !complaint.is_empty() {
         assert!(complaint.starts_with("mymalloc: ignoring MYMALLOC_"), "{complaint}");
         assert_eq!(complaint.find('\n'), Some(complaint.len() - 1), "{complaint}");
     }

@@ -133,6 +133,15 @@ impl<S: Source> Heap<S> {
         region.next = self.link_to(region.blocks.base).replace(pointer);
     }
 
+    /// The idle bytes in the free ends of the regions.
+    pub fn idle_top_bytes(&self) -> usize {
+        let idle_at_top = |region: &Region| {
+            let top = region.top().ok()??;
+            Some(region.idle.count_in(region.idle.inner(top.at..top.end())) << region.idle.shift)
+        };
+        self.regions().filter_map(idle_at_top).sum()
+    }
+
     /// Gives all memory back to the source, leaving an empty heap.
     ///
     /// # Safety

@@ -1,17 +1,21 @@
-//! The `MYMALLOC_` variables, read once, at the first call.
+//! The `MYMALLOC_` variables and glibc's, read once, at the first call.
 
 pub mod environment;
+mod glibc;
 mod values;
+
+pub use glibc::Setting;
 
 use crate::heap::Policy;
 use crate::os::lock::Lock;
-use crate::output::{PathTemplate, Sink, Text};
+use crate::output::{PathTemplate, Sink};
 use core::cell::UnsafeCell;
 use core::ffi::c_int;
 use core::fmt::{self, Write};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Release};
-use values::{NO, YES, choice, signal, size, switch};
+use glibc::GlibcSettings;
+use values::{NO, YES, brief, choice, signal, size, switch};
 
 const PREFIX: &[u8] = b"MYMALLOC_";
 
@@ -52,6 +56,7 @@ pub struct Options {
     pub snapshot_at: SnapshotAt,
     pub snapshot_signal: Option<c_int>,
     pub profile_interval: usize,
+    pub glibc: GlibcSettings,
     pub output: PathTemplate,
     pub snapshot: PathTemplate,
     pub profile: PathTemplate,
@@ -116,14 +121,22 @@ impl Options {
         snapshot_at: SnapshotAt::Exit,
         snapshot_signal: None,
         profile_interval: 512 << 10,
+        glibc: GlibcSettings::NONE,
         output: PathTemplate::UNSET,
         snapshot: PathTemplate::UNSET,
         profile: PathTemplate::UNSET,
     };
 
+    /// A pad must leave room under `MYMALLOC_LIMIT` for everything else. `mallopt` takes an int.
+    pub fn largest_top_pad(&self) -> usize {
+        self.limit.map_or(usize::MAX, |limit| limit / 8).min(c_int::MAX as usize)
+    }
+
     /// Applies one `NAME=value`. If it is ours but wrong, it gets a line in `complaints` instead.
     pub fn apply(&mut self, entry: &[u8], complaints: &mut dyn Write) -> fmt::Result {
-        let Some(rest) = entry.strip_prefix(PREFIX) else { return Ok(()) };
+        let Some(rest) = entry.strip_prefix(PREFIX) else {
+            return self.glibc.apply(entry, complaints);
+        };
         let mut parts = rest.splitn(2, |&byte| byte == b'=');
         let (name, value) =
             (parts.next().unwrap_or_default(), parts.next().unwrap_or_default().trim_ascii());
@@ -149,10 +162,6 @@ impl Options {
         }
         Ok(())
     }
-}
-
-fn brief(text: &[u8]) -> Text<'_> {
-    Text(text.get(..80).unwrap_or(text))
 }
 
 struct Shared(UnsafeCell<Options>);
@@ -182,7 +191,12 @@ fn read_environment() {
         // SAFETY: the lock keeps other writers out, and there are no readers yet.
         let options = unsafe { &mut *OPTIONS.0.get() };
         let mut complaints = Sink::stderr();
-        environment::for_each(|entry| options.apply(entry, &mut complaints).unwrap_or(()));
+        environment::for_each(|entry| {
+            // Spares most entries the call.
+            if let [b'M' | b'G', ..] = entry {
+                options.apply(entry, &mut complaints).unwrap_or(());
+            }
+        });
         // With standard error closed there is nobody to complain to.
         let _ = complaints.finish();
     }

@@ -1,6 +1,12 @@
 //! Values as people type them.
 
+use crate::output::Text;
 use core::ffi::c_int;
+
+/// The start of a value, for a complaint.
+pub fn brief(text: &[u8]) -> Text<'_> {
+    Text(text.get(..80).unwrap_or(text))
+}
 
 /// Whether `text` spells `word`, in any letter case and with any `-`, `_` or space.
 fn spells(text: &[u8], word: &str) -> bool {

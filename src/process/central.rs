@@ -8,7 +8,7 @@ use super::retention::{Growth, Retention};
 use crate::backing::{self, System};
 use crate::heap::{self, AllocError, GRANULE, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
-use crate::options::options;
+use crate::options::{Setting, options};
 use crate::os::lock::{Guard, Lock};
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -18,6 +18,8 @@ const MAP_FROM: usize = 32 << 20;
 const REMAP_FROM: usize = 1 << 20;
 /// Freeing a mapping of up to this size sends later blocks of its size to the heap, to be reused.
 const MAX_LEARNED_MAP_FROM: usize = 256 << 20;
+/// glibc's default `M_TOP_PAD`, which spares a loop at the top from faulting in every round.
+const LEAST_TRIM_PAD: usize = 128 << 10;
 
 pub struct Central {
     pub heap: Heap<System>,
@@ -100,6 +102,19 @@ impl Central {
         self.heap = Heap::new(System::with_break(), options().policy);
         self.huge_pages.start(options().huge_pages);
         backing::set_limit(options().limit.unwrap_or(usize::MAX));
+        options().glibc.settings().for_each(|setting| self.apply(setting));
+    }
+
+    pub fn apply(&mut self, setting: Setting) {
+        match setting {
+            Setting::Retain(bytes) => self.retention.trim_threshold = Some(bytes),
+            Setting::TopPad(bytes) => {
+                self.top_pad = bytes.min(options().largest_top_pad());
+                self.heap.source().min_step = self.top_pad;
+            }
+            Setting::MapFrom(bytes) => (self.map_from, self.map_from_is_fixed) = (bytes, true),
+            Setting::MaxMappings(count) => self.max_mappings = count,
+        }
     }
 
     #[inline]
@@ -228,10 +243,27 @@ impl Central {
     /// Bookkeeping after heap memory was freed.
     #[inline]
     pub fn note_freed(&mut self) -> Result<(), Mistake> {
+        if let Some(threshold) = self.retention.trim_threshold {
+            self.trim_top(threshold)?;
+        }
         match self.retention.limit(self.heap.idle_bytes(), self.heap.used_bytes()) {
             Some(keep) => self.give_back(keep, keep.max(self.top_pad)),
             None => Ok(()),
         }
+    }
+
+    /// As glibc does, lowers the break once the top holds `threshold` idle bytes beyond the pad.
+    #[inline(never)]
+    fn trim_top(&mut self, threshold: usize) -> Result<(), Mistake> {
+        let (idle, pad) = (self.heap.idle_bytes(), self.top_pad.max(LEAST_TRIM_PAD));
+        let most = threshold.saturating_add(pad);
+        if idle <= most || self.heap.idle_top_bytes() <= most {
+            return Ok(());
+        }
+        self.huge_pages.withdraw();
+        let lowered = self.heap.shrink(pad);
+        self.retention.total_returned += idle.saturating_sub(self.heap.idle_bytes());
+        lowered
     }
 
     /// Returns all but `keep` idle bytes, lowering the break to `pad` above the highest block.

@@ -23,8 +23,8 @@ pub enum Growth {
 }
 
 pub struct Retention {
-    /// Set by `M_TRIM_THRESHOLD`, in place of all the rest.
-    pub fixed_allowance: Option<usize>,
+    /// Set by `M_TRIM_THRESHOLD`: no less than this is kept.
+    pub trim_threshold: Option<usize>,
     learned: usize,
     /// Bytes returned lately because the heap took clean pages near its peak. They widen the slack,
     /// or a fragmented heap that churns would return and fault pages for ever.
@@ -44,7 +44,7 @@ pub struct Retention {
 impl Retention {
     pub const fn new() -> Self {
         Self {
-            fixed_allowance: None,
+            trim_threshold: None,
             learned: 0,
             shed: 0,
             ceiling_doublings: 0,
@@ -70,7 +70,8 @@ impl Retention {
             self.decay(now_ms());
         }
         self.stuck = self.stuck.min(idle);
-        let allowance = self.fixed_allowance.unwrap_or(BASE_ALLOWANCE + used / 4 + self.learned);
+        let allowance =
+            (BASE_ALLOWANCE + used / 4 + self.learned).max(self.trim_threshold.unwrap_or(0));
         (idle - self.stuck > allowance).then(|| self.learned.midpoint(allowance).min(allowance))
     }
 
@@ -85,7 +86,8 @@ impl Retention {
     ) -> Option<usize> {
         let shed = if growth == Growth::Heap { self.shed } else { 0 };
         let (headroom, slack) = (peak - used, PEAK_SLACK + (peak + shed) / 8);
-        (idle > headroom + slack && self.fixed_allowance.is_none()).then_some(headroom + slack / 2)
+        (idle > (headroom + slack).max(self.trim_threshold.unwrap_or(0)))
+            .then_some(headroom + slack / 2)
     }
 
     /// Notes that the purge just noted was for the heap's sake near its peak.
@@ -138,8 +140,8 @@ impl Retention {
 
     /// Starts afresh, as after the program has asked for everything to be returned.
     pub fn forget(&mut self) {
-        let Self { fixed_allowance, total_returned, stuck, .. } = *self;
-        *self = Self { fixed_allowance, total_returned, stuck, ..Self::new() };
+        let Self { trim_threshold, total_returned, stuck, .. } = *self;
+        *self = Self { trim_threshold, total_returned, stuck, ..Self::new() };
     }
 }
 

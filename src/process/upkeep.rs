@@ -5,8 +5,9 @@ use super::misuse::{self, Call};
 use super::supply::Process;
 use super::{local, threads};
 use crate::mistake::Mistake;
-use crate::os::lock::sleep_while;
+pub use crate::options::Setting;
 use crate::os::task;
+use crate::os::lock::sleep_while;
 use crate::slab::Cache;
 use core::ffi::c_void;
 use core::sync::atomic::AtomicU32;
@@ -51,26 +52,8 @@ pub fn check() -> Result<(), Mistake> {
     central.mappings.check()
 }
 
-/// What `mallopt` can change.
-pub enum Setting {
-    /// The idle bytes to keep.
-    Retain(usize),
-    /// The bytes to add to each growth, and to leave at the top.
-    TopPad(usize),
-    MapFrom(usize),
-    MaxMappings(usize),
-}
-
 pub fn configure(setting: Setting) {
-    let mut central = central::lock();
-    match setting {
-        Setting::Retain(bytes) => central.retention.fixed_allowance = Some(bytes),
-        Setting::TopPad(bytes) => {
-            (central.top_pad, central.heap.source().min_step) = (bytes, bytes)
-        }
-        Setting::MapFrom(bytes) => (central.map_from, central.map_from_is_fixed) = (bytes, true),
-        Setting::MaxMappings(count) => central.max_mappings = count,
-    }
+    central::lock().apply(setting);
 }
 
 /// Whether only threads of ours are left. They must then end, or the process never would.
