@@ -33,6 +33,12 @@ pub fn close_stderr_copy() {
     }
 }
 
+/// The descriptors that reports may be written to, in rising order.
+pub fn descriptors() -> [Fd; 2] {
+    let copy = FIRST_STDERR.try_lock().and_then(|first| first.and_then(|(_, copy)| copy));
+    [Fd::STDERR, copy.unwrap_or(Fd::STDERR)]
+}
+
 fn output_file_or(fallback: fn() -> Sink) -> Sink {
     let path = &options().output;
     if !path.is_set() {

@@ -4,9 +4,10 @@
 //! for locks like any other, and works while the program idles.
 
 use super::{Moment, profile, snapshot, write_file};
+use crate::destination;
 use crate::options::options;
 use crate::os::lock::{sleep_while, wake_one};
-use crate::os::{preserving_errno, task};
+use crate::os::{helper, preserving_errno};
 use crate::process::program_has_ended;
 use core::ffi::{c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
@@ -22,11 +23,15 @@ pub fn listen_for_signal() -> bool {
     REQUESTED.store(0, Relaxed);
     // A child keeps whatever handler the program has put in our place.
     if !INSTALLED.swap(true, Relaxed) {
-        // SAFETY: the handler only stores a word and makes a system call. glibc's `signal`
-        // restarts the calls that it interrupts.
-        preserving_errno(|| unsafe { libc::signal(signal, request as *const () as usize) });
+        // SAFETY: all zeroes is a valid action. The handler only stores a word and makes a call.
+        preserving_errno(|| unsafe {
+            let mut action = mem::zeroed::<libc::sigaction>();
+            (action.sa_sigaction, action.sa_flags) =
+                (request as *const () as usize, libc::SA_RESTART);
+            libc::sigaction(signal, &action, ptr::null_mut())
+        });
     }
-    task::start_thread(serve)
+    helper::start(serve)
 }
 
 extern "C" fn request(_: c_int) {
@@ -36,26 +41,33 @@ extern "C" fn request(_: c_int) {
 
 extern "C" fn serve(_: *mut c_void) -> *mut c_void {
     let options = options();
-    options.snapshot_signal.into_iter().for_each(unblock);
     let mut number = 0;
     while !program_has_ended() {
         sleep_while(&REQUESTED, 0, Some(1));
+        options.snapshot_signal.into_iter().for_each(take_if_pending);
         if REQUESTED.swap(0, Relaxed) != 0 {
             number += 1;
-            write_file(&options.snapshot, Some(number), Moment::Signal, snapshot::of_process);
-            write_file(&options.profile, Some(number), Moment::Signal, profile::write);
+            helper::run_apart(&destination::descriptors(), &mut || {
+                write_file(&options.snapshot, Some(number), Moment::Signal, snapshot::of_process);
+                write_file(&options.profile, Some(number), Moment::Signal, profile::write);
+            });
         }
     }
     ptr::null_mut()
 }
 
-/// Lets this thread take the signal, in case the program blocks it in all of its own.
-fn unblock(signal: c_int) {
-    // SAFETY: the set is plain data, and is emptied before it is used.
+/// Serves a program that blocks the signal in all its threads, unless it has since installed a
+/// handler of its own for it.
+fn take_if_pending(signal: c_int) {
+    // SAFETY: both values are plain data, and are filled before they are used.
     unsafe {
-        let mut only = mem::zeroed();
-        libc::sigemptyset(&mut only);
-        libc::sigaddset(&mut only, signal);
-        libc::pthread_sigmask(libc::SIG_UNBLOCK, &only, ptr::null_mut());
+        let (mut only, mut action) = (mem::zeroed(), mem::zeroed::<libc::sigaction>());
+        libc::sigaction(signal, ptr::null(), &mut action);
+        if action.sa_sigaction == request as *const () as usize {
+            libc::sigemptyset(&mut only);
+            libc::sigaddset(&mut only, signal);
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &only, ptr::null_mut());
+            libc::pthread_sigmask(libc::SIG_BLOCK, &only, ptr::null_mut());
+        }
     }
 }

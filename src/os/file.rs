@@ -74,16 +74,27 @@ pub fn working_directory(buffer: &mut [u8]) -> Option<usize> {
     len.ok()?.checked_sub(1).filter(|_| buffer.first() == Some(&b'/'))
 }
 
-/// Whether `path` names a device, a pipe, a link or anything else but a plain file.
-pub fn is_special(path: &CStr) -> bool {
+/// A link at the end of the path is not followed.
+fn status_of(path: &CStr) -> Option<libc::stat> {
     let mut status = MaybeUninit::<libc::stat>::zeroed();
     let (path, place) = (path.as_ptr() as usize, status.as_mut_ptr() as usize);
     let args = [libc::AT_FDCWD as usize, path, place, libc::AT_SYMLINK_NOFOLLOW as usize];
     // SAFETY: as in `identity`, and the path is NUL-terminated.
-    unsafe {
-        syscall(libc::SYS_newfstatat, args).is_ok()
-            && status.assume_init().st_mode & libc::S_IFMT != libc::S_IFREG
-    }
+    unsafe { syscall(libc::SYS_newfstatat, args).ok().map(|_| status.assume_init()) }
+}
+
+/// Whether `path` names a device, a pipe, a link or anything else but a plain file.
+pub fn is_special(path: &CStr) -> bool {
+    status_of(path).is_some_and(|status| status.st_mode & libc::S_IFMT != libc::S_IFREG)
+}
+
+/// How many directories the directory `path` holds, by its count of links.
+pub fn subdirectories(path: &CStr) -> Option<usize> {
+    (status_of(path)?.st_nlink as usize).checked_sub(2)
+}
+
+pub fn exists(path: &CStr) -> bool {
+    status_of(path).is_some()
 }
 
 pub fn rename(from: &CStr, to: &CStr) -> Result<(), Errno> {

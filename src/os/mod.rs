@@ -3,6 +3,7 @@
 //! Calls go straight to the kernel, so they leave errno alone, are never cancellation points,
 
 pub mod file;
+pub mod helper;
 pub mod lock;
 pub mod memory;
 pub mod program_break;

@@ -1,10 +1,6 @@
 //! Processes, threads and time.
 
-use super::file::Fd;
-use super::syscall::{Errno, preserving_errno, syscall};
-use core::ffi::c_void;
-use core::mem::MaybeUninit;
-use core::ptr;
+use super::syscall::{Errno, syscall};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
 /// The calling process.
@@ -39,18 +35,6 @@ impl ThreadId {
     }
 }
 
-/// How many threads are left, if the main thread has ended.
-pub fn threads_after_main() -> Option<usize> {
-    let mut status = [0; 512];
-    let file = Fd::open(c"/proc/self/stat", libc::O_RDONLY).ok()?;
-    let (len, _) = (file.read(&mut status), file.close());
-    let after_name = status.get(..len.ok()?)?.rsplit(|&byte| byte == b')').next()?;
-    let mut fields = str::from_utf8(after_name).ok()?.split_ascii_whitespace();
-    // The main thread is then a zombie, which the count still includes.
-    fields.next().filter(|&state| state == "Z")?;
-    fields.nth(16)?.parse::<usize>().ok()?.checked_sub(1)
-}
-
 /// Milliseconds on a coarse clock that never goes back.
 pub fn now_ms() -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
@@ -70,28 +54,6 @@ pub fn is_privileged() -> bool {
 pub fn abort() -> ! {
     // SAFETY: glibc's abort does not allocate.
     unsafe { libc::abort() }
-}
-
-/// Starts a thread of our own, with all signals blocked so that it takes none meant for the
-/// program. False if the system refuses.
-pub fn start_thread(run: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
-    const STACK_BYTES: usize = 256 << 10;
-    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: each value is initialised by the first call that is given it.
-    preserving_errno(|| unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-        libc::pthread_attr_init(attributes.as_mut_ptr());
-        libc::pthread_attr_setdetachstate(attributes.as_mut_ptr(), libc::PTHREAD_CREATE_DETACHED);
-        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK_BYTES);
-        // A program with much thread-local storage needs the default stack.
-        let started = [attributes.as_ptr(), ptr::null()].into_iter().any(|attributes| {
-            libc::pthread_create(thread.as_mut_ptr(), attributes, run, ptr::null_mut()) == 0
-        });
-        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
-        started
-    })
 }
 
 // Stable Rust cannot name a weak symbol, and only glibc 2.32 and later have this one.

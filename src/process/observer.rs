@@ -2,6 +2,7 @@
 //! of its calls, and allocations made inside them are not sampled.
 
 use super::local;
+use crate::os::helper;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -55,7 +56,9 @@ pub(super) fn is_due(size: usize) -> bool {
 
 #[cold]
 pub(super) fn record(block: Option<NonNull<u8>>, size: usize) {
-    if let (Some(sampler), Some(block)) = (sampler(), block) {
+    if let (Some(sampler), Some(block)) = (sampler(), block)
+        && !helper::is_allocating()
+    {
         let (until_sample, after_sample) = (local::until_sample(), local::after_sample());
         local::set_until_sample(usize::MAX);
         let next = (sampler.allocated)(
@@ -77,7 +80,9 @@ pub(super) fn freeing(address: usize) {
 
 #[inline]
 pub(super) fn grew() {
-    if let Some(grew) = current().and_then(|observer| observer.grew) {
+    if let Some(grew) = current().and_then(|observer| observer.grew)
+        && !helper::is_allocating()
+    {
         grew();
     }
 }

@@ -6,7 +6,7 @@ use super::supply::Process;
 use super::{local, threads};
 use crate::mistake::Mistake;
 pub use crate::options::Setting;
-use crate::os::task;
+use crate::os::helper;
 use crate::os::lock::sleep_while;
 use crate::slab::Cache;
 use core::ffi::c_void;
@@ -61,7 +61,7 @@ pub fn program_has_ended() -> bool {
     let options = crate::options::options();
     let ours =
         usize::from(options.background_purge) + usize::from(options.snapshot_signal.is_some());
-    task::threads_after_main().is_some_and(|left| left <= ours)
+    helper::threads_after_main().is_some_and(|left| left <= ours)
 }
 
 /// Trims whenever the program has gone a second without asking the heap for anything.
@@ -87,5 +87,5 @@ extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
 
 /// False if the system refuses.
 pub fn start_background_purge() -> bool {
-    task::start_thread(purge_when_idle)
+    helper::start(purge_when_idle)
 }

@@ -1,0 +1,141 @@
+/* The allocator's own threads leave the program's descriptors and signals to the program. */
+#include "harness.h"
+#include "intercept.h"
+
+#include <fcntl.h>
+#include <limits.h>
+#include <sched.h>
+#include <stdatomic.h>
+
+static const struct outcome *with_helpers(const char *scenario, const char *snapshot) {
+    skip_if_emulated("the emulator cannot start threads in the child of a threaded process");
+    setenv("MYMALLOC_SNAPSHOT", snapshot, true);
+    return run_scenario(scenario, "MYMALLOC_BACKGROUND_PURGE=1", "MYMALLOC_SNAPSHOT_SIGNAL=USR2",
+                        NULL);
+}
+
+static bool has_snapshot(int number) {
+    char path[PATH_MAX];
+    snprintf(path, sizeof path, "%s.%d", getenv("MYMALLOC_SNAPSHOT"), number);
+    return access(path, F_OK) == 0;
+}
+
+static void expect_the_lowest_descriptor(void) {
+    close(STDIN_FILENO);
+    CHECK_THAT(open("/dev/null", O_RDONLY), ==, STDIN_FILENO);
+}
+
+static void reopen_in_a_child(void *unused) {
+    (void)unused;
+    for (int i = 0; i < 500; i++)
+        expect_the_lowest_descriptor();
+}
+
+static int fail_close_range(const struct seccomp_data *call) {
+    return call->nr == SYS_close_range ? ENOSYS : 0;
+}
+
+BEFORE_CONSTRUCTORS(act_as_an_old_kernel) {
+    if (strcmp(test, "reopens_without_close_range") == 0)
+        intercept_system_calls(fail_close_range);
+}
+
+static void reopen_during_snapshots(void) {
+    for (int number = 1; number <= 10; number++)
+        for (raise(SIGUSR2); !has_snapshot(number);)
+            expect_the_lowest_descriptor();
+}
+
+SCENARIO(reopens) {
+    for (int child = 0; child < 50; child++)
+        expect_silent_success(run_forked(reopen_in_a_child, NULL));
+    reopen_during_snapshots();
+}
+
+SCENARIO(reopens_while_profiled) {
+    reopen_during_snapshots();
+    _exit(EXIT_SUCCESS);
+}
+
+SCENARIO(reopens_without_close_range) {
+    reopen_during_snapshots();
+}
+
+TEST(open_gives_the_lowest_descriptor) {
+    expect_silent_success(with_helpers("reopens", scratch_file()));
+    setenv("MYMALLOC_PROFILE", scratch_file(), true);
+    setenv("MYMALLOC_PROFILE_INTERVAL", "1", true);
+    expect_silent_success(with_helpers("reopens_while_profiled", scratch_file()));
+}
+
+TEST(also_on_a_kernel_without_close_range) {
+    skip_unless_calls_can_be_intercepted();
+    if (unshare(CLONE_FILES) != 0)
+        skip("the descriptor table cannot be unshared");
+    expect_silent_success(with_helpers("reopens_without_close_range", scratch_file()));
+}
+
+SCENARIO(main_ends_first) {
+    printf("flushed");
+    pthread_exit(NULL);
+}
+
+/* The last thread to end is ours, and runs `exit`. */
+TEST_WITH(exit_handlers_still_have_the_descriptors, "MYMALLOC_SLABS=1") {
+    const struct outcome *outcome = with_helpers("main_ends_first", scratch_file());
+    expect_success(outcome);
+    CHECK(strcmp(outcome->output, "flushed") == 0);
+}
+
+SCENARIO(waits_for_a_complaint) {
+    off_t before = lseek(STDERR_FILENO, 0, SEEK_CUR);
+    for (raise(SIGUSR2); lseek(STDERR_FILENO, 0, SEEK_CUR) == before;)
+        usleep(1000);
+    _exit(EXIT_SUCCESS);
+}
+
+static void complain_into(void *log) {
+    CHECK(dup2(open(log, O_WRONLY), STDERR_FILENO) == STDERR_FILENO);
+    execl(program_path(), program_path(), "waits_for_a_complaint", NULL);
+}
+
+TEST(a_snapshot_that_fails_is_reported) {
+    skip_if_emulated("the test calls exec itself");
+    char *log = strdup(scratch_file());
+    setenv("MYMALLOC_SNAPSHOT", "/dev/null/impossible", true);
+    setenv("MYMALLOC_SNAPSHOT_SIGNAL", "USR2", true);
+    expect_silent_success(run_forked(complain_into, log));
+    CHECK(strstr(read_text(log), "mymalloc: cannot write /dev/null/impossible"));
+}
+
+static atomic_int handled_by;
+
+static void note_thread(int signal) {
+    (void)signal;
+    handled_by = gettid();
+}
+
+static void block_and_send(int signal) {
+    sigset_t only;
+    sigemptyset(&only);
+    sigaddset(&only, signal);
+    CHECK(sigprocmask(SIG_BLOCK, &only, NULL) == 0 && kill(getpid(), signal) == 0);
+}
+
+SCENARIO(blocks_the_signal) {
+    for (block_and_send(SIGUSR2); !has_snapshot(1);)
+        usleep(1000);
+
+    /* The old handler wakes our thread, which finds the program's signals pending. */
+    void (*ours)(int) = signal(SIGUSR2, note_thread);
+    signal(SIGUSR1, note_thread);
+    block_and_send(SIGUSR1);
+    block_and_send(SIGUSR2);
+    for (ours(SIGUSR2); !has_snapshot(2);)
+        usleep(1000);
+    CHECK_THAT(handled_by, ==, 0);
+}
+
+TEST_WITH(a_blocked_signal_is_ours_only_while_the_handler_is, "MYMALLOC_SLABS=1") {
+    expect_silent_success(with_helpers("blocks_the_signal", scratch_file()));
+}
