@@ -3,6 +3,7 @@
 
 mod map;
 mod profiles;
+mod released;
 mod snapshots;
 mod statistics;
 mod support;

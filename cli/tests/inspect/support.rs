@@ -15,6 +15,10 @@ static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
     Path::new(ROOT).join("target/release")
 });
 
+pub fn library() -> PathBuf {
+    LIBRARIES.join("libmymalloc.so")
+}
+
 /// How a test program is built.
 #[derive(Clone, Copy)]
 pub enum Link {
@@ -56,6 +60,13 @@ impl Scratch {
         self.command(env!("CARGO_BIN_EXE_mymalloc"), args)
     }
 
+    /// The command, for the subcommands that preload the library.
+    pub fn with_library(&self, args: &[&str]) -> Command {
+        let mut command = self.mymalloc(args);
+        command.env("LD_LIBRARY_PATH", &*LIBRARIES);
+        command
+    }
+
     /// Builds `programs/NAME.c` as `NAME`, optimised and without frame pointers.
     pub fn compile(&self, name: &str, link: Link) {
         let source = format!("{name}.c");
@@ -66,9 +77,7 @@ impl Scratch {
         cc.arg("-Wl,--build-id").arg(format!("-I{ROOT}/include"));
         match link {
             Link::Plain => cc.arg("-ldl"),
-            Link::Shared => cc
-                .arg(LIBRARIES.join("libmymalloc.so"))
-                .arg(format!("-Wl,-rpath,{}", LIBRARIES.display())),
+            Link::Shared => cc.arg(library()).arg(format!("-Wl,-rpath,{}", LIBRARIES.display())),
             Link::Static => cc.arg("-static").arg(LIBRARIES.join("libmymalloc.a")),
             Link::Plugin => cc.args(["-shared", "-fPIC"]),
         };
