@@ -43,7 +43,7 @@ run: lib
 	@export LD_LIBRARY_PATH="$$PWD/$(OUT)$${LD_LIBRARY_PATH:+:$$LD_LIBRARY_PATH}" \
 		LD_PRELOAD=libmymalloc.so MYMALLOC_STATS="$${MYMALLOC_STATS:-1}"; eval "$$RUN_COMMAND"
 
-test: plain-path test-header test-rust test-c test-workloads
+test: plain-path test-header test-rust test-c test-hosts test-workloads
 
 plain-path:
 	@case $$PWD in *[\ :]*) \
@@ -76,6 +76,7 @@ CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
 lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) fmt --check --manifest-path fuzz/Cargo.toml
+	rustfmt --check --edition 2024 c_tests/hosts/guest/*.rs
 	$(SOURCES) | xargs grep -lIE '^(#!/.*\b|# shellcheck shell=)(ba)?sh$$' | xargs shellcheck
 	ruff check --no-cache .
 	$(SOURCES) | grep '\.py$$' | xargs mypy --strict --cache-dir target/mypy
@@ -92,5 +93,5 @@ clean:
 	$(CARGO) clean
 
 # Each area keeps its own targets.
--include c_tests/tests.mk c_tests/workloads/workloads.mk bench/bench.mk tests/loom.mk \
-	packaging/packaging.mk
+-include c_tests/tests.mk c_tests/hosts/hosts.mk c_tests/workloads/workloads.mk bench/bench.mk \
+	tests/loom.mk packaging/packaging.mk

@@ -9,7 +9,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     // Not `rustc-cdylib-link-arg`: cargo hands that on to the libraries of dependent crates.
     // Blocks and thread destructors outlive a dlclose.
     println!("cargo:rustc-link-arg=-Wl,-z,nodelete");
-    // Makes our fork handlers the first to be registered.
+    // Profiles and reports at exit then cover other libraries' constructors and destructors.
     println!("cargo:rustc-link-arg=-Wl,-z,initfirst");
     // Keeps libgcc_s, which std would bring in, out of every process start. A crate that depends on
     // this one keeps its own unwinder.

@@ -54,7 +54,7 @@ $(TEST_OUT)/%.o: c_tests/%.cpp $(TEST_HEADERS)
 
 $(TEST_OUT)/fixtures/%.so: c_tests/fixtures/%.c
 	@mkdir -p $(@D)
-	@$(CC) -std=gnu11 $(TEST_FLAGS) -shared -o $@ $< -ldl
+	@$(CC) -std=gnu11 $(TEST_FLAGS) -shared -Wl,-rpath,'$$ORIGIN' -o $@ $< -ldl
 
 $(TEST_OUT)/fixtures/libcxx_plugin.so $(TEST_OUT)/fixtures/libcxx_plugin_static.so: \
 		c_tests/fixtures/libcxx_plugin.cpp

@@ -1,7 +1,7 @@
 //! Memory from the system for heaps: the break first, mappings otherwise, within one budget.
 
 use crate::heap::{Grant, Source};
-use crate::os::{memory, program_break};
+use crate::os::{self, memory, program_break};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -107,7 +107,8 @@ impl System {
     }
 
     fn raise_break(&mut self, bytes: usize) -> Option<Grant> {
-        let ours = self.on_break.as_mut()?;
+        // `sbrk` has no lock, so the break has room for one allocator.
+        let ours = self.on_break.as_mut().filter(|_| os::is_process_malloc())?;
         let to_page_end = program_break::current()?.wrapping_neg() & (memory::page_size() - 1);
         let mut memory =
             charged(bytes + to_page_end, || program_break::raise(bytes + to_page_end))?;

@@ -1,7 +1,10 @@
 //! Finds the C++ runtime's own definition of an operator that we export.
 
+use super::replacements::is_our_code;
 use crate::destination;
 use crate::inspect::profile::unwind::CallStack;
+use crate::os::elf::Name;
+use crate::os::loaded;
 use core::ffi::{CStr, c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
@@ -11,44 +14,34 @@ use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 type Operator = unsafe extern "C" fn(usize, usize, usize) -> *mut c_void;
 type Address = NonNull<c_void>;
 
-pub fn is_our_code(address: usize) -> bool {
-    unsafe extern "C" {
-        static __ehdr_start: u8;
-        static _etext: u8;
-    }
-    (&raw const __ehdr_start as usize..&raw const _etext as usize).contains(&address)
-}
-
 /// The C++ runtime's definition of one operator.
 pub struct Fallback {
-    name: &'static CStr,
+    name: Name,
     found: AtomicPtr<c_void>,
 }
 
 impl Fallback {
-    /// `name` ends in NUL.
-    pub const fn new(name: &'static str) -> Self {
-        let Ok(name) = CStr::from_bytes_with_nul(name.as_bytes()) else { panic!("no NUL") };
-        Self { name, found: AtomicPtr::new(ptr::null_mut()) }
+    pub const fn new(name: &str) -> Self {
+        Self { name: Name::new(name), found: AtomicPtr::new(ptr::null_mut()) }
     }
 
-    /// Must be the caller's last act, so that it compiles to a jump and an exception meets no
-    /// frame of ours.
+    /// Enters the loader only the first time, and only if no runtime was loaded ahead of libc.
     #[inline(always)]
-    pub fn call(&self, first: usize, second: usize, third: usize) -> *mut c_void {
+    pub fn call(&self, size: usize, second: usize, third: usize) -> *mut c_void {
         let found = NonNull::new(self.found.load(Relaxed));
-        jump(found.unwrap_or_else(|| self.find_shared()), first, second, third)
+        jump(found.unwrap_or_else(|| self.find_shared()).addr().get(), size, second, third)
     }
 
-    /// The same, but to the very runtime that holds the calling code's new-handler.
+    /// Calls the very runtime that holds the calling code's new-handler.
     #[inline(always)]
-    pub fn call_out_of_memory(&self, first: usize, second: usize, third: usize) -> *mut c_void {
-        jump(self.find_for_caller(), first, second, third)
+    pub fn call_out_of_memory(&self, size: usize, second: usize, third: usize) -> *mut c_void {
+        // Some runtimes round the size up to the alignment, and would wrap a huge one round to 0.
+        jump(self.find_for_caller().addr().get(), size.min(isize::MAX as usize), second, third)
     }
 
     fn look_in(&self, scope: *mut c_void) -> Option<Address> {
         // SAFETY: the scope is an open handle or RTLD_NEXT, and the name ends in NUL.
-        let address = unsafe { libc::dlsym(scope, self.name.as_ptr()) };
+        let address = unsafe { libc::dlsym(scope, self.name.text().as_ptr()) };
         NonNull::new(address).filter(|_| !is_our_code(address as usize))
     }
 
@@ -79,9 +72,10 @@ impl Fallback {
         // The handles stay open, as the address is kept.
         let opened = RUNTIMES.iter().filter_map(|&(file, flags)| open(file, flags));
         let mut scopes = core::iter::once(libc::RTLD_NEXT).chain(opened.map(NonNull::as_ptr));
-        let Some(found) = scopes.find_map(|scope| self.look_in(scope)) else {
+        let linked = loaded::hidden_definition(self.name).and_then(|at| NonNull::new(at as _));
+        let Some(found) = linked.or_else(|| scopes.find_map(|scope| self.look_in(scope))) else {
             destination::for_diagnostics()
-                .complain("operator new or delete needs a C++ runtime, and none is loaded");
+                .complain("operator new needs a C++ runtime, and none is loaded");
             crate::os::task::abort();
         };
         self.found.store(found.as_ptr(), Relaxed);
@@ -90,9 +84,9 @@ impl Fallback {
 }
 
 #[inline(always)]
-fn jump(operator: Address, first: usize, second: usize, third: usize) -> *mut c_void {
-    // SAFETY: this is the operator that the program called, given the same arguments.
-    unsafe { core::mem::transmute::<Address, Operator>(operator)(first, second, third) }
+pub fn jump(operator: usize, first: usize, second: usize, third: usize) -> *mut c_void {
+    // SAFETY: callers pass an operator or an allocation function, with the arguments that it takes.
+    unsafe { core::mem::transmute::<usize, Operator>(operator)(first, second, third) }
 }
 
 fn open(file: &CStr, flags: c_int) -> Option<NonNull<c_void>> {

@@ -5,9 +5,18 @@ mod compact;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
 mod cxx_runtime;
+/// cbindgen:ignore
+#[cfg(all(feature = "replace-operator-new", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod dlfcn;
+/// cbindgen:ignore
+mod fork;
 mod heap;
+/// cbindgen:ignore
+mod helpers;
 mod inspect;
 mod keys;
+/// cbindgen:ignore
+mod libc_symbols;
 /// cbindgen:ignore
 mod lifecycle;
 /// cbindgen:ignore
@@ -19,4 +28,9 @@ mod malloc;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
 mod operators;
+/// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
+mod replacements;
 mod status;
+/// cbindgen:ignore
+mod wrapper;

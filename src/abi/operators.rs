@@ -1,44 +1,24 @@
 //! C++'s `operator new` and `operator delete`, which save the hop through the C++ runtime.
 //!
-//! They handle the plain case only. When memory runs out, or when the program has replaced any
-//! operator or `malloc` itself, they jump to the runtime's own definition, which knows about
-//! new-handlers, exceptions and which operator stands in for which.
+//! When the program has replaced an operator or `malloc` itself, they forward as the standard says.
+//! When memory runs out they jump to the runtime's own definition, which knows about new-handlers
+//! and exceptions. Every forwarding call is the caller's last act, so that it compiles to a jump
+//! and an exception meets no frame of ours.
 
-use super::cxx_runtime::{Fallback, is_our_code};
+use super::cxx_runtime::{Fallback, jump};
+use super::replacements::{Function, none_is_replaced};
 use crate::heap::GRANULE;
 use crate::process::local::{self, DELETE, NEW};
 use crate::process::{self, Call};
 use core::ffi::c_void;
-use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::ptr::{self, NonNull};
 
-unsafe extern "C" {
-    /// What each of our allocation symbols resolves to in this process, ending with 0.
-    static mymalloc_bindings: usize;
-}
-
-#[inline(always)]
-fn none_is_replaced() -> bool {
-    const UNKNOWN: u8 = 0;
-    const OURS: u8 = 1;
-    const REPLACED: u8 = 2;
-    static VERDICT: AtomicU8 = AtomicU8::new(UNKNOWN);
-
-    #[cold]
-    fn judge() {
-        // SAFETY: the table is read only up to its terminator.
-        let bindings =
-            (0..).map(|index| unsafe { (&raw const mymalloc_bindings).add(index).read() });
-        let ours = bindings.take_while(|&address| address != 0).all(is_our_code);
-        VERDICT.store(if ours { OURS } else { REPLACED }, Relaxed);
-    }
-
-    VERDICT.load(Relaxed) == OURS || {
-        if VERDICT.load(Relaxed) == UNKNOWN {
-            judge();
-        }
-        VERDICT.load(Relaxed) == OURS
-    }
+/// One form of `operator new`.
+struct Form {
+    /// What the standard defines it by.
+    basis: Function,
+    throws: bool,
+    runtime: Fallback,
 }
 
 #[inline(never)]
@@ -46,91 +26,120 @@ extern "C" fn new_slowly(
     size: usize,
     second: usize,
     third: usize,
-    fallback: &Fallback,
+    form: &Form,
     align: usize,
 ) -> *mut c_void {
-    if none_is_replaced() && align.is_power_of_two() {
-        local::open_operator_paths();
-        if let Some(block) = process::allocate(size, align) {
-            return block.as_ptr().cast();
-        }
-        // Some runtimes round the size up to the alignment, and would wrap a huge one round to 0.
-        return fallback.call_out_of_memory(size.min(isize::MAX as usize), second, third);
+    if !none_is_replaced() || !align.is_power_of_two() {
+        return forward_new(size, second, third, form, align);
     }
-    fallback.call(size, second, third)
+    local::open_operator_paths();
+    match process::allocate(size, align) {
+        Some(block) => block.as_ptr().cast(),
+        None => form.runtime.call_out_of_memory(size, second, third),
+    }
 }
 
 #[inline(never)]
-extern "C" fn delete_slowly(block: *mut u8, second: usize, third: usize, fallback: &Fallback) {
+extern "C" fn forward_new(
+    size: usize,
+    second: usize,
+    third: usize,
+    form: &Form,
+    align: usize,
+) -> *mut c_void {
+    let target = form.basis.target();
+    let block = match target {
+        Function::Malloc => jump(target.address(), size.max(1), 0, 0),
+        Function::AlignedAlloc => (size.max(1).checked_next_multiple_of(align))
+            .map_or(ptr::null_mut(), |size| jump(target.address(), align, size, 0)),
+        _ if form.throws => return jump(target.address(), size, second, 0),
+        // Only the runtime can catch what a replacement throws.
+        _ => return form.runtime.call(size, second, third),
+    };
+    if block.is_null() { form.runtime.call_out_of_memory(size, second, third) } else { block }
+}
+
+#[inline(never)]
+extern "C" fn delete_slowly(block: *mut u8, align: usize, basis: Function) {
     if !none_is_replaced() {
-        fallback.call(block as usize, second, third);
+        jump(basis.target().address(), block as usize, align, 0);
     } else if let Some(block) = NonNull::new(block) {
         local::open_operator_paths();
         process::free(block, Call::Delete);
     }
 }
 
-macro_rules! fallback {
-    ($name:ident) => {{
-        static FALLBACK: Fallback = Fallback::new(concat!(stringify!($name), "\0"));
-        &FALLBACK
+macro_rules! form {
+    ($name:ident, $basis:ident, $throws:literal) => {{
+        static FORM: Form = Form {
+            basis: Function::$basis,
+            throws: $throws,
+            runtime: Fallback::new(stringify!($name)),
+        };
+        &FORM
     }};
 }
 
-macro_rules! operators {
-    (new: $($new:ident)*; aligned new: $($aligned:ident)*; delete: $($delete:ident)*; delete with two more arguments: $($wide:ident)*;) => {
-        $(#[unsafe(no_mangle)]
-        unsafe extern "C" fn $new(size: usize, tag: usize) -> *mut c_void {
+macro_rules! new {
+    ($($name:ident => $basis:ident, throws: $throws:literal;)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(size: usize, tag: usize) -> *mut c_void {
             match process::try_allocate::<NEW>(size) {
                 Some(object) => object.as_ptr().cast(),
-                None => new_slowly(size, tag, 0, fallback!($new), GRANULE),
+                None => new_slowly(size, tag, 0, form!($name, $basis, $throws), GRANULE),
             }
-        })*
+        }
+    )*};
+}
 
-        $(#[unsafe(no_mangle)]
-        unsafe extern "C" fn $aligned(size: usize, align: usize, tag: usize) -> *mut c_void {
-            new_slowly(size, align, tag, fallback!($aligned), align)
-        })*
+macro_rules! aligned_new {
+    ($($name:ident => $basis:ident, throws: $throws:literal;)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(size: usize, align: usize, tag: usize) -> *mut c_void {
+            new_slowly(size, align, tag, form!($name, $basis, $throws), align)
+        }
+    )*};
+}
 
-        $(#[unsafe(no_mangle)]
-        unsafe extern "C" fn $delete(block: *mut u8, second: usize) {
+/// The argument after the arrow is the alignment, if the form has one.
+macro_rules! delete {
+    ($($name:ident($($argument:tt),*) => $basis:ident($align:expr);)*) => {$(
+        #[unsafe(no_mangle)]
+        unsafe extern "C" fn $name(block: *mut u8, $($argument: usize),*) {
             if !process::try_free::<DELETE>(block) {
-                delete_slowly(block, second, 0, fallback!($delete));
+                delete_slowly(block, $align, Function::$basis);
             }
-        })*
+        }
+    )*};
+}
 
-        $(#[unsafe(no_mangle)]
-        unsafe extern "C" fn $wide(block: *mut u8, second: usize, third: usize) {
-            if !process::try_free::<DELETE>(block) {
-                delete_slowly(block, second, third, fallback!($wide));
-            }
-        })*
+new! {
+    _Znwm => Malloc, throws: true;
+    _Znam => New, throws: true;
+    _ZnwmRKSt9nothrow_t => New, throws: false;
+    _ZnamRKSt9nothrow_t => NewArray, throws: false;
+}
 
-        // In assembly, because the compiler would take our own definitions for granted.
-        core::arch::global_asm!(
-            ".pushsection .data.rel.ro.mymalloc_bindings,\"aw\"",
-            ".globl mymalloc_bindings",
-            ".hidden mymalloc_bindings",
-            ".p2align 3",
-            "mymalloc_bindings: .8byte malloc, free, aligned_alloc",
-            $(concat!(".8byte ", stringify!($new)),)*
-            $(concat!(".8byte ", stringify!($aligned)),)*
-            $(concat!(".8byte ", stringify!($delete)),)*
-            $(concat!(".8byte ", stringify!($wide)),)*
-            ".8byte 0",
-            ".popsection",
-        );
-    };
+aligned_new! {
+    _ZnwmSt11align_val_t => AlignedAlloc, throws: true;
+    _ZnamSt11align_val_t => AlignedNew, throws: true;
+    _ZnwmSt11align_val_tRKSt9nothrow_t => AlignedNew, throws: false;
+    _ZnamSt11align_val_tRKSt9nothrow_t => AlignedNewArray, throws: false;
 }
 
 // A sized delete does not check its size: deleting through a base class with no virtual destructor
 // passes a wrong one, and many working programs do that.
-operators! {
-    new: _Znwm _Znam _ZnwmRKSt9nothrow_t _ZnamRKSt9nothrow_t;
-    aligned new: _ZnwmSt11align_val_t _ZnamSt11align_val_t
-        _ZnwmSt11align_val_tRKSt9nothrow_t _ZnamSt11align_val_tRKSt9nothrow_t;
-    delete: _ZdlPv _ZdaPv _ZdlPvm _ZdaPvm _ZdlPvRKSt9nothrow_t _ZdaPvRKSt9nothrow_t
-        _ZdlPvSt11align_val_t _ZdaPvSt11align_val_t;
-    delete with two more arguments: _ZdlPvmSt11align_val_t _ZdaPvmSt11align_val_t
-        _ZdlPvSt11align_val_tRKSt9nothrow_t _ZdaPvSt11align_val_tRKSt9nothrow_t;
+delete! {
+    _ZdlPv() => Free(0);
+    _ZdlPvm(_) => Delete(0);
+    _ZdlPvRKSt9nothrow_t(_) => Delete(0);
+    _ZdaPv() => Delete(0);
+    _ZdaPvm(_) => DeleteArray(0);
+    _ZdaPvRKSt9nothrow_t(_) => DeleteArray(0);
+    _ZdlPvSt11align_val_t(align) => Free(align);
+    _ZdlPvmSt11align_val_t(_, align) => AlignedDelete(align);
+    _ZdlPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDelete(align);
+    _ZdaPvSt11align_val_t(align) => AlignedDelete(align);
+    _ZdaPvmSt11align_val_t(_, align) => AlignedDeleteArray(align);
+    _ZdaPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDeleteArray(align);
 }

@@ -1,15 +1,21 @@
 //! Every system call the allocator makes, and what it reads of the dynamic loader.
 //!
 //! Calls go straight to the kernel, so they leave errno alone, are never cancellation points,
+//! and cannot be routed through another preloaded library's allocating wrapper.
 
+pub mod elf;
 pub mod file;
 pub mod helper;
+pub mod loaded;
 pub mod lock;
 pub mod memory;
 pub mod program_break;
+mod protection;
 mod purge_check;
 mod syscall;
 pub mod task;
 pub mod tls;
 
+pub use loaded::is_process_malloc;
+pub use protection::protect;
 pub use syscall::{Errno, calls_made, preserving_errno, set_errno};

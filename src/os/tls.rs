@@ -1,13 +1,58 @@
 //! A few thread-local words, reached with no call and no allocation.
 //!
 //! `thread_local!` in a shared library calls `__tls_get_addr`, which is slow and may allocate.
-//! These words use the initial-exec model instead: one offset from the thread pointer.
+//! In libmymalloc.so these words use the initial-exec model instead: one offset from the thread
+//! pointer. Other builds may end up in a plugin, all of whose thread-local data that model would
+//! force into the loader's small reserve. They use TLS descriptors, which the linker turns into a
+//! constant offset in a program.
+
+/// Runs the instruction `$before WORD $after`, where `WORD` is the thread's word number `$index`.
+#[cfg(all(target_arch = "x86_64", feature = "replace-operator-new"))]
+macro_rules! access_word {
+    ($before:literal, $index:ident, $after:literal, $($operands:tt)*) => {
+        core::arch::asm!(
+            "mov {offset}, [rip + mymalloc_thread_words@gottpoff]",
+            concat!($before, "fs:[{offset} + {at}]", $after),
+            offset = out(reg) _, at = const $index * 8, $($operands)*,
+            options(nostack, preserves_flags),
+        )
+    };
+}
+
+/// The first instruction gives a negative offset in a program, and a descriptor's address in a
+/// library. The call then needs an aligned stack clear of the red zone, and before glibc 2.40 it may
+/// overwrite vector registers. All that is kept off the path that programs take.
+#[cfg(all(target_arch = "x86_64", not(feature = "replace-operator-new")))]
+macro_rules! access_word {
+    ($before:literal, $index:ident, $after:literal, $($operands:tt)*) => {
+        core::arch::asm!(
+            "lea rax, [rip + mymalloc_thread_words@tlsdesc]", "test rax, rax", "jns 3f",
+            "2:", concat!($before, "fs:[rax + {at}]", $after),
+            ".subsection 1",
+            "3:", "lea rsp, [rsp - 128]", "push rbp", "mov rbp, rsp", "and rsp, -16",
+            "lea rax, [rip + mymalloc_thread_words@tlsdesc]",
+            "call [rax + mymalloc_thread_words@tlscall]",
+            "leave", "lea rsp, [rsp + 128]", "jmp 2b",
+            ".subsection 0",
+            at = const $index * 8, $($operands)*, out("rax") _,
+            out("zmm0") _, out("zmm1") _, out("zmm2") _, out("zmm3") _, out("zmm4") _,
+            out("zmm5") _, out("zmm6") _, out("zmm7") _, out("zmm8") _, out("zmm9") _,
+            out("zmm10") _, out("zmm11") _, out("zmm12") _, out("zmm13") _, out("zmm14") _,
+            out("zmm15") _, out("zmm16") _, out("zmm17") _, out("zmm18") _, out("zmm19") _,
+            out("zmm20") _, out("zmm21") _, out("zmm22") _, out("zmm23") _, out("zmm24") _,
+            out("zmm25") _, out("zmm26") _, out("zmm27") _, out("zmm28") _, out("zmm29") _,
+            out("zmm30") _, out("zmm31") _, out("k1") _, out("k2") _, out("k3") _,
+            out("k4") _, out("k5") _, out("k6") _, out("k7") _,
+            options(nostack),
+        )
+    };
+}
 
 /// Defines the module `$name` with `get::<I>()` and `set::<I>(value)` over `$pointers` words that
 /// start out as the address of the static `$initial`, followed by `$zeroes` words that start at 0.
 macro_rules! thread_words {
     ($name:ident, $pointers:literal x $initial:path, $zeroes:literal x 0) => {
-        #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+        #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", feature = "replace-operator-new")))]
         core::arch::global_asm!(
             ".pushsection .tdata.mymalloc_thread_words,\"awT\",%progbits",
             ".globl mymalloc_thread_words",
@@ -30,9 +75,8 @@ macro_rules! thread_words {
                 let value;
                 // SAFETY: reads one of this thread's words.
                 unsafe {
-                    core::arch::asm!(
-                        "mov {0}, [rip + mymalloc_thread_words@gottpoff]", "mov {0}, fs:[{0} + {1}]",
-                        out(reg) value, const INDEX * 8, options(nostack, preserves_flags, readonly, pure),
+                    $crate::os::tls::access_word!(
+                        "mov {value}, ", INDEX, "", value = lateout(reg) value, options(readonly, pure)
                     );
                 }
                 value
@@ -43,15 +87,10 @@ macro_rules! thread_words {
             pub fn set<const INDEX: usize>(value: usize) {
                 const { assert!(INDEX < $pointers + $zeroes) };
                 // SAFETY: writes one of this thread's words.
-                unsafe {
-                    core::arch::asm!(
-                        "mov {0}, [rip + mymalloc_thread_words@gottpoff]", "mov fs:[{0} + {1}], {2}",
-                        out(reg) _, const INDEX * 8, in(reg) value, options(nostack, preserves_flags),
-                    );
-                }
+                unsafe { $crate::os::tls::access_word!("mov ", INDEX, ", {value}", value = in(reg) value) };
             }
 
-            #[cfg(target_arch = "aarch64")]
+            #[cfg(all(target_arch = "aarch64", feature = "replace-operator-new"))]
             #[inline(always)]
             fn words() -> *mut usize {
                 let (thread, offset): (usize, usize);
@@ -67,7 +106,8 @@ macro_rules! thread_words {
                 thread.wrapping_add(offset) as *mut usize
             }
 
-            #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+            #[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", feature = "replace-operator-new"))))]
+            #[inline(always)]
             fn words() -> *mut usize {
                 use core::cell::UnsafeCell;
                 #[repr(C)]
@@ -97,4 +137,6 @@ macro_rules! thread_words {
     };
 }
 
+#[cfg(target_arch = "x86_64")]
+pub(crate) use access_word;
 pub(crate) use thread_words;

@@ -1,0 +1,92 @@
+/* glibc allocates under two locks that fork takes after the handlers. This program's own malloc and
+ * realloc stop a thread just there, and another thread forks. */
+#include "harness.h"
+
+#include <gnu/libc-version.h>
+#include <semaphore.h>
+#include <stdatomic.h>
+
+void *__libc_malloc(size_t size);
+void *__libc_realloc(void *block, size_t size);
+
+static _Thread_local bool stops_in_malloc, stops_in_realloc;
+static sem_t may_start, stopped;
+static atomic_bool resumed, forked, forked_too_soon;
+
+static bool main_thread_sleeps(void) {
+    return strstr(read_text("/proc/self/stat"), ") S ");
+}
+
+/* Goes on once the fork has either happened or had to wait, and then needs the allocator's lock. */
+static void stop(bool *wanted) {
+    if (!*wanted)
+        return;
+    *wanted = false;
+    sem_post(&stopped);
+    while (!resumed || !main_thread_sleeps())
+        usleep(1000);
+    forked_too_soon = forked;
+    free(__libc_malloc(MAPPED_SIZE));
+}
+
+void *malloc(size_t size) {
+    stop(&stops_in_malloc);
+    return __libc_malloc(size);
+}
+
+void *realloc(void *block, size_t size) {
+    if (block)
+        stop(&stops_in_realloc);
+    return __libc_realloc(block, size);
+}
+
+/* The last handler before ours. No lock of glibc's is held here, from 2.36 on. */
+static void let_the_thread_stop(void) {
+    sem_post(&may_start);
+    sem_wait(&stopped);
+    resumed = true;
+}
+
+static void fork_while_stopped_in(void *(*work)(void *)) {
+    skip_if_emulated("the emulator makes up /proc/self/stat");
+    CHECK(sem_init(&may_start, 0, 0) == 0 && sem_init(&stopped, 0, 0) == 0);
+    pthread_t thread = start_thread(work, NULL);
+    CHECK(pthread_atfork(let_the_thread_stop, NULL, NULL) == 0);
+    pid_t child = fork();
+    if (child == 0)
+        _exit(pthread_atfork(NULL, NULL, NULL));
+    forked = true;
+    wait_for_success(child);
+    join_thread(thread);
+    CHECK(!forked_too_soon);
+}
+
+/* With eight streams open, popen has to grow its list of those that the shell must not get. */
+static void *open_many_pipes(void *unused) {
+    FILE *pipes[32];
+    size_t count = 0;
+    sem_wait(&may_start);
+    for (stops_in_realloc = true; stops_in_realloc; count++)
+        CHECK(count < COUNT(pipes) && (pipes[count] = popen("exit 0", "r")));
+    while (count)
+        CHECK(pclose(pipes[--count]) == 0);
+    return unused;
+}
+
+TEST(fork_waits_for_popen) {
+    fork_while_stopped_in(open_many_pipes);
+}
+
+/* glibc's list has room for 48 before it allocates. */
+static void *register_many_handlers(void *unused) {
+    sem_wait(&may_start);
+    for (stops_in_malloc = true; stops_in_malloc;)
+        CHECK(pthread_atfork(NULL, NULL, NULL) == 0);
+    return unused;
+}
+
+TEST(fork_waits_for_a_registration) {
+    if (strverscmp(gnu_get_libc_version(), "2.36") < 0)
+        skip("this glibc registers no handler during a fork");
+    fork_while_stopped_in(register_many_handlers);
+}

@@ -1,0 +1,181 @@
+//! The dynamic symbols of a loaded object, read in place. Nothing here locks, allocates or calls
+//! libc, so it works inside the first `malloc` and leaves `dlerror` alone.
+
+use core::ffi::c_char;
+use core::ops::Range;
+use core::sync::atomic::{AtomicPtr, Ordering::Acquire};
+use libc::Elf64_Sym;
+
+const DT_HASH: usize = 4;
+const DT_STRTAB: usize = 5;
+const DT_SYMTAB: usize = 6;
+const DT_GNU_HASH: usize = 0x6fff_fef5;
+const SHN_UNDEF: u16 = 0;
+
+/// A symbol's name, with its GNU hash. It holds no pointer for the loader to relocate at start-up.
+#[derive(Clone, Copy)]
+pub struct Name {
+    /// Padded with NULs.
+    text: [u8; 44],
+    hash: u32,
+}
+
+impl Name {
+    /// For constants: a name that is too long fails the build.
+    pub const fn new(text: &str) -> Self {
+        let (mut name, mut len) = (Self { text: [0; _], hash: 5381 }, 0);
+        assert!(text.len() < name.text.len());
+        while len < text.len() {
+            name.text[len] = text.as_bytes()[len];
+            name.hash = name.hash.wrapping_mul(33).wrapping_add(name.text[len] as u32);
+            len += 1;
+        }
+        name
+    }
+
+    #[cfg(feature = "replace-operator-new")]
+    pub fn text(&self) -> &core::ffi::CStr {
+        core::ffi::CStr::from_bytes_until_nul(&self.text).unwrap_or_default()
+    }
+
+    /// # Safety
+    /// `other` must be a C string.
+    pub unsafe fn is(&self, other: *const c_char) -> bool {
+        for (index, &byte) in self.text.iter().enumerate() {
+            // SAFETY: the comparison stops at the first NUL of either.
+            let theirs = unsafe { *other.cast::<u8>().add(index) };
+            if theirs != byte || byte == 0 {
+                return theirs == byte;
+            }
+        }
+        false
+    }
+}
+
+/// The public start of the loader's `struct link_map`. A reference means that it is still loaded.
+#[repr(C)]
+pub struct Object {
+    /// What the loader added to the addresses in the file.
+    pub bias: usize,
+    pub path: *const c_char,
+    pub dynamic: *const [usize; 2],
+    next: AtomicPtr<Object>,
+}
+
+impl Object {
+    /// # Safety
+    /// The next object must not be unloaded while the result is in use.
+    pub unsafe fn next(&self) -> Option<&'static Object> {
+        // SAFETY: passed on to the caller.
+        unsafe { self.next.load(Acquire).as_ref() }
+    }
+
+    /// None for a static program.
+    #[inline(never)]
+    pub fn symbols(&self) -> Option<Symbols> {
+        let (mut values, mut gnu_hash, mut entry) = ([0; DT_SYMTAB + 1], 0, self.dynamic);
+        if entry.is_null() {
+            return None;
+        }
+        // SAFETY: a dynamic section is an array of tags and values that ends in tag 0.
+        while let [tag @ (1..), value] = unsafe { *entry } {
+            if let Some(slot) = values.get_mut(tag) {
+                *slot = value;
+                if tag == DT_SYMTAB && gnu_hash != 0 && values[DT_STRTAB] != 0 {
+                    break;
+                }
+            } else if tag == DT_GNU_HASH {
+                gnu_hash = value;
+            }
+            entry = entry.wrapping_add(1);
+        }
+        let (table, strings, old_hash) = (values[DT_SYMTAB], values[DT_STRTAB], values[DT_HASH]);
+        // The loader adds the bias in place, unless the section is read-only, as the vDSO's is.
+        let locate = |value: usize| {
+            (value != 0).then(|| if value < self.bias { value + self.bias } else { value })
+        };
+        Some(Symbols {
+            bias: self.bias,
+            table: locate(table)? as *mut Elf64_Sym,
+            strings: locate(strings)? as *const c_char,
+            hash: locate(gnu_hash).or(locate(old_hash))? as *const u32,
+            is_gnu: gnu_hash != 0,
+        })
+    }
+
+    /// The address of the object's own definition of `name`.
+    pub fn find(&self, name: Name) -> Option<usize> {
+        self.symbols()?.find(name)
+    }
+}
+
+pub struct Symbols {
+    bias: usize,
+    table: *mut Elf64_Sym,
+    strings: *const c_char,
+    /// The GNU form: four words of header, a Bloom filter, buckets, and a hash for each symbol
+    /// from the first hashed one on, odd at the end of a bucket. Only the old form's count is used.
+    hash: *const u32,
+    is_gnu: bool,
+}
+
+impl Symbols {
+    fn word(&self, index: usize) -> usize {
+        // SAFETY: every index is worked out from the table's own header and buckets.
+        unsafe { *self.hash.add(index) as usize }
+    }
+
+    /// The indexes of the symbols that no bucket leads to: imports, or all in the old form.
+    fn unhashed(&self) -> Range<usize> {
+        0..self.word(1)
+    }
+
+    /// The indexes of the symbols that `name` may be among, if it is defined.
+    fn bucket(&self, name: Name) -> Range<usize> {
+        if !self.is_gnu {
+            return self.unhashed();
+        }
+        let (count, buckets) = (self.word(0), 4 + 2 * self.word(2));
+        let first = (name.hash as usize).checked_rem(count).map_or(0, |at| self.word(buckets + at));
+        if first == 0 {
+            return 0..0;
+        }
+        let hash_of = |index: usize| self.word(buckets + count + index - self.unhashed().end);
+        let mut last = first;
+        while hash_of(last) & 1 == 0 {
+            last += 1;
+        }
+        // Most searches end here, with no page of the symbols or their names touched.
+        let matches = (first..=last).any(|index| hash_of(index) | 1 == name.hash as usize | 1);
+        if matches { first..last + 1 } else { 0..0 }
+    }
+
+    /// The entry of each version of `name`. A program that is not position-independent gives an
+    /// address to a function that it only imports; that is no definition.
+    pub fn definitions(&self, name: Name) -> impl Iterator<Item = *mut Elf64_Sym> {
+        let symbols = self.bucket(name).map(|index| self.table.wrapping_add(index));
+        // SAFETY: the indexes are within the table, whose names are within the strings.
+        symbols.filter(move |&at| unsafe {
+            (*at).st_shndx != SHN_UNDEF && name.is(self.strings.add((*at).st_name as usize))
+        })
+    }
+
+    #[inline(never)]
+    pub fn find(&self, name: Name) -> Option<usize> {
+        // SAFETY: the entry is in the table.
+        let value = unsafe { (*self.definitions(name).next()?).st_value };
+        Some(self.bias.wrapping_add(value as usize))
+    }
+
+    pub fn imports_any(&self, names: &[Name]) -> bool {
+        let is_wanted = |index: usize| {
+            // SAFETY: the indexes are within the table, whose names are within the strings.
+            unsafe {
+                let symbol = self.table.add(index);
+                let text = self.strings.add((*symbol).st_name as usize);
+                names.iter().any(|name| name.is(text)) && (*symbol).st_shndx == SHN_UNDEF
+            }
+        };
+        self.unhashed().any(is_wanted) || names.iter().any(|&name| self.bucket(name).any(is_wanted))
+    }
+}
