@@ -6,15 +6,18 @@
 #include <semaphore.h>
 #include <stdatomic.h>
 
+void _IO_list_lock(void);
+void _IO_list_unlock(void);
 void *__libc_malloc(size_t size);
 void *__libc_realloc(void *block, size_t size);
 
-static _Thread_local bool stops_in_malloc, stops_in_realloc;
+static _Thread_local bool stops_in_malloc, stops_in_realloc, holds_the_streams;
 static sem_t may_start, stopped;
 static atomic_bool resumed, forked, forked_too_soon;
 
-static bool main_thread_sleeps(void) {
-    return strstr(read_text("/proc/self/stat"), ") S ");
+static void wait_until_the_fork_sleeps(void) {
+    while (!resumed || !strstr(read_text("/proc/self/stat"), ") S "))
+        usleep(1000);
 }
 
 /* Goes on once the fork has either happened or had to wait, and then needs the allocator's lock. */
@@ -22,9 +25,11 @@ static void stop(bool *wanted) {
     if (!*wanted)
         return;
     *wanted = false;
-    sem_post(&stopped);
-    while (!resumed || !main_thread_sleeps())
-        usleep(1000);
+    if (holds_the_streams)
+        _IO_list_unlock();
+    else
+        sem_post(&stopped);
+    wait_until_the_fork_sleeps();
     forked_too_soon = forked;
     free(__libc_malloc(MAPPED_SIZE));
 }
@@ -77,9 +82,14 @@ TEST(fork_waits_for_popen) {
     fork_while_stopped_in(open_many_pipes);
 }
 
-/* glibc's list has room for 48 before it allocates. */
+/* glibc's list has room for 48 before it allocates. It is unlocked only while a handler runs, so
+ * ours is held up meanwhile, at the list of streams. */
 static void *register_many_handlers(void *unused) {
     sem_wait(&may_start);
+    _IO_list_lock();
+    holds_the_streams = true;
+    sem_post(&stopped);
+    wait_until_the_fork_sleeps();
     for (stops_in_malloc = true; stops_in_malloc;)
         CHECK(pthread_atfork(NULL, NULL, NULL) == 0);
     return unused;

@@ -99,6 +99,7 @@ __attribute__((constructor)) static void count_faults_on_any_allocator(void) {
     size_t size, count;
     int below;
     if (sscanf(getenv("LOOP") ?: "", "%zu %zu %d", &size, &count, &below) == 3) {
+        CHECK(mallopt(M_TRIM_THRESHOLD, 128 * KIB) == 1);
         size_t faults = faults_in_a_loop(size, count, below);
         dprintf(STDOUT_FILENO, "%zu %d", faults, mymalloc_stat != NULL);
         _exit(EXIT_SUCCESS);
@@ -114,8 +115,7 @@ static size_t faults_of(const struct outcome *outcome, int on_mymalloc) {
 }
 
 /* glibc trims only the top, and keeps 128 KiB there. */
-TEST_WITH(a_low_trim_threshold_costs_no_more_faults_than_on_glibc,
-          "MALLOC_TRIM_THRESHOLD_=131072") {
+TEST(a_low_trim_threshold_costs_about_as_many_faults_as_on_glibc) {
     static const char *const loops[] = {"500 4000 1",  "3000 400 1", "100000 30 1",
                                         "100000 1 0", "3000 40 0",  "3000 400 0"};
     skip_if_emulated("the faults are the emulator's");

@@ -6,6 +6,8 @@
 #include <limits.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <sys/inotify.h>
+#include <sys/stat.h>
 
 static const struct outcome *with_helpers(const char *scenario, const char *snapshot) {
     skip_if_emulated("the emulator cannot start threads in the child of a threaded process");
@@ -40,25 +42,36 @@ BEFORE_CONSTRUCTORS(act_as_an_old_kernel) {
         intercept_system_calls(fail_close_range);
 }
 
-static void reopen_during_snapshots(void) {
-    for (int number = 1; number <= 10; number++)
-        for (raise(SIGUSR2); !has_snapshot(number);)
-            expect_the_lowest_descriptor();
+/* The snapshot goes to a full pipe, so its writer stops with the file open. */
+static void reopen_during_a_snapshot(void) {
+    char path[PATH_MAX], event[sizeof(struct inotify_event) + NAME_MAX + 1];
+    snprintf(path, sizeof path, "%s.1", getenv("MYMALLOC_SNAPSHOT"));
+    CHECK(mkfifo(path, 0600) == 0);
+    int pipe = open(path, O_RDWR | O_NONBLOCK), watcher = inotify_init();
+    while (write(pipe, path, sizeof path) > 0)
+        continue;
+    CHECK(inotify_add_watch(watcher, path, IN_OPEN) >= 0);
+    close(STDIN_FILENO);
+    CHECK(raise(SIGUSR2) == 0 && read(watcher, event, sizeof event) > 0);
+    CHECK_THAT(open("/dev/null", O_RDONLY), ==, STDIN_FILENO);
+    _exit(EXIT_SUCCESS);
 }
 
 SCENARIO(reopens) {
     for (int child = 0; child < 50; child++)
         expect_silent_success(run_forked(reopen_in_a_child, NULL));
-    reopen_during_snapshots();
+    reopen_during_a_snapshot();
 }
 
 SCENARIO(reopens_while_profiled) {
-    reopen_during_snapshots();
+    for (int number = 1; number <= 10; number++)
+        for (raise(SIGUSR2); !has_snapshot(number);)
+            expect_the_lowest_descriptor();
     _exit(EXIT_SUCCESS);
 }
 
 SCENARIO(reopens_without_close_range) {
-    reopen_during_snapshots();
+    reopen_during_a_snapshot();
 }
 
 TEST(open_gives_the_lowest_descriptor) {

@@ -139,7 +139,7 @@ TEST(impossible_sizes_give_enomem) {
             CHECK_REFUSED(aligned_alloc(alignment, size), ENOMEM);
             errno = EDOM;
             CHECK_THAT(posix_memalign(&untouched, alignment, size), ==, ENOMEM);
-            CHECK(untouched == &size && errno == EDOM);
+            CHECK(untouched == &size && errno == ENOMEM);
         }
     }
 }

@@ -1,3 +1,4 @@
+#define _GNU_SOURCE
 #include "common.h"
 
 #include <dlfcn.h>
@@ -49,9 +50,11 @@ bool is_filled(const void *block, int byte, size_t size) {
 
 struct malloc_family glibc_family(void) {
     void *libc = dlopen(LIBC_SO, RTLD_NOW | RTLD_NOLOAD);
-    REQUIRE(libc);
-    struct malloc_family family = {dlsym(libc, "malloc"), dlsym(libc, "free"),
-                                   dlsym(libc, "mallinfo2")};
+    /* Through mymalloc's wrapper of dlsym, libc's handle would give mymalloc's functions. */
+    void *(*find)(void *, const char *) = dlvsym(RTLD_DEFAULT, "dlsym", "GLIBC_2.34");
+    REQUIRE(libc && find);
+    struct malloc_family family = {find(libc, "malloc"), find(libc, "free"),
+                                   find(libc, "mallinfo2")};
     REQUIRE(family.malloc && family.free && family.info);
     return family;
 }
