@@ -1,14 +1,18 @@
-"""The workloads, sized to take about a second each on glibc."""
+"""The workloads, sized to take about a second each on a typical allocator."""
 
 import shutil
 import socket
 import sys
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
+from functools import cache
 
-from common import BUILD, ROOT, words
+from common import BUILD, MIB, ROOT, words
 
 INPUTS = ROOT / "bench/workloads"
+# Under `with_threads`, a thread does this many times less than in a race.
+SHARES = 16
 
 
 @dataclass(frozen=True)
@@ -18,18 +22,61 @@ class Workload:
     environment: dict[str, str] = field(default_factory=dict)
     # The programs that it needs, and the Debian package of each.
     packages: dict[str, str] = field(default_factory=dict)
+    # If it is threaded: a command for any number of threads, each doing a fixed share.
+    with_threads: Callable[[int], list[str]] | None = None
+
+
+def built(program: str, *arguments: object) -> list[str]:
+    return [str(BUILD / "workloads" / program), *map(str, arguments)]
 
 
 def synthetic(name: str, program: str, *arguments: object) -> Workload:
-    return Workload(name, [str(BUILD / "workloads" / program), *map(str, arguments)])
+    return Workload(name, built(program, *arguments))
+
+
+def threaded(
+    name: str,
+    program: str,
+    lanes: int,
+    work: int,
+    *rest: object,
+    lane_threads: int = 1,
+    crowded_rest: Sequence[object] = (),
+) -> Workload:
+    """`crowded_rest` replaces `rest` where 64 threads would need too much memory."""
+
+    def with_threads(count: int) -> list[str]:
+        arguments = crowded_rest or rest
+        return built(program, count // lane_threads, work // SHARES, *arguments)
+
+    is_threaded = lanes * lane_threads > 1
+    command = built(program, lanes, work, *rest)
+    return Workload(name, command, with_threads=with_threads if is_threaded else None)
+
+
+def with_one_and_two_threads(
+    name: str,
+    program: str,
+    work: int,
+    *rest: object,
+    crowded_rest: Sequence[object] = (),
+) -> list[Workload]:
+    return [
+        threaded(f"{name}-{n}t", program, n, work, *rest, crowded_rest=crowded_rest)
+        for n in (1, 2)
+    ]
 
 
 def real(name: str, package: str, *command: object, **environment: str) -> Workload:
     return Workload(name, [*map(str, command)], environment, {str(command[0]): package})
 
 
-def with_one_and_two_threads(name: str, program: str, *rest: object) -> list[Workload]:
-    return [synthetic(f"{name}-{count}t", program, count, *rest) for count in (1, 2)]
+def real_threaded(
+    name: str, package: str, command: Callable[[int, int], list[str]], work: int
+) -> Workload:
+    """`command` takes the number of threads and the work of each."""
+    workload = real(name, package, *command(2, work))
+    return replace(workload, with_threads=lambda count: command(count, work // SHARES))
 
 
 def free_port() -> int:
@@ -38,7 +85,7 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def all_workloads() -> list[Workload]:
+def core_programs() -> list[Workload]:
     python = ["/usr/bin/python3", INPUTS / "records.py"]
     compiler = ["g++", "-O1", "-S", "-o", "-", INPUTS / "containers.cpp"]
     sqlite = ["sqlite3", "-bail", ":memory:", f".read '{INPUTS / 'orders.sql'}'"]
@@ -54,16 +101,41 @@ def all_workloads() -> list[Workload]:
             [str(INPUTS / "redis.sh"), str(free_port()), "100000"],
             packages={"redis-server": "redis-server", "redis-benchmark": "redis-tools"},
         ),
-        *with_one_and_two_threads("tiny", "tiny", 60_000_000),
-        *with_one_and_two_threads("fifo", "batches", 30_000_000, "fifo"),
-        *with_one_and_two_threads("lifo", "batches", 30_000_000, "lifo"),
-        *with_one_and_two_threads("random-1k", "replace", 5_000_000, 100_000, 1024),
-        *with_one_and_two_threads("random-32k", "replace", 3_000_000, 20_000, 32768),
-        synthetic("server", "server", 2, 150),
-        synthetic("producers", "producers", 1, 5000),
-        synthetic("swap", "swap", 2, 5_000_000),
-        synthetic("false-sharing", "false_sharing", 2, 800_000),
-        synthetic("64-threads", "replace", 64, 500_000, 2000, 1024),
+    ]
+
+
+def further_programs() -> list[Workload]:
+    def perl(threads: int, requests: int) -> list[str]:
+        return ["perl", str(INPUTS / "sessions.pl"), str(threads), str(requests)]
+
+    def rocksdb(threads: int, operations: int) -> list[str]:
+        cache = [f"-cache_size={16 * MIB}", "-value_bytes=512"]
+        work = [f"-threads={threads}", f"-ops_per_thread={operations}"]
+        return ["cache_bench", *cache, *work]
+
+    yosys = ["yosys", "-q", "-p", "synth -top filter -noabc", INPUTS / "filter.v"]
+    return [
+        real("ruby", "ruby", "ruby", INPUTS / "documents.rb"),
+        real("yosys", "yosys", *yosys),
+        real_threaded("perl", "perl", perl, 30_000),
+        real_threaded("rocksdb", "rocksdb-tools", rocksdb, 300_000),
+    ]
+
+
+def core_patterns() -> list[Workload]:
+    both = with_one_and_two_threads
+    fewer = (2000, 32768)
+    return [
+        *both("tiny", "tiny", 60_000_000),
+        *both("fifo", "batches", 30_000_000, "fifo"),
+        *both("lifo", "batches", 30_000_000, "lifo"),
+        *both("random-1k", "replace", 5_000_000, 100_000, 1024),
+        *both("random-32k", "replace", 3_000_000, 20_000, 32768, crowded_rest=fewer),
+        threaded("server", "server", 2, 150),
+        threaded("producers", "producers", 1, 5000, lane_threads=2),
+        threaded("swap", "swap", 2, 5_000_000),
+        threaded("false-sharing", "false_sharing", 2, 800_000),
+        threaded("64-threads", "replace", 64, 500_000, 2000, 1024),
         synthetic("buffers", "buffers", 200),
         synthetic("realloc", "growth", 15),
         synthetic("c++", "containers", 10),
@@ -72,22 +144,65 @@ def all_workloads() -> list[Workload]:
     ]
 
 
+def every_size_and_call() -> list[Workload]:
+    both = with_one_and_two_threads
+    tensors = (4, 1024, 6)
+    return [
+        *both("heads", "large", 1_000_000, 8, 128, 4, 4),
+        *both("doubling", "responses", 80_000),
+        *both("strings", "strings", 2_000_000),
+        *both("aligned-large", "other_calls", 1_000_000, 64, "aligned_alloc"),
+        *both("aligned-small", "other_calls", 20_000_000, 1000, "posix_memalign"),
+        *both("calloc", "other_calls", 10_000_000, 1000, "calloc"),
+        *both("usable-size", "other_calls", 20_000_000, 1000, "malloc_usable_size"),
+        *both("tasks", "tasks", 6000),
+        *both("tensors", "large", 250, *tensors, 65536, crowded_rest=(*tensors, 4)),
+        *both("held-6g", "held", 30_000_000, 6),
+        *both("held-60g", "held", 30_000_000, 60),
+    ]
+
+
+def small_objects() -> list[Workload]:
+    return [
+        *(
+            threaded(f"batch-{length}", "equal_batches", 1, 60_000_000, length)
+            for length in (25, 100, 400, 1600)
+        ),
+        threaded("exchange", "exchange", 2, 8_000_000),
+    ]
+
+
+@cache
+def groups() -> dict[str, list[Workload]]:
+    """`core` never changes, so that its mean compares with that of any release."""
+    programs = core_programs()
+    return {
+        "real": programs + further_programs(),
+        "core": programs + core_patterns(),
+        "calls": every_size_and_call(),
+        "small": small_objects(),
+    }
+
+
 def choose_workloads(patterns: str) -> list[Workload]:
-    """A pattern is a name, the part of one before a hyphen, or a glob."""
-    workloads = all_workloads()
+    """A pattern is a group, a name, the part of one before a hyphen, or a glob."""
+    known = {each.name: each for group in groups().values() for each in group}
     chosen: dict[str, Workload] = {}
     for pattern in words(patterns) or ["*"]:
-        found = {
-            workload.name: workload
-            for workload in workloads
-            if fnmatch(workload.name, pattern) or fnmatch(workload.name, f"{pattern}-*")
-        }
+        found = groups().get(pattern) or [
+            workload
+            for name, workload in known.items()
+            if fnmatch(name, pattern) or fnmatch(name, f"{pattern}-*")
+        ]
         if not found:
-            names = ", ".join(workload.name for workload in workloads)
+            names = ", ".join([*groups(), *known])
             sys.exit(f"no workload matches '{pattern}': choose from {names}")
-        chosen |= found
-    require(dict(need for each in chosen.values() for need in each.packages.items()))
+        chosen |= {workload.name: workload for workload in found}
     return list(chosen.values())
+
+
+def require_programs(workloads: list[Workload]) -> None:
+    require(dict(need for each in workloads for need in each.packages.items()))
 
 
 def require(packages: dict[str, str]) -> None:

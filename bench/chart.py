@@ -3,7 +3,7 @@
 from html import escape
 
 from common import RIVALS
-from report import Figures, means
+from estimates import Figures, means
 
 WIDTH = 800
 MARGIN = 20

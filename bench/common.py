@@ -16,30 +16,52 @@ MIB = 1 << 20
 RIVALS = ("glibc", "jemalloc", "tcmalloc", "mimalloc", "snmalloc")
 
 
+class ProbeFailed(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Allocator:
     name: str
     library: Path | None
     settings: dict[str, str] = field(default_factory=dict)
 
-    def run(self, command: Sequence[object], **variables: str) -> str:
-        """Runs a probe on this allocator, and gives its output."""
+    def environment(self) -> dict[str, str]:
+        """For a process that starts in ROOT. None of the caller's settings reach it."""
         # A relative path keeps spaces above the checkout out of LD_PRELOAD.
         library = f"./{os.path.relpath(self.library, ROOT)}" if self.library else ""
-        environment = {"PATH": os.environ["PATH"], "LD_PRELOAD": library}
+        return {"PATH": os.environ["PATH"], "LD_PRELOAD": library} | self.settings
+
+    def try_run(self, command: Sequence[object], **variables: str) -> str:
+        """Runs a probe on this allocator, and gives its output or raises ProbeFailed."""
         arguments = [*map(str, command)]
         done = subprocess.run(
             arguments,
-            env=environment | self.settings | variables,
+            env=self.environment() | variables,
             cwd=ROOT,
             capture_output=True,
             text=True,
             check=False,
         )
-        if done.returncode != 0 or "cannot be preloaded" in done.stderr:
-            failure = f"{shlex.join(arguments)} failed under {self.name}"
-            sys.exit(f"{failure} with status {done.returncode}\n{done.stderr}")
+        failure = f"{shlex.join(arguments)} failed under {self.name}"
+        if "cannot be preloaded" in done.stderr:
+            sys.exit(f"{failure}\n{done.stderr}")
+        if done.returncode != 0:
+            raise ProbeFailed(f"{failure} with status {done.returncode}\n{done.stderr}")
         return done.stdout
+
+    def run(self, command: Sequence[object], **variables: str) -> str:
+        try:
+            return self.try_run(command, **variables)
+        except ProbeFailed as failure:
+            sys.exit(str(failure))
+
+    def figures(self, command: Sequence[object], **variables: str) -> list[float]:
+        """Gives what a probe built on probes/wrappers.h printed at exit."""
+        _, mark, rest = self.run(command, **variables).rpartition("\nprobe: ")
+        if not mark:
+            sys.exit(f"{command[0]} gave no figures under {self.name}")
+        return [*map(float, rest.splitlines()[0].split())]
 
 
 OURS = Allocator("mymalloc", LIBRARY)
@@ -56,6 +78,12 @@ POLICIES = [
 
 def words(text: str) -> list[str]:
     return text.replace(",", " ").split()
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError
+    return int(text)
 
 
 def parse_variant(text: str) -> Allocator:

@@ -11,8 +11,9 @@ from typing import Any
 
 import chart
 import report
-from catalog import Workload, choose_workloads
+from catalog import Workload, choose_workloads, require_programs
 from common import BUILD, ROOT, Allocator, add_allocator_options, choose_allocators
+from estimates import Estimate
 
 RESULTS_VERSION = 1
 CLOCKS = {"wall": "seconds", "cpu": "cpu_seconds"}
@@ -52,6 +53,7 @@ def describe_machine() -> str:
 def race(arguments: argparse.Namespace) -> dict[str, Any]:
     allocators = choose_allocators(arguments.allocators, arguments.extra)
     workloads = choose_workloads(arguments.workloads)
+    require_programs(workloads)
     comparisons = {}
     for number, workload in enumerate(workloads, 1):
         print(f"[{number}/{len(workloads)}] {workload.name}", file=sys.stderr)
@@ -64,13 +66,16 @@ def race(arguments: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def medians(comparisons: dict[str, Any], figure: str) -> report.Figures:
-    return {
-        workload: {
-            entry["name"]: entry[figure]["median"] for entry in comparison["allocators"]
+def estimate(comparisons: dict[str, Any], figure: str) -> Estimate:
+    return Estimate.from_samples(
+        {
+            workload: {
+                each["name"]: each[figure]["samples"]
+                for each in comparison["allocators"]
+            }
+            for workload, comparison in comparisons.items()
         }
-        for workload, comparison in comparisons.items()
-    }
+    )
 
 
 def has_failure(comparison: Any) -> bool:
@@ -82,22 +87,22 @@ def publish(results: dict[str, Any], clock: str, chart_path: Path | None) -> Non
     failed = [name for name in comparisons if has_failure(comparisons[name])]
     finished = {name: comparisons[name] for name in comparisons if name not in failed}
     if finished:
-        times = medians(finished, CLOCKS[clock])
-        peaks = medians(finished, "peak_rss_bytes")
+        times = estimate(finished, CLOCKS[clock])
+        peaks = estimate(finished, "peak_rss_bytes")
         method = f"Medians of {results['runs']} interleaved runs; {results['machine']}."
         text = f"{method}\n\n{report.render(times, peaks, clock)}\n"
         print(text, end="")
         (BUILD / "results.md").write_text(text)
         if chart_path and not failed:
             chart_path.parent.mkdir(parents=True, exist_ok=True)
-            chart_path.write_text(chart.render(times, peaks, method))
+            chart_path.write_text(chart.render(times.medians, peaks.medians, method))
     if failed:
         sys.exit(f"failed, and left out of the tables: {', '.join(failed)}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--workloads", default="", help="names or globs")
+    parser.add_argument("--workloads", default="", help="groups, names or globs")
     add_allocator_options(parser)
     parser.add_argument("--runs", type=int, default=5)
     parser.add_argument("--clock", choices=CLOCKS, default="wall")

@@ -1,7 +1,7 @@
 /* Usage: memory SCENARIO
  * Plays one scenario and prints one figure. Measuring makes no allocator call. */
 #include "../workloads/workload.h"
-#include <fcntl.h>
+#include "proc.h"
 #include <malloc.h>
 #include <semaphore.h>
 #include <stdio.h>
@@ -10,18 +10,6 @@
 #include <unistd.h>
 
 enum { SMALLEST = 16, LARGEST = 256, MEAN_SIZE = (SMALLEST + LARGEST) / 2 };
-
-static double proc_field(const char *path, const char *name) {
-    char text[8192] = {0};
-    int file = open(path, O_RDONLY);
-    if (file < 0 || read(file, text, sizeof text - 1) < 0)
-        err(1, "%s", path);
-    close(file);
-    const char *field = strstr(text, name);
-    if (!field)
-        errx(1, "%s has no %s", path, name);
-    return atol(field + strlen(name));
-}
 
 static double resident_mib(void) {
     return proc_field("/proc/self/smaps_rollup", "Rss:") / 1024;

@@ -1,0 +1,31 @@
+/* Usage: exchange THREADS REPLACEMENTS_PER_THREAD
+ * Each thread replaces random members of its own working set, of 8 bytes to 16 KiB. One old object
+ * in four goes into a shared slot, and the thread frees the one that it finds there. */
+#include "workload.h"
+
+enum { LIVE = 2000, SLOTS = 1024, SHARED_ONE_IN = 4, LARGEST = 16 << 10 };
+
+static void **slots;
+static size_t replacements;
+
+static void *churn(void *index) {
+    Random random = random_seeded((size_t)index);
+    void **objects = objects_new(LIVE, &random, LARGEST);
+    for (size_t i = 0; i < replacements; i++) {
+        void **own = &objects[random_below(&random, LIVE)], *old = *own;
+        if (i % SHARED_ONE_IN == 0)
+            old = __atomic_exchange_n(&slots[random_below(&random, SLOTS)], old, __ATOMIC_ACQ_REL);
+        object_free(old);
+        *own = object_new(skewed_size(&random, LARGEST));
+    }
+    objects_free(objects, LIVE);
+    return NULL;
+}
+
+int main(int argc, char **argv) {
+    replacements = argument(argc, argv, 2);
+    Random random = random_seeded(MAX_THREADS);
+    slots = objects_new(SLOTS, &random, LARGEST);
+    run_threads(argument(argc, argv, 1), churn);
+    objects_free(slots, SLOTS);
+}
