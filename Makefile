@@ -70,7 +70,6 @@ test-header:
 	done
 
 # Needs shellcheck, ruff and mypy. Clippy links nothing, so libFuzzer is not compiled.
-# The model checker shrinks some tables to one entry.
 SOURCES := find . \( -name target -o -name .git -o -name corpus \) -prune -o -type f -print
 CLIPPY = $(CARGO) clippy --all-targets $1 -- -D warnings
 lint:
@@ -84,7 +83,7 @@ lint:
 	$(call CLIPPY,--all-features)
 	$(call CLIPPY,--no-default-features)
 	$(call CLIPPY,-p mymalloc-cli)
-	RUSTFLAGS='--cfg loom' $(CARGO) clippy --test loom -- -D warnings -A clippy::modulo_one
+	RUSTFLAGS='--cfg loom' $(CARGO) clippy --test loom -- -D warnings
 	CUSTOM_LIBFUZZER_PATH=target/libunused.a RUSTFLAGS='--cfg fuzzing' \
 		$(call CLIPPY,--manifest-path fuzz/Cargo.toml)
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --no-deps

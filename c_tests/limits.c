@@ -241,3 +241,22 @@ TEST(large_blocks_with_the_break_blocked_need_few_mappings) {
 TEST(huge_blocks_with_holes_need_a_bounded_number_of_mappings) {
     check_mappings_with_holes(5000, 32 * MIB, 1200);
 }
+
+static void *allocate_and_trim(void *unused) {
+    for (int round = 0; round < 3000; round++) {
+        void *block = malloc(3 * MIB);
+        CHECK(block);
+        touch_pages(block, 64 * KIB);
+        free(block);
+        malloc_trim(0);
+    }
+    return unused;
+}
+
+/* The only hole is out of reach while another thread returns its pages. */
+TEST_WITH(a_trim_in_another_thread_causes_no_refusal, "MYMALLOC_LIMIT=48M") {
+    struct chain hole = new_chain(MIB, 40 * MIB), rest = new_chain(MIB, LIMIT);
+    delete_chain(hole);
+    run_threads(3, allocate_and_trim);
+    delete_chain(rest);
+}

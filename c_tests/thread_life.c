@@ -202,4 +202,7 @@ TEST(a_thread_that_frees_after_its_destructors_leaves_nothing_to_the_next) {
         for (size_t i = 0; i < COUNT(holders); i++)
             join_thread(holders[i]);
     }
+    /* What a napper frees as it ends would disturb the checks after the test. */
+    while (status_number("Threads:") > 1 && !emulated())
+        usleep(1000);
 }

@@ -113,7 +113,7 @@ typedef enum mymalloc_stat_key {
    */
   MYMALLOC_STAT_MAPPED_BYTES = 9,
   /**
-   * The bytes of free objects in slabs, ready for requests of their size.
+   * The bytes of free objects in slabs and caches, ready for requests of their size.
    */
   MYMALLOC_STAT_CACHED_BYTES = 10,
   /**

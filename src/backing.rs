@@ -7,10 +7,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// A heap grows by a quarter of its size, within these bounds, unless it needs more at once.
 const MIN_STEP: usize = 256 << 10;
-const MAX_STEP: usize = 1 << 30;
-/// When the break is blocked the heap goes on this far above it: past the obstacle, and still
-/// within the addresses that the fast path of `free` covers.
-const PAST_BREAK: usize = 1 << 30;
+pub const MAX_STEP: usize = 1 << 30;
 
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 static HELD: AtomicUsize = AtomicUsize::new(0);
@@ -70,7 +67,8 @@ fn roomy_address() -> usize {
     let top = core::hint::black_box(&raw const call) as usize;
     let quarter = 1 << (top | 4).ilog2().saturating_sub(1);
     let fraction = (call as u16).reverse_bits() as usize;
-    let offset = quarter / (1 << u16::BITS) * fraction + top % (quarter >> 12).max(1);
+    // The second term keeps them apart in tables that count addresses modulo 16 GiB.
+    let offset = (quarter / (1 << u16::BITS) + (1 << 18)) * fraction + top % (quarter >> 12).max(1);
     (quarter + offset) & !(memory::huge_page_size() - 1)
 }
 
@@ -80,12 +78,12 @@ pub struct System {
     on_break: Option<Range<usize>>,
     /// The end of the latest mapping, where the next is asked for.
     mapped_end: usize,
-    has_mapped: bool,
     /// The bytes granted and not taken back.
     pub granted: usize,
     pub most_granted: usize,
-    /// The least that one growth adds.
+    /// The least that one growth adds, and the most that it adds unasked.
     pub min_step: usize,
+    pub max_step: usize,
 }
 
 impl System {
@@ -99,10 +97,10 @@ impl System {
         Self {
             on_break: None,
             mapped_end: 0,
-            has_mapped: false,
             granted: 0,
             most_granted: 0,
             min_step: MIN_STEP,
+            max_step: MAX_STEP,
         }
     }
 
@@ -120,15 +118,8 @@ impl System {
     }
 
     fn map_more(&mut self, bytes: usize) -> Option<Grant> {
-        let hint = match (self.mapped_end, &self.on_break) {
-            (0, Some(ours)) if ours.end != 0 && !self.has_mapped => {
-                (ours.end + PAST_BREAK) & !(memory::huge_page_size() - 1)
-            }
-            (0, _) => roomy_address(),
-            (end, _) => end,
-        };
+        let hint = if self.mapped_end == 0 { roomy_address() } else { self.mapped_end };
         let start = map(hint, bytes)?;
-        self.has_mapped = true;
         // After a miss the neighbourhood is crowded, so the next mapping starts afresh.
         self.mapped_end = if start == hint { start + bytes } else { 0 };
         Some(Grant { memory: start..start + bytes, follows: None })
@@ -143,7 +134,7 @@ unsafe impl Source for System {
 
     fn grow(&mut self, bytes: usize) -> Option<Grant> {
         let least = bytes.checked_next_multiple_of(self.page_size())?;
-        let mut step = (self.granted / 4).min(MAX_STEP).max(self.min_step);
+        let mut step = (self.granted / 4).min(self.max_step).max(self.min_step);
         loop {
             let size = step.checked_next_multiple_of(self.page_size())?.max(least);
             if let Some(grant) = self.raise_break(size).or_else(|| self.map_more(size)) {

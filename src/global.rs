@@ -24,7 +24,8 @@ fn raw(block: Option<NonNull<u8>>) -> *mut u8 {
 
 #[inline(never)]
 fn allocate_slowly(layout: Layout) -> *mut u8 {
-    raw(process::allocate(layout.size(), layout.align()))
+    let (size, align) = (layout.size(), layout.align());
+    raw(process::try_allocate_any(size, align).or_else(|| process::allocate(size, align)))
 }
 
 #[inline(never)]
@@ -50,7 +51,13 @@ unsafe impl GlobalAlloc for MyMalloc {
 
     #[inline(never)]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        raw(process::allocate_zeroed(layout.size(), layout.align()))
+        let (size, align) = (layout.size(), layout.align());
+        let Some(object) = process::try_allocate_any(size, align) else {
+            return raw(process::allocate_zeroed(size, align));
+        };
+        // SAFETY: the object has at least this many bytes.
+        unsafe { object.write_bytes(0, size) };
+        object.as_ptr()
     }
 
     #[inline(never)]

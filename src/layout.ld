@@ -1,6 +1,6 @@
-/* Keeps the code that processes commonly run in one stretch, the commonest first. The kernel maps
-   64 KiB of a file around each fault, so code scattered among the reports and std's backtraces
-   would make all of that resident too. The patterns are mangled module paths. */
+/* The kernel maps 64 KiB of a file around each fault, so whatever lies near code or data in use
+   becomes resident too. This keeps what processes commonly need together, the commonest first. The
+   patterns are mangled module paths. */
 SECTIONS
 {
   .fini : { KEEP(*(SORT_NONE(.fini))) }
@@ -15,20 +15,32 @@ SECTIONS
     . = ALIGN(64); *(.text._ZdlPvm)
     *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
-    *(.text.__register_atfork .text.*3abi4fork* .text.*3abi7helpers* .text.*3abi7wrapper*
-      .text.*2os3elf* .text.*2os6loaded* .text.*7options*Options*apply*)
-    *(.text.*8mymalloc4slab* .text.*mymalloc*7backing* .text.*mymalloc..backing*)
-    *(.text.*4heap13Heap* .text.*4heap4bins* .text.*4heap6extent*extend* .text.*4heap6extent*inherit*
-      .text.*4heap9free_list* .text.*4heap6growth* .text.*4heap4idle* .text.*4heap6region*)
-    *(.text.*7process7threads* .text.*process*supply* .text.*7process7central*
-      .text.*7process10huge_pages* .text.*7options*read_environment* .text.*8mymalloc2os4lock*)
-    *(.text.*7process5route* .text.*7process9retention* .text.*recall_spares* .text.*8mymalloc2os6memory*
-      .text.*2os11purge_check*)
+    *(.text.__register_atfork .text.*3abi7helpers* .text.*3abi7wrapper* .text.*2os3elf*
+      .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*)
+    *(.text.*7process8allocate[18]* .text.*7threads6* .text.*6upkeep4poll* .text.*6upkeep4tick*)
+    *(.text.*5Cache4* .text.*5Cache9* .text.*4Pool5steal* .text.*8page_map* .text.*5locks4open*
+      .text.*5Arena1[0-9]* .text.*mymalloc..backing*grow* .text.*ArenaSource*reopen*)
+    *(.text.*4heap13Heap* .text.*4heap6growth* .text.*6Region[45]* .text.*4heap4idle*
+      .text.*5tiles5Tiles* .text.*4heap6extent*6extend* .text.*4heap6extent*add_hole*
+      .text.*4heap6extent*zeroed* .text.*4heap5cards* .text.*4heap6bounds*)
+    *(.text.*7process4free1[018]free_* .text.*8mymalloc5cache* .text.*8mymalloc4slab*
+      .text.*6Region8allocate* .text.*5Arena[89]* .text.*5arena5locks* .text.*8mymalloc2os4lock*
+      .text.*11long_bounds* .text.*9block_map* .text.*drop_in_place*arena* .text.*mymalloc..heap*)
+    *(.text.*6upkeep*do_pending* .text.*6upkeep*reclaim* .text.*4heap6extent*)
+    *(.text.*7process10reallocate* .text.*7process4free* .text.*6Region6resize* .text.*7zeroing*)
     *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
     *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators* .text.*3abi12replacements*)
-    *(.text.dl* .text.*3abi5dlfcn*)
+    *(.text.*8mymalloc5arena* .text.*9shrinking* .text.*8mymalloc2os*)
+    *(.text.*3abi4fork* .text.*6upkeep* .text.dl* .text.*3abi5dlfcn*)
     /* Not a segment of its own: pprof cannot symbolise a library with two of code. */
     *(.text .text.*)
   }
 }
 INSERT AFTER .init;
+
+/* Large tables come first, so that the small variables share a page. */
+SECTIONS
+{
+  .bss : { *(.bss.*3MAP* .bss.*7ENTRIES* .bss.*5NAMES* .bss.*8MAPPINGS* .bss.*5POOLS* .bss.*5SLOTS*) *(.bss .bss.*) }
+}
+INSERT AFTER .data;

@@ -24,28 +24,34 @@
 //! - `replace-operator-new` adds C++'s operators. It is meant for `libmymalloc.so`.
 
 #![cfg_attr(not(fuzzing), warn(missing_docs))]
-// The model checker builds the slab layer by itself: see tests/loom.rs.
+// The model checker builds the parts that it needs by itself: see tests/loom.
 #![cfg(not(loom))]
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu", target_pointer_width = "64")))]
 compile_error!("mymalloc needs 64-bit Linux with glibc");
 
 mod abi;
+// Parts of the process allocator serve only the C library's interface.
+#[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
+mod arena;
 mod backing;
+mod cache;
+mod class;
 mod compact;
 mod destination;
 mod explicit;
 mod global;
 mod heap;
+mod hint;
 mod inspect;
 mod mistake;
 mod options;
 mod os;
 mod output;
-// Parts of it serve only the C library's interface.
 #[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
 mod process;
 mod slab;
+mod sync;
 
 #[cfg(fuzzing)]
 pub use compact::model::ModelledArena;

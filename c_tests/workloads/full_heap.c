@@ -4,7 +4,8 @@
 
 #include "common.h"
 
-enum { HEAP_SIZE = 4 << 20, SLOTS = 1000, STEPS = 50000, SEEDS = 20 };
+/* Sixteen bytes more or less room send a seed down another path, which only many seeds even out. */
+enum { HEAP_SIZE = 4 << 20, SLOTS = 1000, STEPS = 50000, SEEDS = 400 };
 
 static unsigned char buffer[HEAP_SIZE];
 

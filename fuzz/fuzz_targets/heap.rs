@@ -11,7 +11,8 @@ struct Size(u8, u8);
 
 impl Size {
     fn bytes(self) -> usize {
-        usize::from(self.0) << (self.1 % 10)
+        // Few sizes reach the index of long blocks, because filling them is slow.
+        usize::from(self.0) << if self.1 == u8::MAX { 12 } else { self.1 % 10 }
     }
 }
 
@@ -22,7 +23,7 @@ enum Call {
     Realloc { nth: u8, size: Size },
     Free { nth: u8 },
     FreeNear { nth: u8, distance: i16 },
-    Damage { nth: u8, word: u8, value: u32 },
+    Damage { nth: u8, word: u8, value: u32, words: u8 },
     Reset,
 }
 
@@ -135,12 +136,14 @@ impl Model {
         assert_eq!(self.heap.stats(), before);
     }
 
-    /// Overwrites four bytes of a free block's header or links.
-    fn damage(&mut self, nth: u8, word: u8, value: u32) {
+    /// Overwrites some of the four-byte words of a free block's header and links.
+    fn damage(&mut self, nth: u8, word: u8, value: u32, words: u8) {
         let Some(hole) = pick(&mut self.holes(), nth).filter(|_| !self.damaged) else { return };
-        let word = usize::from(word) % (2 + hole.usable_size.min(32) / 4);
-        // SAFETY: the word lies in the free block.
-        unsafe { ((hole.address - 8) as *mut u32).add(word).write(value) };
+        let all = 2 + hole.usable_size.min(32) / 4;
+        for word in (usize::from(word) % all..all).take(1 + usize::from(words) % all) {
+            // SAFETY: the word lies in the free block.
+            unsafe { ((hole.address - 8) as *mut u32).add(word).write(value) };
+        }
         self.damaged = true;
     }
 
@@ -162,7 +165,7 @@ impl Model {
                 let block = pick(&mut self.heap.blocks().collect(), nth)?;
                 self.free_wrongly(block.address.wrapping_add_signed(distance.into()));
             }
-            Call::Damage { nth, word, value } => self.damage(nth, word, value),
+            Call::Damage { nth, word, value, words } => self.damage(nth, word, value, words),
             Call::Reset => {
                 self.held.drain(..).for_each(|held| held.verify());
                 self.heap.reset();

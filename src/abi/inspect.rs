@@ -14,7 +14,7 @@ use core::ffi::{CStr, c_char, c_int};
 pub extern "C" fn mymalloc_stat(key: c_int) -> usize {
     use mymalloc_stat_key::*;
     let Some(key) = mymalloc_stat_key::from_int(key) else { return 0 };
-    let census = || process::census(drop);
+    let census = process::census;
     match key {
         MYMALLOC_STAT_HEAP_BYTES => census().heap_bytes(),
         MYMALLOC_STAT_LIVE_BYTES => census().live_bytes,

@@ -44,7 +44,7 @@ pub enum mymalloc_stat_key {
     MYMALLOC_STAT_LOCK_ACQUISITIONS = 8,
     /// The bytes of large blocks that have their own mappings, outside the heap.
     MYMALLOC_STAT_MAPPED_BYTES = 9,
-    /// The bytes of free objects in slabs, ready for requests of their size.
+    /// The bytes of free objects in slabs and caches, ready for requests of their size.
     MYMALLOC_STAT_CACHED_BYTES = 10,
     /// The bytes of the heap and the mappings that are in memory.
     MYMALLOC_STAT_RESIDENT_BYTES = 11,

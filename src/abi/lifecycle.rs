@@ -2,7 +2,7 @@
 
 use super::{fork, helpers, libc_symbols};
 use crate::options::{self, options};
-use crate::os::loaded;
+use crate::os::{barrier, loaded};
 use crate::{destination, inspect, process};
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
@@ -38,8 +38,10 @@ static NOTE_ENVIRONMENT: unsafe extern "C" fn(c_int, *mut *const c_char, *mut *c
 
 #[ctor::ctor]
 fn start() {
-    let _ = options();
     process::reserve_exit_key();
+    if options().slabs {
+        barrier::register();
+    }
     // Thread destructors, handlers and threads of ours outlive a `dlclose`.
     if !cfg!(feature = "replace-operator-new") && !loaded::stay_loaded() {
         complain("cannot keep this library loaded: it must not be closed");

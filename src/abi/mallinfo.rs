@@ -26,12 +26,12 @@ fn figures(census: &Census) -> libc::mallinfo2 {
 
 #[unsafe(no_mangle)]
 extern "C" fn mallinfo2() -> libc::mallinfo2 {
-    figures(&process::census(drop))
+    figures(&process::census())
 }
 
 /// Figures too large for an int stop at its maximum.
 fn narrow_figures() -> libc::mallinfo {
-    let wide = figures(&process::census(drop));
+    let wide = figures(&process::census());
     let narrow = |figure: usize| c_int::try_from(figure).unwrap_or(c_int::MAX);
     libc::mallinfo {
         arena: narrow(wide.arena),
@@ -51,7 +51,7 @@ export!(mallinfo, __libc_mallinfo: () -> libc::mallinfo = narrow_figures());
 
 #[unsafe(no_mangle)]
 extern "C" fn malloc_stats() {
-    let census = process::census(drop);
+    let census = process::census();
     let libc::mallinfo2 { arena, uordblks, hblkhd, .. } = figures(&census);
     let mut out = Sink::stderr();
     // The function has no way to report a failed write.
@@ -125,7 +125,7 @@ unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_i
         set_errno(libc::EINVAL);
         return -1;
     }
-    let census = process::census(drop);
+    let census = process::census();
     uncancellable(|| write_xml(&mut Stream(stream), &census)).map_or(-1, |()| 0)
 }
 

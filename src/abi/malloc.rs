@@ -46,13 +46,6 @@ extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
 #[inline(always)]
 fn release(block: *mut c_void) {
     if !process::try_free::<OWN>(block.cast()) {
-        release_remote(block);
-    }
-}
-
-#[inline(never)]
-extern "C" fn release_remote(block: *mut c_void) {
-    if !process::try_free_remote(block.cast()) {
         release_slowly(block);
     }
 }
@@ -68,10 +61,19 @@ extern "C" fn release_slowly(block: *mut c_void) {
 fn allocate_zeroed(count: usize, size: usize) -> *mut c_void {
     let Some(bytes) = count.checked_mul(size) else { return fail(libc::ENOMEM) };
     let Some(object) = process::try_allocate::<MALLOC>(bytes) else {
-        return or_enomem(process::allocate_zeroed(bytes, GRANULE));
+        return allocate_zeroed_further(bytes);
     };
     // SAFETY: the object has at least this many bytes.
     unsafe { libc::memset(object.as_ptr().cast(), 0, bytes) }
+}
+
+#[inline(never)]
+extern "C" fn allocate_zeroed_further(size: usize) -> *mut c_void {
+    match process::try_allocate_further(size) {
+        // SAFETY: the object has at least this many bytes.
+        Some(object) => unsafe { libc::memset(object.as_ptr().cast(), 0, size) },
+        None => or_enomem(process::allocate_zeroed(size, GRANULE)),
+    }
 }
 
 #[inline(always)]
@@ -93,12 +95,13 @@ extern "C" fn reallocate_slowly(block: NonNull<u8>, size: usize) -> *mut c_void 
     ptr::null_mut()
 }
 
-#[inline(never)]
+#[inline(always)]
 fn allocate_aligned(align: usize, size: usize) -> Option<NonNull<u8>> {
-    process::allocate(size, align)
+    process::try_allocate_aligned(size, align).or_else(|| process::allocate(size, align))
 }
 
 /// As in glibc, an alignment that is not a power of two is rounded up to one.
+#[inline(never)]
 fn allocate_leniently_aligned(align: usize, size: usize) -> *mut c_void {
     match align.checked_next_power_of_two() {
         Some(align) => or_enomem(allocate_aligned(align, size)),
@@ -108,7 +111,7 @@ fn allocate_leniently_aligned(align: usize, size: usize) -> *mut c_void {
 
 fn allocate_pages(size: usize) -> *mut c_void {
     let page = memory::page_size();
-    or_enomem(size.checked_next_multiple_of(page).and_then(|size| allocate_aligned(page, size)))
+    or_enomem(size.checked_next_multiple_of(page).and_then(|size| process::allocate(size, page)))
 }
 
 /// Exports one body under several names.
@@ -131,7 +134,7 @@ export!(reallocarray, __libc_reallocarray: (block: *mut c_void, count: usize, si
 export!(memalign, __libc_memalign: (align: usize, size: usize) -> *mut c_void =
     allocate_leniently_aligned(align, size));
 export!(valloc, __libc_valloc: (size: usize) -> *mut c_void =
-    or_enomem(allocate_aligned(memory::page_size(), size)));
+    or_enomem(process::allocate(size, memory::page_size())));
 export!(pvalloc, __libc_pvalloc: (size: usize) -> *mut c_void = allocate_pages(size));
 
 #[unsafe(no_mangle)]

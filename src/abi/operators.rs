@@ -32,8 +32,8 @@ extern "C" fn new_slowly(
     if !none_is_replaced() || !align.is_power_of_two() {
         return forward_new(size, second, third, form, align);
     }
-    local::open_operator_paths();
-    match process::allocate(size, align) {
+    process::open_operator_paths();
+    match process::try_allocate_any(size, align).or_else(|| process::allocate(size, align)) {
         Some(block) => block.as_ptr().cast(),
         None => form.runtime.call_out_of_memory(size, second, third),
     }
@@ -64,7 +64,7 @@ extern "C" fn delete_slowly(block: *mut u8, align: usize, basis: Function) {
     if !none_is_replaced() {
         jump(basis.target().address(), block as usize, align, 0);
     } else if let Some(block) = NonNull::new(block) {
-        local::open_operator_paths();
+        local::open_delete_path();
         process::free(block, Call::Delete);
     }
 }

@@ -1,264 +1,244 @@
-//! The index by address: a radix tree of "no free block below here is longer than this".
+//! The index for first-fit: for each card of 4 KiB, "no free block that starts here is longer".
 //!
-//! A card is 4 KiB of heap. Its bound is zero exactly when no free block starts in it. Bounds are
-//! raised at once. They are made exact after a search has led to a block; otherwise they are
-//! lowered only when a search finds them too high, so each stale bound is paid for once.
+//! A card also knows where its longest free block starts, and a bound for all its others, so a
+//! request longer than those needs no walk. Lengths from `LONG` up are all alike to the cards, and
+//! are told apart in a second tree, with a leaf for each zone of 256 KiB.
 
+use super::block::{Blocks, Corrupt, Free, NONE, ensure, rarely};
+use super::block_map::BlockMap;
+use super::bounds::Bounds;
+use super::index::{Found, Index};
+use super::long_bounds::LongBounds;
+use super::node::MOST as LONG;
 use super::table::{Array, Carver};
 use core::hint::select_unpredictable;
 
-const CARD_GRANULES: u32 = 256;
-const FAN_OUT: usize = 16;
-const MAX_LEVELS: usize = 6;
+const CARD: usize = 256;
+/// No two long blocks start in one zone.
+const ZONE: usize = LONG.next_power_of_two() / 2;
 
-#[inline]
-pub fn card_of(at: u32) -> usize {
-    (at / CARD_GRANULES) as usize
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Card {
+    /// While the card's bound is above `others`, a block of that length starts here.
+    longest: u8,
+    /// No other is longer. Of two blocks that start in a card, one ends in it, so a byte will do.
+    others: u8,
 }
 
-#[repr(C, align(16))]
-#[derive(Clone, Copy)]
-struct Node([u32; FAN_OUT]);
-
-impl Node {
-    /// One bit for each bound that is at least `need`.
-    #[cfg(target_arch = "x86_64")]
-    #[inline]
-    fn reaching(&self, need: u32) -> u32 {
-        use core::arch::x86_64::*;
-        // SAFETY: SSE2 is part of x86-64, and a node is four aligned vectors.
-        unsafe {
-            let quarters = core::mem::transmute::<Node, [__m128i; 4]>(*self);
-            let [a, b, c, d] =
-                quarters.map(|q| _mm_cmpgt_epi32(q, _mm_set1_epi32(need as i32 - 1)));
-            _mm_movemask_epi8(_mm_packs_epi16(_mm_packs_epi32(a, b), _mm_packs_epi32(c, d))) as u32
-        }
-    }
-
-    #[cfg(not(target_arch = "x86_64"))]
-    #[inline]
-    fn reaching(&self, need: u32) -> u32 {
-        self.0.iter().enumerate().map(|(i, &bound)| u32::from(bound >= need) << i).sum()
-    }
-
-    /// The same node with the bound of `entry` at zero.
+impl Card {
+    /// Adds a block to a card that has this `bound`. True if its length is the new bound.
     #[inline(always)]
-    fn without(&self, entry: usize) -> Self {
-        static MASKS: [u32; 2 * FAN_OUT] = {
-            let mut masks = [!0; 2 * FAN_OUT];
-            masks[FAN_OUT] = 0;
-            masks
-        };
-        let mut node = *self;
-        for (bound, mask) in node.0.iter_mut().zip(&MASKS[FAN_OUT - entry % FAN_OUT..]) {
-            *bound &= mask;
+    fn add(&mut self, bound: usize, at: usize, len: usize) -> bool {
+        if len > bound {
+            *self = Self { longest: at as u8, others: bound as u8 };
+        } else {
+            self.others = self.others.max(len as u8);
         }
-        node
-    }
-
-    /// Left to itself the compiler finds this with branches, which mispredict.
-    #[cfg(target_arch = "x86_64")]
-    #[inline]
-    fn max(&self) -> u32 {
-        use core::arch::x86_64::*;
-        // SAFETY: SSE2 is part of x86-64, and a node is four aligned vectors.
-        unsafe {
-            let max = |a, b| {
-                let greater = _mm_cmpgt_epi32(a, b);
-                _mm_or_si128(_mm_and_si128(greater, a), _mm_andnot_si128(greater, b))
-            };
-            let [a, b, c, d] = core::mem::transmute::<Node, [__m128i; 4]>(*self);
-            let four = max(max(a, b), max(c, d));
-            let two = max(four, _mm_shuffle_epi32::<0b1110>(four));
-            _mm_cvtsi128_si32(max(two, _mm_shuffle_epi32::<1>(two))) as u32
-        }
-    }
-
-    #[cfg(not(target_arch = "x86_64"))]
-    #[inline]
-    fn max(&self) -> u32 {
-        self.0.into_iter().fold(0, u32::max)
+        len > bound
     }
 }
 
 pub struct Cards {
-    /// The bounds, in whole nodes. Level 0 holds the cards; level `top` is one node.
-    levels: [Array<u32>; MAX_LEVELS],
-    top: usize,
-    /// For each card with a free block, the offset of its lowest.
-    lowest: Array<u8>,
+    bounds: Bounds,
+    cards: Array<Card>,
+    zones: LongBounds,
 }
 
 impl Cards {
-    pub fn carve(table: &mut Carver, capacity: u32) -> Self {
-        let cards = card_of(capacity) + 1;
-        let top = (cards - 1).checked_ilog(FAN_OUT).unwrap_or(0) as usize;
-        let mut width = cards;
-        let levels = core::array::from_fn(|level| {
-            width = width.div_ceil(FAN_OUT);
-            table.array_aligned_as::<Node, _>(if level <= top { width * FAN_OUT } else { 0 })
-        });
-        Self { levels, top, lowest: table.array(cards) }
+    pub fn carve(table: &mut Carver, capacity: usize) -> Self {
+        Self {
+            zones: LongBounds::carve(table, capacity / ZONE),
+            bounds: Bounds::carve(table, capacity / CARD),
+            cards: table.array(capacity / CARD + 1),
+        }
     }
 
     pub fn copy_from(&mut self, old: &Self) {
-        for card in (0..old.lowest.len()).filter(|&card| old.bound(card) != 0) {
-            self.lowest[card] = old.lowest[card];
-            self.raise(card, old.bound(card));
-        }
+        self.bounds.copy_from(&old.bounds);
+        self.cards.copy_from(&old.cards);
+        self.zones.copy_from(&old.zones);
     }
 
-    pub fn clear(&mut self) {
-        for card in 0..self.lowest.len() {
-            if self.bound(card) != 0 {
-                self.lower(card, 0);
+    /// In a card whose bound is at least `need`, the one block that fits, if no other can.
+    #[inline(always)]
+    fn only_fit(&self, card: usize, need: usize) -> Option<usize> {
+        let Card { longest, others } = self.cards[card];
+        (need > others.into()).then(|| card * CARD + usize::from(longest))
+    }
+
+    /// Notes a block in its card, and in the bounds above that unless they are `high_enough`.
+    #[inline(always)]
+    fn enter(&mut self, at: usize, mut len: usize, high_enough: bool) {
+        if len >= LONG {
+            self.zones.set(at / ZONE, rarely(len));
+            len = LONG;
+        }
+        if self.cards[at / CARD].add(self.bounds.get(at / CARD), at, len) {
+            self.bounds.set(at / CARD, len);
+            if !high_enough {
+                self.bounds.raise_above(at / CARD, len);
             }
         }
     }
 
-    #[inline]
-    fn level(&self, level: usize) -> &Array<u32> {
-        debug_assert!(level <= self.top);
-        // SAFETY: no level above `top` is asked for, and a heap's cards fit in `MAX_LEVELS`.
-        unsafe { self.levels.get_unchecked(level) }
-    }
-
-    /// The node that holds `entry` and its siblings.
-    #[inline]
-    fn node(&self, level: usize, entry: usize) -> &Node {
-        // SAFETY: a level is made of whole, aligned nodes.
-        unsafe { &*self.level(level).place(entry / FAN_OUT * FAN_OUT).cast() }
-    }
-
-    #[inline]
-    fn entry(&mut self, level: usize, entry: usize) -> &mut u32 {
-        // SAFETY: the level was sized for every card, and `&mut self` gives sole access to it.
-        unsafe { &mut *self.level(level).place(entry) }
-    }
-
-    #[inline]
-    pub fn bound(&self, card: usize) -> u32 {
-        self.level(0)[card]
-    }
-
-    /// No free block is longer than this.
-    pub fn highest_bound(&self) -> u32 {
-        self.node(self.top, 0).max()
-    }
-
-    /// Whether every bound above `card` allows for its own.
-    pub fn is_reachable(&self, card: usize) -> bool {
-        (1..=self.top).all(|level| {
-            self.level(level)[card >> (FAN_OUT.ilog2() as usize * level)] >= self.bound(card)
-        })
-    }
-
-    /// The lowest free block of a card whose bound is not zero.
-    #[inline]
-    pub fn lowest(&self, card: usize) -> u32 {
-        card as u32 * CARD_GRANULES + u32::from(self.lowest[card])
-    }
-
-    /// Notes a new free block at `at`. Its bound is the caller's to raise.
-    #[inline]
-    pub fn enter(&mut self, at: u32, is_lowest: bool) {
-        let lowest = &mut self.lowest[card_of(at)];
-        *lowest = select_unpredictable(is_lowest, (at % CARD_GRANULES) as u8, *lowest);
-    }
-
-    /// Notes that a free block, which `next` followed in the list, has left `card`.
-    #[inline]
-    pub fn leave(&mut self, card: usize, was_lowest: bool, was_highest: bool, next: u32) {
-        let lowest = &mut self.lowest[card];
-        *lowest = select_unpredictable(was_lowest, (next % CARD_GRANULES) as u8, *lowest);
-        let bound = self.entry(0, card);
-        *bound = select_unpredictable(was_lowest & was_highest, 0, *bound);
-    }
-
-    /// Sets a card's bound, and recomputes those above it.
-    #[inline(always)]
-    pub fn set_exactly(&mut self, card: usize, mut len: u32) {
-        let mut entry = card;
-        for level in 0..self.top {
-            // Reading the siblings first spares each level a wait for the store below it.
-            let siblings = self.node(level, entry).without(entry).max();
-            *self.entry(level, entry) = len;
-            (entry, len) = (entry / FAN_OUT, len.max(siblings));
-        }
-        *self.entry(self.top, entry) = len;
-    }
-
-    #[inline(always)]
-    pub fn raise(&mut self, card: usize, len: u32) {
-        let mut entry = card;
-        for level in 0..self.top + 1 {
-            let bound = self.entry(level, entry);
-            *bound = len.max(*bound);
-            entry /= FAN_OUT;
-        }
-    }
-
-    /// Gives `card` a bound of 1, where lengths do not matter.
-    #[inline(always)]
-    pub fn mark(&mut self, card: usize) {
-        self.lower(card, 1);
-        if self.top != 0 && self.level(1)[card / FAN_OUT] == 0 {
-            self.raise(card, 1);
-        }
-    }
-
-    #[inline]
-    pub fn lower(&mut self, card: usize, len: u32) {
-        *self.entry(0, card) = len;
-    }
-
-    /// The first card whose bound is at least `need`.
-    #[inline(always)]
-    pub fn first(&mut self, need: u32) -> Option<usize> {
-        self.search(self.top, 0, !0, need)
-    }
-
-    /// The first such card at or above `card`.
-    #[inline(always)]
-    pub fn first_from(&mut self, card: usize, need: u32) -> Option<usize> {
-        self.search(0, card, !0 << (card % FAN_OUT), need)
-    }
-
-    /// The first such card above `card`.
-    #[inline(always)]
-    pub fn next(&mut self, card: usize, need: u32) -> Option<usize> {
-        self.search(0, card, !1 << (card % FAN_OUT), need)
-    }
-
-    /// Looks among the `wanted` siblings of `entry`, then further and further to the right.
-    #[inline(always)]
-    fn search(
+    /// The first fit in or after `card`, whose bound is at least `need`. A card that has none is
+    /// set right.
+    #[inline(never)]
+    fn walk_from(
         &mut self,
-        mut level: usize,
-        mut entry: usize,
-        mut wanted: u32,
-        need: u32,
-    ) -> Option<usize> {
-        // Nodes below this level were entered on the word of a bound, which a miss corrects.
-        let mut highest = level;
+        blocks: &Blocks,
+        map: &BlockMap,
+        mut card: usize,
+        need: usize,
+    ) -> Found {
         loop {
-            let node = self.node(level, entry);
-            let candidates = node.reaching(need) & wanted;
-            if candidates != 0 {
-                entry = entry / FAN_OUT * FAN_OUT + candidates.trailing_zeros() as usize;
-                if level == 0 {
-                    return Some(entry);
-                }
-                (level, entry, wanted) = (level - 1, entry * FAN_OUT, !0);
-            } else if level == self.top {
-                return None;
-            } else {
-                if level < highest {
-                    *self.entry(level + 1, entry / FAN_OUT) = node.max();
-                }
-                (level, entry) = (level + 1, entry / FAN_OUT);
-                (wanted, highest) = (!1 << (entry % FAN_OUT), highest.max(level));
+            if let Some(at) = self.only_fit(card, need) {
+                return Ok(at);
+            }
+            let (mut seen, mut bound) = (Card::default(), 0);
+            let passed = |block: Free| {
+                seen.add(bound, block.at, block.len);
+                bound = bound.max(block.len);
+            };
+            match walk_card(blocks, map, card * CARD, need, passed)? {
+                NONE => self.cards[card] = seen,
+                at => return Ok(at),
+            }
+            self.bounds.set(card, bound);
+            let Some(next) = self.bounds.after(card, need) else { return Ok(NONE) };
+            card = next;
+        }
+    }
+
+    /// The first fit in or after `zone`, for a request longer than `LONG`.
+    #[inline(never)]
+    fn find_long(&mut self, blocks: &Blocks, mut zone: usize, need: usize) -> Found {
+        while let Some(candidate) = self.zones.from(zone, need) {
+            let card = self.bounds.from(candidate * (ZONE / CARD), LONG);
+            let at = card.and_then(|card| self.only_fit(card, LONG));
+            match at.filter(|at| at / ZONE == candidate).map(|at| blocks.hole_at(at)).transpose()? {
+                Some(block) if block.len >= need => return Ok(block.at),
+                shorter => self.zones.set(candidate, shorter.map_or(0, |block| block.len)),
+            }
+            zone = candidate;
+        }
+        Ok(NONE)
+    }
+}
+
+/// The first indexed block of at least `need` granules from `from` to the end of its card.
+#[inline(always)]
+fn walk_card(
+    blocks: &Blocks,
+    map: &BlockMap,
+    from: usize,
+    need: usize,
+    mut passed: impl FnMut(Free),
+) -> Found {
+    let limit = (from / CARD + 1) * CARD;
+    let Some(first) = map.free_from(from).filter(|first| first.at < limit) else { return Ok(NONE) };
+    // SAFETY: the map is that of these blocks.
+    let mut block = blocks.sealed(unsafe { first.exactly(blocks.base()) })?;
+    while block.end() < blocks.end {
+        if block.len >= need {
+            return Ok(block.at);
+        }
+        passed(block);
+        let at = block.next().get();
+        if at <= block.at || at >= limit {
+            // The link is not followed, but it must not hide the rest of the card.
+            let next = map.free_from(block.end()).map_or(NONE, |next| next.at);
+            return ensure(next == at & !1).map(|()| NONE);
+        }
+        block = blocks.free_at(at)?;
+    }
+    ensure(block.end() == blocks.end).map(|()| NONE)
+}
+
+impl Index for Cards {
+    type Slot = ();
+    const PREFERS_SHORTER: bool = false;
+
+    #[inline(always)]
+    fn find(&mut self, blocks: &Blocks, map: &BlockMap, need: usize) -> Found {
+        if need > LONG {
+            return self.find_long(blocks, 0, need);
+        }
+        let Some(card) = self.bounds.first(need) else { return Ok(NONE) };
+        self.only_fit(card, need).map_or_else(|| self.walk_from(blocks, map, card, need), Ok)
+    }
+
+    fn find_next(&mut self, blocks: &Blocks, map: &BlockMap, rejected: Free, need: usize) -> Found {
+        if need > LONG {
+            return self.find_long(blocks, rejected.at / ZONE + 1, need);
+        }
+        let card = rejected.at / CARD;
+        if self.only_fit(card, need).is_none() && rejected.end() / CARD == card {
+            match walk_card(blocks, map, rejected.end(), need, drop)? {
+                NONE => {}
+                at => return Ok(at),
             }
         }
+        let Some(card) = self.bounds.after(card, need) else { return Ok(NONE) };
+        self.only_fit(card, need).map_or_else(|| self.walk_from(blocks, map, card, need), Ok)
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, _: &Blocks, at: usize, len: usize) -> Result<(), Corrupt> {
+        self.enter(at, len, false);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn admit_rest(&mut self, blocks: &Blocks, block: Free, at: usize) -> Result<(), Corrupt> {
+        self.remove(blocks, block)?;
+        self.enter(at, block.end() - at, Bounds::are_siblings(at / CARD, block.at / CARD));
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn attach(&mut self, (): (), _: Free) {}
+
+    #[inline(always)]
+    fn remove(&mut self, _: &Blocks, Free { at, .. }: Free) -> Result<(), Corrupt> {
+        let (Card { longest, others }, bound) = (self.cards[at / CARD], self.bounds.get(at / CARD));
+        self.bounds.set(at / CARD, select_unpredictable(longest == at as u8, others.into(), bound));
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn after_taking(&mut self, taken: Free) {
+        self.bounds.tighten_above(taken.at / CARD, taken.len);
+    }
+
+    fn cover(&mut self, end: usize) {
+        self.bounds.cover(end / CARD);
+    }
+
+    fn longest(&mut self, blocks: &Blocks, map: &BlockMap) -> Result<usize, Corrupt> {
+        let highest = self.bounds.highest();
+        let mut at_most = if highest == LONG { self.zones.highest().max(LONG) } else { highest };
+        // Each hit lengthens the best so far; halving the range keeps the searches few.
+        let mut longest = 0;
+        while longest < at_most {
+            let guess = longest + (at_most - longest).div_ceil(2);
+            match self.find(blocks, map, guess)? {
+                NONE => at_most = guess - 1,
+                at => longest = blocks.hole_at(at)?.len.max(guess),
+            }
+        }
+        Ok(longest)
+    }
+
+    fn check(&self, _: &Blocks, Free { at, len, .. }: Free) -> Result<(), Corrupt> {
+        ensure(self.bounds.leads_to(at / CARD, len.min(LONG)))?;
+        ensure(self.only_fit(at / CARD, len).is_none_or(|only| only == at))?;
+        ensure(len < LONG || self.zones.leads_to(at / ZONE, len))
+    }
+
+    fn clear(&mut self) {
+        self.bounds.clear();
+        self.cards.clear();
+        self.zones.clear();
     }
 }

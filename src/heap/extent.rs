@@ -1,102 +1,204 @@
-//! A region's memory: adding to its end, and giving pages back.
+//! A region's memory: adding to its end, taking from it, and setting holes aside.
 
-use super::Source;
-use super::block::{Blocks, Corrupt, Free, GRANULE, HEADER, Kind, LINK_BYTES, MIN_LEN, bytes};
+use super::block::{Blocks, Corrupt, Free, GRANULE, HEADER, Kind, MIN_LEN, NONE, bytes, ensure};
+use super::cutting::Placement;
+use super::idle::LINK_GRANULES;
+use super::index::Index;
+use super::policy::with_index;
 use super::region::Region;
+use super::source::{Reserved, Source};
+use super::tiles::Counts;
 use core::ops::Range;
 
-impl Region {
-    /// The first granule whose header lies at or after `address`.
-    fn granule_from(&self, address: usize) -> u32 {
-        (address - self.blocks.base + HEADER).div_ceil(GRANULE) as u32
-    }
+/// The first granule whose header lies at least `offset` bytes into a region.
+fn granule_from(offset: usize) -> usize {
+    (offset + HEADER).div_ceil(GRANULE)
+}
 
-    /// The end of the last block that fits below `limit`, leaving room for a fence's header.
-    fn granule_until(&self, limit: usize) -> u32 {
-        ((limit - self.blocks.base) / GRANULE) as u32
+impl Region {
+    pub(super) fn page_addresses(&self, pages: Range<usize>) -> Range<usize> {
+        let address = |page: usize| self.tiles.blocks.address(page * self.tiles.idle.page);
+        address(pages.start)..address(pages.end)
     }
 
     /// Gives an empty region its first memory, as one free block. Pages count from `base`.
-    pub(super) fn open(&mut self, base: usize, memory: Range<usize>) -> Result<(), Corrupt> {
-        self.blocks.base = base;
-        let first = self.granule_from(memory.start);
-        self.blocks = Blocks { base, first, end: self.granule_until(memory.end) };
-        self.memory = memory;
-        self.starts.insert(first);
-        self.starts.insert(self.blocks.end);
-        self.merge(first..self.blocks.end).map(drop)
+    pub(super) fn open(
+        &mut self,
+        counts: &mut Counts,
+        base: usize,
+        memory: Range<usize>,
+    ) -> Result<(), Corrupt> {
+        let first = granule_from(memory.start - base);
+        self.tiles.blocks = Blocks::empty(base, first);
+        self.tiles.map.add_used(first);
+        self.memory = memory.start..memory.start;
+        self.extend(counts, memory)
     }
 
-    /// Takes over the state of `old`, whose table has become too small.
-    pub(super) fn inherit(&mut self, old: &Region) {
-        (self.blocks, self.next, self.memory) = (old.blocks, old.next, old.memory.clone());
-        (self.used_blocks, self.fence_granules) = (old.used_blocks, old.fence_granules);
-        self.pages_claimed = old.pages_claimed;
-        self.starts.copy_from(&old.starts);
-        self.list.copy_from(&old.list);
-        self.idle.copy_from(&old.idle);
-    }
-
-    /// Adds zeroed memory at or above the region's end. What lies between becomes a fence.
-    pub(super) fn extend(&mut self, memory: Range<usize>) -> Result<(), Corrupt> {
-        let (old_end, fenced) = (self.blocks.end, memory.start != self.memory.end);
-        let start = if fenced { self.granule_from(memory.start) } else { old_end };
-        if fenced {
-            self.blocks.write_header(old_end, start - old_end, Kind::Fence);
-            self.fence_granules += start - old_end;
-            self.starts.insert(start);
-        }
-        self.blocks.end = self.granule_until(memory.end);
-        self.memory.end = memory.end;
-        self.starts.insert(self.blocks.end);
-        let whole = self.merge(start..self.blocks.end)?;
-        // The old last page was not inner, so nothing says that it is clean.
-        let (inner, seam) = (self.idle.inner(whole), (bytes(start) - HEADER) >> self.idle.shift);
-        if inner.contains(&seam) {
-            self.idle.insert(seam..seam + 1);
+    /// Takes over the state of `old`, whose table has become too small. A failure leaves only the
+    /// index incomplete.
+    pub(super) fn inherit(&mut self, old: &Region) -> Result<(), Corrupt> {
+        (self.tiles.blocks, self.next) = (old.tiles.blocks, old.next);
+        self.memory = old.memory.clone();
+        self.tiles.map.copy_from(&old.tiles.map);
+        self.tiles.list.copy_from(&old.tiles.list);
+        self.tiles.idle.copy_from(&old.tiles.idle);
+        if !self.index.copy_from(&old.index) {
+            let mut hole = self.tiles.list.sentinel();
+            loop {
+                hole = self.tiles.list.after(&self.tiles.blocks, hole)?;
+                if hole.at == NONE || self.tiles.is_top(hole) {
+                    break;
+                }
+                self.enter(self.tiles.hole(hole.at)?)?;
+            }
         }
         Ok(())
     }
 
-    /// The free block at the very end.
-    pub(super) fn top(&self) -> Result<Option<Free>, Corrupt> {
-        Ok(self.list.last(&self.blocks)?.filter(|last| last.end() == self.blocks.end))
+    /// Adds zeroed memory at or above the region's end. What lies between becomes a fence.
+    pub(super) fn extend(
+        &mut self,
+        counts: &mut Counts,
+        memory: Range<usize>,
+    ) -> Result<(), Corrupt> {
+        // The free block at the end is about to become like any other.
+        let old_top = self.tiles.top().and_then(|top| top.map_or(Ok(()), |top| self.enter(top)));
+        let mut start = self.tiles.blocks.end;
+        if memory.start != self.memory.end {
+            let fence = start;
+            start = granule_from(memory.start - self.tiles.blocks.base()).max(fence + MIN_LEN);
+            self.tiles.blocks.write_header(fence, start - fence, Kind::Fence);
+            self.tiles.map.add_used(start);
+        }
+        // The last block leaves room for a fence's header.
+        let end = self.tiles.granule(memory.end);
+        (self.tiles.blocks.end, self.memory.end) = (end, memory.end);
+        self.tiles.map.add_used(end);
+        with_index!(&mut self.index, index => index.cover(end));
+        // Should the list be damaged, a repair finds the new memory as a free block.
+        old_top
+            .and_then(|()| self.add_hole(counts, start..end, true))
+            .inspect_err(|_| self.tiles.map.mark_free(start))
+    }
+
+    /// Puts a block that is in the list into the index.
+    fn enter(&mut self, hole: Free) -> Result<(), Corrupt> {
+        with_index!(&mut self.index, index => {
+            index.admit(&self.tiles.blocks, hole.at, hole.len).map(|slot| index.attach(slot, hole))
+        })
+    }
+
+    /// Frees granules that are not counted yet. If they are `clean`, their whole pages are zero.
+    fn add_hole(
+        &mut self,
+        counts: &mut Counts,
+        hole: Range<usize>,
+        clean: bool,
+    ) -> Result<(), Corrupt> {
+        let whole = self.merge(counts, hole.clone())?;
+        counts.granules += hole.len();
+        let idle = &mut self.tiles.idle;
+        let (pages, inner) = (idle.under(hole.clone(), whole), idle.inner(hole));
+        let inner = if clean && !inner.is_empty() { inner } else { pages.end..pages.end };
+        idle.insert(pages.start..inner.start);
+        idle.insert(inner.end..pages.end);
+        counts.pages.clean += inner.len();
+        counts.pages.idle += pages.len() - inner.len();
+        Ok(())
     }
 
     /// Gives back the free end of the region, except for `pad` bytes.
     #[inline(never)]
-    pub(super) fn shrink(&mut self, source: &mut impl Source, pad: usize) -> Result<(), Corrupt> {
-        let Some(top) = self.top()?.filter(|top| bytes(top.len) > pad) else { return Ok(()) };
-        let pages = self.idle.round_up(bytes(top.at + MIN_LEN) + LINK_BYTES + pad);
+    pub(super) fn shrink(
+        &mut self,
+        counts: &mut Counts,
+        source: &mut impl Source,
+        pad: usize,
+    ) -> Result<(), Corrupt> {
+        let Some(top) = self.tiles.top()?.filter(|top| bytes(top.len) > pad) else { return Ok(()) };
+        let pages = self.tiles.idle.past_links(top.at + MIN_LEN + pad.div_ceil(GRANULE));
         let limit = self.page_addresses(0..pages).end;
-        if limit >= self.memory.end {
-            return Ok(());
-        }
-        let gap = self.list.around(&self.blocks, top)?;
-        self.list.remove(&self.blocks, gap, top)?;
         // SAFETY: the range is the end of a free block, and of what the source granted.
-        if unsafe { source.shrink(limit..self.memory.end) } {
-            self.idle.remove(pages - 1..self.idle.inner(top.at..top.end()).end);
-            self.starts.remove(self.blocks.end);
-            (self.blocks.end, self.memory.end) = (self.granule_until(limit), limit);
-            self.starts.insert(self.blocks.end);
+        if limit < self.memory.end && unsafe { source.shrink(limit..self.memory.end) } {
+            let (end, tiles) = (self.tiles.granule(limit), &mut self.tiles);
+            tiles.idle.claim(&mut counts.pages, end..top.end(), top.at..top.end());
+            counts.granules -= top.end() - end;
+            tiles.map.remove_used(top.end());
+            tiles.map.add_used(end);
+            (tiles.blocks.end, self.memory.end) = (end, limit);
+            tiles.blocks.write_free(top.at, end - top.at);
         }
-        let len = self.blocks.end - top.at;
-        self.list.insert(&mut self.blocks, gap, top.at, len).map(drop)
+        Ok(())
     }
 
-    /// Returns idle pages to the source, highest first, until only `keep` are left.
-    pub(super) fn purge(&mut self, source: &mut impl Source, keep: usize) {
-        let mut below = bytes(self.blocks.end) >> self.idle.shift;
-        while self.idle.count > keep
-            && let Some(mut run) = self.idle.last_run(0..below, true)
-        {
-            run.start = run.start.max(run.end.saturating_sub(self.idle.count - keep));
-            below = run.start;
-            // SAFETY: idle pages hold nothing that is wanted.
-            if unsafe { source.discard(self.page_addresses(run.clone())) } {
-                self.idle.remove(run);
+    /// Fences off the hole with the highest idle page under the address `below`: all of it, or from
+    /// where `most` idle pages lie above. Holes under `shortest` bytes are passed over.
+    pub(super) fn reserve(
+        &mut self,
+        counts: &mut Counts,
+        below: usize,
+        most: usize,
+        shortest: usize,
+    ) -> Result<Option<Reserved>, Corrupt> {
+        let (tiles, idle) = (&self.tiles, &self.tiles.idle);
+        let mut end = below.min(self.memory.end).saturating_sub(tiles.blocks.base()) / GRANULE;
+        let (last, hole) = loop {
+            let Some(last) = idle.last(0..idle.page_of(end), true) else { return Ok(None) };
+            match tiles.hole(tiles.covering(last * idle.page))? {
+                hole if hole.len * GRANULE < shortest => end = hole.at,
+                hole => break (last, hole),
             }
+        };
+        let inner = idle.inner(hole.at..hole.end());
+        // Idle pages above `below` do not count, or a caller that fails to return them would never
+        // get past them.
+        let (mut first, mut left) = (last + 1, most);
+        while let Some(run) = idle.last_run(inner.start..first, true).filter(|_| left != 0) {
+            first = run.start.max(run.end.saturating_sub(left));
+            left -= run.end - first;
         }
+        // The fence's header goes in an idle page, so as not to dirty a clean one.
+        let kept = idle.last(inner.start..first, true);
+        let at = kept.map_or(hole.at, |page| (page + 1) * idle.page - LINK_GRANULES);
+        let is_top = tiles.is_top(hole);
+        let end = self.take(counts, Placement { hole, at }, hole.end() - at)?;
+        self.tiles.blocks.write_header(at, end - at, Kind::Fence);
+        counts.used_blocks -= 1;
+        counts.used_granules -= end - at;
+        counts.granules -= end - at;
+        Ok(Some(Reserved {
+            block: self.tiles.blocks.address(at)..self.tiles.blocks.address(end),
+            pages: self.page_addresses(self.tiles.idle.inner(at..end)),
+            first_idle: self.page_addresses(0..first).end,
+            table: self.tiles.map.memory_for(at + MIN_LEN..end - 1),
+            is_top,
+        }))
+    }
+
+    /// Makes a hole of a fence again. If it is `clean`, its pages read as zero.
+    pub(super) fn restore(
+        &mut self,
+        counts: &mut Counts,
+        reserved: &Reserved,
+        clean: bool,
+    ) -> Result<(), Corrupt> {
+        let hole = self.tiles.granule(reserved.block.start)..self.tiles.granule(reserved.block.end);
+        let was_whole = self.tiles.blocks.is(hole.start, hole.end - hole.start, Kind::Fence);
+        self.tiles.blocks.write_header(hole.start, hole.end - hole.start, Kind::Fence);
+        ensure(was_whole)?;
+        self.add_hole(counts, hole, clean)
+    }
+
+    /// Before a placement is taken: the last stretch of addresses in it that reads as zero.
+    pub(super) fn zeroed_part(
+        &self,
+        Placement { hole, at }: Placement,
+        need: usize,
+    ) -> Range<usize> {
+        let idle = &self.tiles.idle;
+        let (inner, wanted) = (idle.inner(hole.at..hole.end()), idle.inner(at..at + need));
+        let pages = inner.start.max(wanted.start)..inner.end.min(wanted.end);
+        idle.last_run(pages, false).map_or(0..0, |pages| self.page_addresses(pages))
     }
 }

@@ -1,14 +1,17 @@
 //! Growing a heap: turning a source's grants into regions.
 
 use super::block::{GRANULE, HEADER, MAX_GRANULES, MIN_LEN, bytes};
+use super::idle::NO_PAGES;
 use super::region::Region;
 use super::source::{Fixed, Grant, Source};
+use super::tiles::Counts;
+use super::view::View;
 use super::{AllocError, Heap, Policy};
 use core::ops::Range;
 use core::ptr::NonNull;
 
-/// A new table covers this many times the region's present size.
-const TABLE_HEADROOM: usize = 4;
+/// A new table covers this many times the region's present size, which keeps it under 2% of that.
+const TABLE_HEADROOM: usize = 2;
 
 impl Heap<Fixed> {
     /// A heap that keeps its blocks and its side table in `buffer`. None if that is too small.
@@ -19,37 +22,30 @@ impl Heap<Fixed> {
     pub unsafe fn in_buffer(buffer: Range<usize>, policy: Policy) -> Option<Self> {
         let table = buffer.start.checked_next_multiple_of(GRANULE)?;
         let limit = buffer.end.min(table.saturating_add(bytes(MAX_GRANULES)));
-        let capacity = (limit.checked_sub(table)? / GRANULE) as u32;
-        let mut region = Region::carve(table, capacity, policy, super::idle::NO_PAGES);
-        let start = table + region.table_bytes;
+        let carve = |from: usize| {
+            Some(Region::carve(table, 0, limit.checked_sub(from)? / GRANULE + 1, policy, NO_PAGES))
+        };
+        // The table need not cover itself. One for the rest alone would be a little too short.
+        let mut region = carve(carve(carve(table)?.table.end)?.table.end)?;
+        let start = region.table.end;
         if start + GRANULE + HEADER + bytes(MIN_LEN) > limit {
             return None;
         }
         // SAFETY: the table lies within the buffer.
-        unsafe { (table as *mut u8).write_bytes(0, region.table_bytes) };
-        region.open(start / GRANULE * GRANULE, start..limit).ok()?;
+        unsafe { (table as *mut u8).write_bytes(0, region.table.len()) };
+        let mut counts = Counts::NONE;
+        region.open(&mut counts, start / GRANULE * GRANULE, start..limit).ok()?;
+        let place = NonNull::new(table as *mut Region)?;
         // SAFETY: the table is aligned and begins with room for its region.
-        let regions = Some(unsafe { install(table, region) });
-        Some(Self { regions, ..Self::new(Fixed, policy) })
+        unsafe { place.write(region) };
+        Some(Self { regions: Some(place), counts, ..Self::new(Fixed, policy) })
     }
 
     /// The same heap under another source type. That source, too, must grant and take nothing.
     pub fn with_source<S>(self, source: S) -> Heap<S> {
-        Heap { regions: self.regions, newest: self.newest, policy: self.policy, source }
+        let Self { regions, newest, policy, counts, page_shift, source: Fixed } = self;
+        Heap { regions, newest, policy, counts, page_shift, source }
     }
-}
-
-unsafe fn install(table: usize, region: Region) -> NonNull<Region> {
-    // SAFETY: passed on to the caller.
-    unsafe {
-        (table as *mut Region).write(region);
-        NonNull::new_unchecked(table as *mut Region)
-    }
-}
-
-fn table_of(region: &Region) -> Range<usize> {
-    let start = core::ptr::from_ref(region) as usize;
-    start..start + region.table_bytes
 }
 
 impl<S: Source> Heap<S> {
@@ -57,7 +53,7 @@ impl<S: Source> Heap<S> {
     #[cold]
     pub(super) fn grow(&mut self, bytes: usize) -> Result<(), AllocError> {
         // A fresh or fenced stretch loses a little at both ends.
-        let grant = self.source.grow(bytes + 2 * GRANULE).ok_or(AllocError::Exhausted)?;
+        let grant = self.source.grow(bytes + 4 * GRANULE).ok_or(AllocError::Exhausted)?;
         self.newest = grant.memory.start + GRANULE + HEADER;
         let result = self.adopt(&grant);
         if result == Err(AllocError::Exhausted) {
@@ -72,47 +68,62 @@ impl<S: Source> Heap<S> {
         let continued = self.regions_mut().find(|region| {
             (region.memory.end == memory.start || Some(region.memory.end) == *follows)
                 && region.memory.end <= memory.start
-                && memory.end - region.blocks.base <= bytes(MAX_GRANULES)
+                && memory.end - region.tiles.blocks.base() <= bytes(MAX_GRANULES)
         });
         let Some(mut region) = continued.map(NonNull::from) else {
             let base = memory.start & !(self.source.page_size() - 1);
             let mut region = self.new_region(memory.end - base)?;
-            // SAFETY: the region is new, so this is the only reference.
-            let opened = unsafe { region.as_mut() }.open(base, memory.clone());
-            self.link(region);
+            let opened = region.open(&mut self.counts, base, memory.clone());
+            region.next = *self.link_to(base);
+            self.install(region);
             return Ok(opened?);
         };
         // SAFETY: `&mut self` gives sole access to the regions.
         let old = unsafe { region.as_ref() };
-        if memory.end - old.blocks.base > bytes(old.capacity) {
-            region = self.new_region(memory.end - old.blocks.base)?;
-            // SAFETY: the region is new, so this is the only reference.
-            unsafe { region.as_mut() }.inherit(old);
-            *self.link_to(old.blocks.base) = Some(region);
+        let (span, mut inherited) = (memory.end - old.tiles.blocks.base(), Ok(()));
+        if span > bytes(old.capacity) {
+            let (mut new, old_table) = (self.new_region(span)?, old.table.clone());
+            inherited = new.inherit(old);
+            region = self.install(new);
             // SAFETY: the old region has just left the list.
-            unsafe { self.source.drop_table(table_of(old)) };
+            unsafe { self.source.drop_table(old_table) };
         }
         // SAFETY: `&mut self` gives sole access to the regions.
-        Ok(unsafe { region.as_mut() }.extend(memory.clone())?)
+        let extended = unsafe { region.as_mut() }.extend(&mut self.counts, memory.clone());
+        Ok(inherited.and(extended)?)
     }
 
     /// An empty region whose table covers at least `span` bytes.
-    fn new_region(&mut self, span: usize) -> Result<NonNull<Region>, AllocError> {
-        let (policy, page_shift) = (self.policy, self.source.page_size().trailing_zeros());
-        let mut with_capacity = |granules: usize| {
-            let capacity = granules.min(MAX_GRANULES as usize) as u32;
-            let table_bytes = Region::carve(0, capacity, policy, page_shift).table_bytes;
-            let table = self.source.new_table(table_bytes)?;
-            // SAFETY: the table is ours, zeroed, and begins with room for its region.
-            Some(unsafe { install(table, Region::carve(table, capacity, policy, page_shift)) })
-        };
-        let granules = span / GRANULE;
-        if granules > MAX_GRANULES as usize {
+    fn new_region(&mut self, span: usize) -> Result<Region, AllocError> {
+        self.page_shift = self.source.page_size().trailing_zeros();
+        let (policy, page_shift, granules) = (self.policy, self.page_shift, span / GRANULE);
+        if granules > MAX_GRANULES {
             return Err(AllocError::Exhausted);
         }
+        let mut with_capacity = |granules: usize| {
+            let capacity = granules.min(MAX_GRANULES);
+            let carve =
+                |table| Region::carve(table, size_of::<View>(), capacity, policy, page_shift);
+            self.source.new_table(carve(0).table.len()).map(carve)
+        };
         with_capacity(granules * TABLE_HEADROOM)
             .or_else(|| with_capacity(granules + granules / 8))
             .ok_or(AllocError::Exhausted)
+    }
+
+    /// Moves a region from `new_region` into its table, and into the list before its `next`.
+    fn install(&mut self, region: Region) -> NonNull<Region> {
+        let base = region.tiles.blocks.base();
+        // SAFETY: the table is the region's, and begins with room for a view and the region.
+        let (view, place) = unsafe {
+            let view = NonNull::new_unchecked(region.table.start as *mut View);
+            view.write(View::new(base, region.capacity, region.tiles.map.starts.clone()));
+            view.add(1).cast().write(region);
+            (view, view.add(1).cast())
+        };
+        *self.link_to(base) = Some(place);
+        self.source.publish(view);
+        place
     }
 
     /// The link to the first region whose base is at or above `base`.
@@ -120,26 +131,11 @@ impl<S: Source> Heap<S> {
         let mut link = &mut self.regions;
         // SAFETY: `&mut self` gives sole access to the regions.
         while let Some(region) = link.map(|mut region| unsafe { region.as_mut() })
-            && region.blocks.base < base
+            && region.tiles.blocks.base() < base
         {
             link = &mut region.next;
         }
         link
-    }
-
-    fn link(&mut self, mut pointer: NonNull<Region>) {
-        // SAFETY: the region is not in the list yet, so this is the only reference.
-        let region = unsafe { pointer.as_mut() };
-        region.next = self.link_to(region.blocks.base).replace(pointer);
-    }
-
-    /// The idle bytes in the free ends of the regions.
-    pub fn idle_top_bytes(&self) -> usize {
-        let idle_at_top = |region: &Region| {
-            let top = region.top().ok()??;
-            Some(region.idle.count_in(region.idle.inner(top.at..top.end())) << region.idle.shift)
-        };
-        self.regions().filter_map(idle_at_top).sum()
     }
 
     /// Gives all memory back to the source, leaving an empty heap.
@@ -147,10 +143,12 @@ impl<S: Source> Heap<S> {
     /// # Safety
     /// No block may be used afterwards, and the source must never have granted around a gap.
     pub unsafe fn release(&mut self) {
+        self.counts = Counts::NONE;
         while let Some(region) = self.regions {
             // SAFETY: the region is read before its table goes, and nothing in it is in use.
             unsafe {
-                let (memory, table) = (region.as_ref().memory.clone(), table_of(region.as_ref()));
+                let (memory, table) =
+                    (region.as_ref().memory.clone(), region.as_ref().table.clone());
                 self.regions = region.as_ref().next;
                 if !self.source.shrink(memory.clone()) {
                     self.source.discard(memory);

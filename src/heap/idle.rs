@@ -4,91 +4,155 @@
 //! page is either *idle* (its bit is set: used before, and worth returning to the system) or
 //! *clean* (it reads as zero and costs no memory). No other page has its bit set.
 
-use super::block::{HEADER, LINK_BYTES, bytes};
+use super::block::{GRANULE, LINK_BYTES};
 use super::table::{Array, Carver};
 use core::ops::Range;
 
 /// A page so large that no block has one inside: for heaps that do not track pages.
 pub const NO_PAGES: u32 = 40;
+/// The granules at the start of a payload that links may take.
+pub const LINK_GRANULES: usize = LINK_BYTES / GRANULE;
+
+/// The inner pages of a heap.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct PageCounts {
+    pub idle: usize,
+    pub clean: usize,
+}
 
 pub struct IdlePages {
     bits: Array<u64>,
-    pub shift: u32,
-    pub count: usize,
+    /// The granules in a page, and their logarithm.
+    pub page: usize,
+    shift: u32,
 }
 
-/// The words that `pages` touches, each with the mask of those pages.
-#[inline]
-fn masks(pages: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
-    let words = if pages.is_empty() { 0..0 } else { pages.start / 64..pages.end.div_ceil(64) };
-    words.map(move |word| {
-        let low = pages.start.saturating_sub(word * 64);
-        let high = (pages.end - word * 64).min(64);
-        (word, (!0 >> (64 - high)) & (!0 << low))
-    })
+/// The mask for `pages`, which are not none, if they lie in one word.
+#[inline(always)]
+fn mask_in_word(pages: &Range<usize>) -> Option<u64> {
+    (pages.start ^ pages.end < 64).then(|| (1 << (pages.end % 64)) - (1 << (pages.start % 64)))
 }
 
 impl IdlePages {
-    pub fn carve(table: &mut Carver, capacity: u32, shift: u32) -> Self {
-        Self { bits: table.array((bytes(capacity) >> shift) / 64 + 1), shift, count: 0 }
+    pub fn carve(table: &mut Carver, capacity: usize, page_shift: u32) -> Self {
+        let shift = page_shift - GRANULE.ilog2();
+        Self { bits: table.array((capacity >> shift) / 64 + 1), page: 1 << shift, shift }
     }
 
     pub fn copy_from(&mut self, old: &Self) {
         self.bits.copy_from(&old.bits);
-        self.count = old.count;
     }
 
-    /// Whether a free block of `len` granules can have an inner page at all.
-    #[inline]
-    pub fn concerns(&self, len: u32) -> bool {
-        bytes(len) >> self.shift != 0
+    /// The page that holds the granule `at`.
+    #[inline(always)]
+    pub fn page_of(&self, at: usize) -> usize {
+        at >> self.shift
+    }
+
+    /// The first page that lies wholly above the links of a free block at `at`.
+    #[inline(always)]
+    pub fn past_links(&self, at: usize) -> usize {
+        self.page_of(at + LINK_GRANULES + self.page - 1)
     }
 
     /// The inner pages of a free block that covers `granules`.
     #[inline]
-    pub fn inner(&self, granules: Range<u32>) -> Range<usize> {
-        self.round_up(bytes(granules.start) + LINK_BYTES)
-            ..(bytes(granules.end) - HEADER) >> self.shift
+    pub fn inner(&self, granules: Range<usize>) -> Range<usize> {
+        self.past_links(granules.start)..self.page_of(granules.end - 1)
     }
 
     /// The inner pages of the free block `whole` that are not inner once `part` of it is in use.
-    #[inline]
-    pub fn under(&self, part: Range<u32>, whole: Range<u32>) -> Range<usize> {
-        let inner = self.inner(whole);
-        inner.start.max((bytes(part.start) - HEADER) >> self.shift)
-            ..inner.end.min(self.round_up(bytes(part.end) + LINK_BYTES))
+    #[inline(always)]
+    pub fn under(&self, part: Range<usize>, whole: Range<usize>) -> Range<usize> {
+        let past_links = LINK_GRANULES + self.page;
+        self.page_of((whole.start + past_links).max(part.start) - 1)
+            ..self.page_of((part.end + past_links).min(whole.end) - 1)
     }
 
-    #[inline]
-    pub fn round_up(&self, offset: usize) -> usize {
-        (offset + (1 << self.shift) - 1) >> self.shift
+    /// Notes that `part` of the free block `whole` has just been freed.
+    #[inline(always)]
+    pub fn release(&mut self, counts: &mut PageCounts, part: Range<usize>, whole: Range<usize>) {
+        if whole.end - whole.start > self.page
+            && let pages = self.under(part, whole)
+            && !pages.is_empty()
+        {
+            counts.idle += pages.end - pages.start;
+            match mask_in_word(&pages) {
+                Some(mask) => self.bits[pages.start / 64] |= mask,
+                None => self.insert(pages),
+            }
+        }
     }
 
-    /// Marks pages, none of which is idle, as idle.
-    #[inline]
+    /// Notes that `part` of the free block `whole` is no longer free.
+    #[inline(always)]
+    pub fn claim(&mut self, counts: &mut PageCounts, part: Range<usize>, whole: Range<usize>) {
+        if whole.end - whole.start > self.page
+            && let pages = self.under(part, whole)
+            && !pages.is_empty()
+        {
+            let word = &mut self.bits[pages.start / 64];
+            match mask_in_word(&pages) {
+                Some(mask) if *word & mask == mask => {
+                    *word ^= mask;
+                    counts.idle -= pages.end - pages.start;
+                }
+                Some(mask) if *word & mask == 0 => counts.clean -= pages.end - pages.start,
+                _ => self.claim_pages(counts, pages),
+            }
+        }
+    }
+
+    #[inline(never)]
+    fn claim_pages(&mut self, counts: &mut PageCounts, pages: Range<usize>) {
+        let idle = self.remove(pages.clone());
+        counts.idle -= idle;
+        counts.clean -= pages.len() - idle;
+    }
+
+    /// Marks pages as idle.
+    #[inline(never)]
     pub fn insert(&mut self, pages: Range<usize>) {
-        self.count += pages.len();
-        masks(pages).for_each(|(word, mask)| self.bits[word] |= mask);
+        self.each_word(pages, |word, mask| *word |= mask);
     }
 
     /// Clears the pages' bits and returns how many were set.
     #[inline]
     pub fn remove(&mut self, pages: Range<usize>) -> usize {
-        let removed = self.count_in(pages.clone());
-        if removed != 0 {
-            masks(pages).for_each(|(word, mask)| self.bits[word] &= !mask);
-            self.count -= removed;
-        }
+        let mut removed = 0;
+        self.each_word(pages, |word, mask| {
+            // A word that stays zero is not written, so that its page of the table costs nothing.
+            if *word & mask != 0 {
+                removed += (*word & mask).count_ones() as usize;
+                *word &= !mask;
+            }
+        });
         removed
     }
 
-    #[inline]
+    #[inline(always)]
+    fn each_word(&mut self, pages: Range<usize>, mut change: impl FnMut(&mut u64, u64)) {
+        if pages.is_empty() {
+            return;
+        }
+        let (mut word, last) = (pages.start / 64, (pages.end - 1) / 64);
+        let mut mask = !0 << (pages.start % 64);
+        while word != last {
+            change(&mut self.bits[word], mask);
+            (word, mask) = (word + 1, !0);
+        }
+        change(&mut self.bits[last], mask & (!0 >> (63 - (pages.end - 1) % 64)));
+    }
+
     pub fn count_in(&self, pages: Range<usize>) -> usize {
-        masks(pages).map(|(word, mask)| (self.bits[word] & mask).count_ones() as usize).sum()
+        let mut count = 0;
+        Self { bits: self.bits.clone(), ..*self }
+            .each_word(pages, |word, mask| count += (*word & mask).count_ones() as usize);
+        count
     }
 
     /// The last of `pages` that is idle, or that is not.
-    fn last(&self, pages: Range<usize>, idle: bool) -> Option<usize> {
+    pub fn last(&self, pages: Range<usize>, idle: bool) -> Option<usize> {
         let mut end = pages.end;
         while end > pages.start {
             let word = (end - 1) / 64;

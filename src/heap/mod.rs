@@ -4,38 +4,49 @@
 
 mod audit;
 mod bins;
+mod bit_tree;
 mod block;
+mod block_map;
+mod bounds;
 mod cards;
+mod cutting;
 mod extent;
 mod free_list;
 mod growth;
 mod idle;
-mod prefetch;
+mod index;
+mod long_bounds;
+mod merging;
+mod node;
+mod parts;
+mod policy;
 mod region;
+mod shrinking;
 mod source;
-mod starts;
 mod table;
 #[cfg(test)]
 mod tests;
+mod tiles;
+mod view;
+mod zeroing;
 
 pub use audit::BlockInfo;
-pub use block::{GRANULE, HEADER, Kind};
-pub use source::{Grant, Source};
+pub use block::{CACHED, GRANULE, HEADER, Kind, STATE_OFFSET};
+pub use cutting::Alignment;
+pub use policy::Policy;
+pub use source::{Grant, Reopen, Reserved, Source};
+pub use view::View;
+pub use zeroing::{PartlyZeroed, copy_block};
 
 use crate::mistake::Mistake;
-use block::{Corrupt, MAX_GRANULES, MIN_LEN, bytes, len_for};
+use block::{Corrupt, NONE, bytes, ensure, len_for};
 use core::ops::Range;
 use core::ptr::NonNull;
-use region::{Alignment, Placement, Region, Used};
-
-/// Which free block serves a request.
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum Policy {
-    /// The one at the lowest address that fits.
-    FirstFit,
-    /// A smallest one that fits.
-    BestFit,
-}
+use cutting::Placement;
+use index::Index;
+use policy::with_index;
+use region::Region;
+use tiles::{Counts, Used};
 
 /// Why a request was not served.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -57,27 +68,6 @@ impl From<Corrupt> for Mistake {
     }
 }
 
-/// A block of which only the part outside `zero` still has to be cleared.
-#[must_use]
-pub struct PartlyZeroed {
-    pub block: NonNull<u8>,
-    pub size: usize,
-    pub zero: Range<usize>,
-}
-
-impl PartlyZeroed {
-    /// Clears the rest. This needs no access to the heap, so it can run outside a lock.
-    pub fn finish(self) -> NonNull<u8> {
-        let (start, end) = (self.block.as_ptr() as usize, self.block.as_ptr() as usize + self.size);
-        let zero = if self.zero.is_empty() { end..end } else { self.zero };
-        for part in [start..zero.start.min(end), zero.end.min(end)..end] {
-            // SAFETY: the part lies in a block that nobody else has been given.
-            unsafe { (part.start as *mut u8).write_bytes(0, part.len()) };
-        }
-        self.block
-    }
-}
-
 /// A heap's figures. Block sizes include their headers: `used_bytes + free_bytes` is the heap.
 #[derive(Clone, Copy, Default, Debug)]
 pub struct Usage {
@@ -89,12 +79,6 @@ pub struct Usage {
     pub top_bytes: usize,
     /// The side tables.
     pub table_bytes: usize,
-}
-
-/// The length that is sure to hold `need` granules at any multiple of `align`.
-fn padded(need: u32, align: usize) -> Option<u32> {
-    let padding = if align > GRANULE { align / GRANULE + MIN_LEN as usize - 1 } else { 0 };
-    u32::try_from(need as usize + padding).ok().filter(|&len| len < MAX_GRANULES)
 }
 
 /// What to ask for when `realloc` must move a block of `usable` bytes to make it `size`. The
@@ -116,6 +100,8 @@ pub struct Heap<S> {
     /// An address in the region that grew last.
     newest: usize,
     policy: Policy,
+    counts: Counts,
+    page_shift: u32,
     source: S,
 }
 
@@ -124,7 +110,7 @@ unsafe impl<S: Send> Send for Heap<S> {}
 
 impl<S: Source> Heap<S> {
     pub const fn new(source: S, policy: Policy) -> Self {
-        Self { regions: None, newest: 0, policy, source }
+        Self { regions: None, newest: 0, policy, counts: Counts::NONE, page_shift: 0, source }
     }
 
     pub fn policy(&self) -> Policy {
@@ -150,29 +136,33 @@ impl<S: Source> Heap<S> {
     #[inline(always)]
     fn repairing<T, E: From<Corrupt> + PartialEq>(&mut self, result: Result<T, E>) -> Result<T, E> {
         if result.as_ref().is_err_and(|error| *error == Corrupt.into()) {
-            self.regions_mut().for_each(Region::repair);
+            self.rebuild(false);
         }
         result
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn rebuild(&mut self, frees_all: bool) {
+        self.counts = Counts::NONE;
+        Regions::from(&mut self.regions).for_each(|it| it.rebuild(&mut self.counts, frees_all));
     }
 
     /// A block of at least `size` bytes at a multiple of `align`, a power of two.
     #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        let result = self.try_allocate(size, align);
-        self.repairing(result)
-    }
-
-    #[inline(always)]
-    fn try_allocate(&mut self, size: usize, align: usize) -> Result<NonNull<u8>, AllocError> {
-        let need = len_for(size).ok_or(AllocError::Exhausted)?;
         if align <= GRANULE
-            && let Some(region) = self.regions_mut().next().filter(|region| region.next.is_none())
-            && let Some(block) = region.allocate(need)?
+            && let Some(need) = len_for(size)
+            && let Some(region) = Regions::from(&mut self.regions).next()
+            && region.next.is_none()
         {
-            return Ok(block);
+            match region.allocate(&mut self.counts, need) {
+                Ok(NONE) => {}
+                Ok(at) => return Ok(region.tiles.blocks.payload(at)),
+                Err(damage) => return self.repairing(Err(damage.into())),
+            }
         }
-        let (region, placement) = self.place(need, Alignment { to: align, plus: 0 })?;
-        Ok(region.take(placement, need)?)
+        self.place_and_take(size, Alignment { to: align, plus: 0 }, false).map(|it| it.block)
     }
 
     /// The same, for zeroed memory. Pages known to be zero are not touched.
@@ -181,40 +171,69 @@ impl<S: Source> Heap<S> {
         size: usize,
         align: usize,
     ) -> Result<PartlyZeroed, AllocError> {
-        self.allocate_at(size, Alignment { to: align, plus: 0 })
+        self.allocate_at(size, Alignment { to: align, plus: 0 }, true)
     }
 
-    /// A block that starts one granule past a multiple of `align`, which is more than a granule.
-    /// Its header then shares a page with its first bytes instead of touching the page before.
-    pub fn allocate_past(&mut self, size: usize, align: usize) -> Result<PartlyZeroed, AllocError> {
-        self.allocate_at(size, Alignment { to: align, plus: GRANULE })
+    /// The general form. Only if `finds_zeroes` does it tell which part of the block is zero.
+    #[inline]
+    pub fn allocate_at(
+        &mut self,
+        size: usize,
+        align: Alignment,
+        finds_zeroes: bool,
+    ) -> Result<PartlyZeroed, AllocError> {
+        if align.to <= GRANULE && (!finds_zeroes || size >> self.page_shift == 0) {
+            return self.allocate(size, GRANULE).map(|block| PartlyZeroed {
+                block,
+                size,
+                zero: 0..0,
+            });
+        }
+        self.place_and_take(size, align, finds_zeroes)
     }
 
-    /// The largest size that fits where [`Self::allocate_past`] would put `size` without growing.
-    pub fn room_past(&mut self, size: usize, align: usize) -> Option<usize> {
-        let (need, align) = (len_for(size)?, Alignment { to: align, plus: GRANULE });
-        // The allocation that follows finds any damage again, and reports it.
-        let Placement { hole, at } =
-            self.regions_mut().find_map(|r| r.place(need, align).ok()?)?;
-        Some(bytes(hole.end() - at) - HEADER)
-    }
-
-    fn allocate_at(&mut self, size: usize, align: Alignment) -> Result<PartlyZeroed, AllocError> {
+    #[inline(never)]
+    fn place_and_take(
+        &mut self,
+        size: usize,
+        align: Alignment,
+        finds_zeroes: bool,
+    ) -> Result<PartlyZeroed, AllocError> {
         let need = len_for(size).ok_or(AllocError::Exhausted)?;
-        let result = self.place(need, align).and_then(|(region, placement)| {
-            let zero = region.zeroed_part(placement, need);
-            Ok(PartlyZeroed { block: region.take(placement, need)?, size, zero })
+        let result = self.place(need, align).and_then(|(region, counts, placement)| {
+            let zero = if finds_zeroes { region.zeroed_part(placement, need) } else { 0..0 };
+            region.take(counts, placement, need)?;
+            Ok(PartlyZeroed { block: region.tiles.blocks.payload(placement.at), size, zero })
+        });
+        self.repairing(result)
+    }
+
+    /// Up to `most` neighbouring blocks for `size` bytes each, from the hole that the first would
+    /// get. Returns the first and their number. None but a lone one is longer than it must be.
+    pub fn allocate_run(
+        &mut self,
+        size: usize,
+        most: usize,
+    ) -> Result<(NonNull<u8>, usize), AllocError> {
+        let len = len_for(size).ok_or(AllocError::Exhausted)?;
+        let result = self.place(len, Alignment::USUAL).and_then(|(region, counts, placement)| {
+            let Placement { hole, at } = placement;
+            let mut pieces = (hole.len / len).min(most).max(1);
+            pieces -= usize::from(pieces > 1 && hole.len == pieces * len + 1);
+            let end = region.take(counts, placement, pieces * len)?;
+            region.tiles.slice(counts, at..end, len, pieces);
+            Ok((region.tiles.blocks.payload(at), pieces))
         });
         self.repairing(result)
     }
 
     /// Compares the regions' offers, and grows the heap if there is none.
-    #[inline(never)]
+    #[inline(always)]
     fn place(
         &mut self,
-        need: u32,
+        need: usize,
         align: Alignment,
-    ) -> Result<(&mut Region, Placement), AllocError> {
+    ) -> Result<(&mut Region, &mut Counts, Placement), AllocError> {
         let mut grown = false;
         loop {
             let mut choice: Option<(NonNull<Region>, Placement)> = None;
@@ -231,43 +250,63 @@ impl<S: Source> Heap<S> {
             }
             if let Some((mut region, placement)) = choice {
                 // SAFETY: the region lives as long as the heap, which stays borrowed.
-                return Ok((unsafe { region.as_mut() }, placement));
+                return Ok((unsafe { region.as_mut() }, &mut self.counts, placement));
             }
-            self.grow_for(padded(need, align.to).ok_or(AllocError::Exhausted)?, grown)?;
+            self.grow_for(align.pad(need).ok_or(AllocError::Exhausted)?, grown)?;
             grown = true;
         }
     }
 
     /// The first growth counts on merging with the free top; if it did not, the next asks for all.
     #[cold]
-    fn grow_for(&mut self, need: u32, again: bool) -> Result<(), AllocError> {
-        let newest = self.regions().find(|region| !again && region.contains(self.newest));
-        let top = newest.map_or(Ok(None), Region::top)?.map_or(0, |top| top.len);
+    fn grow_for(&mut self, need: usize, again: bool) -> Result<(), AllocError> {
+        if let Some(reserved) = self.source.reopen(Reopen::Holding(bytes(need))) {
+            return Ok(self.try_restore(&reserved, true)?);
+        }
+        let newest = self.regions().find(|region| !again && region.tiles.contains(self.newest));
+        let top = newest.map_or(Ok(None), |it| it.tiles.top())?.map_or(0, |top| top.len);
         self.grow(bytes(need.saturating_sub(top)))
     }
 
     #[inline(always)]
-    fn region_of(&mut self, address: usize) -> Result<&mut Region, Mistake> {
-        self.regions_mut().find(|region| region.contains(address)).ok_or(Mistake::ForeignPointer)
+    fn region_of(&mut self, address: usize) -> Result<(&mut Region, &mut Counts), Mistake> {
+        let region = Regions::from(&mut self.regions).find(|it| it.tiles.contains(address));
+        region.map(|region| (region, &mut self.counts)).ok_or(Mistake::ForeignPointer)
     }
 
-    #[inline]
-    fn locate(&mut self, address: usize) -> Result<(&mut Region, Used), Mistake> {
-        let region = self.region_of(address)?;
-        let block = region.verify(address)?;
-        Ok((region, block))
+    /// The block in use at `address`, which may be any number at all.
+    #[inline(always)]
+    fn locate(&mut self, address: usize) -> Result<(&mut Region, &mut Counts, Used), Mistake> {
+        let (region, counts) = self.region_of(address)?;
+        let block = region.tiles.used(address).map_err(|_| region.tiles.diagnose(address))?;
+        Ok((region, counts, block))
     }
 
     /// Frees the block at `address`, which may be any number at all. Returns its usable size.
     #[inline(always)]
     pub fn free(&mut self, address: usize) -> Result<usize, Mistake> {
-        let result = self.region_of(address)?.free(address);
-        self.repairing(result).map(|len| bytes(len) - HEADER)
+        let region = Regions::from(&mut self.regions).find(|it| it.tiles.spans(address));
+        match region.ok_or(Mistake::ForeignPointer)?.free(&mut self.counts, address) {
+            Ok(len) => Ok(bytes(len) - HEADER),
+            Err(Corrupt) => Err(self.refuse(address)),
+        }
+    }
+
+    /// Names what is wrong with `address`, and repairs the heap if that is at fault.
+    #[cold]
+    #[inline(never)]
+    fn refuse(&mut self, address: usize) -> Mistake {
+        let mistake =
+            self.region_of(address).map_or_else(|it| it, |it| it.0.tiles.diagnose(address));
+        if mistake == Mistake::Corrupted {
+            self.rebuild(false);
+        }
+        mistake
     }
 
     /// The usable size of the block at `address`, which may be any number at all.
     pub fn usable_size(&mut self, address: usize) -> Result<usize, Mistake> {
-        let result = self.locate(address).map(|(_, block)| bytes(block.len) - HEADER);
+        let result = self.locate(address).map(|(.., block)| bytes(block.end - block.at) - HEADER);
         self.repairing(result)
     }
 
@@ -279,118 +318,109 @@ impl<S: Source> Heap<S> {
     }
 
     fn try_resize(&mut self, address: usize, size: usize) -> Result<bool, Mistake> {
-        let newest = self.newest;
-        let (region, block) = self.locate(address)?;
-        let Some(need) = len_for(size) else { return Ok(false) };
-        if region.resize(block, need)? {
-            return Ok(true);
-        }
-        let reach = region.hole_after(block)?.map_or(block.end(), |hole| hole.end());
-        if reach != region.blocks.end || !region.contains(newest) {
-            return Ok(false);
-        }
-        match self.grow(bytes(need - (reach - block.at))) {
-            Ok(()) => self.locate(address).and_then(|(region, _)| Ok(region.resize(block, need)?)),
-            Err(AllocError::Exhausted) => Ok(false),
-            Err(AllocError::Corrupted) => Err(Mistake::Corrupted),
+        let (newest, mut has_grown) = (self.newest, false);
+        loop {
+            let (region, counts, block) = self.locate(address)?;
+            let Some(need) = len_for(size) else { return Ok(false) };
+            if region.resize(counts, block, need)? {
+                return Ok(true);
+            }
+            let reach = region.tiles.hole_after(block)?.map_or(block.end, |hole| hole.end());
+            if has_grown || reach != region.tiles.blocks.end || !region.tiles.contains(newest) {
+                return Ok(false);
+            }
+            match self.grow(bytes(need - (reach - block.at))) {
+                Ok(()) => has_grown = true,
+                Err(AllocError::Exhausted) => return Ok(false),
+                Err(AllocError::Corrupted) => return Err(Mistake::Corrupted),
+            }
         }
     }
 
     /// The addresses of the free block that directly follows the block at `address`.
     pub fn hole_after(&mut self, address: usize) -> Option<Range<usize>> {
-        let (region, block) = self.locate(address).ok()?;
-        let hole = region.hole_after(block).ok()??;
-        Some(region.blocks.extent(hole.at..hole.end()))
+        let (Region { tiles, .. }, _, block) = self.locate(address).ok()?;
+        let hole = tiles.hole_after(block).ok()??;
+        Some(tiles.blocks.extent(hole.at..hole.end()))
     }
 
     /// Whether all memory from the block at `address` up to `end` is free, after growing the heap
     /// if that makes it so.
-    pub fn reserve_after(&mut self, address: usize, end: usize) -> bool {
+    pub fn make_room_after(&mut self, address: usize, end: usize) -> bool {
         let Some(hole) = self.hole_after(address) else { return false };
         let at_top = |region: &Region| {
-            region.contains(self.newest) && hole.end + HEADER == region.memory.end
+            region.tiles.contains(self.newest) && hole.end + HEADER == region.memory.end
         };
         if hole.end + HEADER < end && self.regions().any(at_top) {
             // Best-fit would follow a top that keeps growing, and never turn to a larger hole.
             let is_needed = self.largest_free() < end - address;
-            return is_needed
-                && self.grow(end - hole.end).is_ok()
-                && self.reserve_after(address, end);
+            return is_needed && {
+                let grown = self.grow(end - hole.end);
+                self.repairing(grown).is_ok() && self.make_room_after(address, end)
+            };
         }
         hole.end + HEADER >= end
     }
 
-    /// The usable size of a block known to start at `address`, whatever its header says.
-    pub fn block_size(&self, address: usize) -> usize {
-        let region = self.regions().find(|region| region.contains(address));
-        region.map_or(0, |region| {
-            let at = ((address - region.blocks.base) / GRANULE) as u32;
-            bytes(region.starts.after(at) - at) - HEADER
+    /// The bytes of the hole that a request for `size` would be cut from, unless that is the top.
+    pub fn hole_for(&mut self, size: usize) -> Option<usize> {
+        let need = len_for(size)?;
+        self.regions_mut().find_map(|region| {
+            let hole = region.place(need, Alignment::USUAL).ok()??.hole;
+            (!region.tiles.is_top(hole)).then(|| bytes(hole.len))
         })
     }
 
     /// Frees every block at once.
     pub fn reset(&mut self) {
-        self.regions_mut().for_each(Region::reset);
-    }
-
-    /// Gives the free end of each region back to the source, except for `pad` bytes.
-    pub fn shrink(&mut self, pad: usize) -> Result<(), Mistake> {
-        let result = Regions::from(&mut self.regions).try_for_each(|region| {
-            let was_newest = region.contains(self.newest);
-            region.shrink(&mut self.source, pad)?;
-            if was_newest {
-                self.newest = region.blocks.address(region.blocks.first);
-            }
-            Ok(())
-        });
-        self.repairing(result)
-    }
-
-    /// Returns idle pages to the source until at most `keep` bytes of them are left. The lowest
-    /// stay, as they are the likeliest to be used next.
-    pub fn purge(&mut self, mut keep: usize) {
-        for region in Regions::from(&mut self.regions) {
-            region.purge(&mut self.source, keep >> region.idle.shift);
-            keep = keep.saturating_sub(region.idle.count << region.idle.shift);
-        }
+        self.rebuild(true);
     }
 
     /// The bytes of whole free pages that still hold old contents.
     #[inline]
     pub fn idle_bytes(&self) -> usize {
-        self.regions().map(|region| region.idle.count << region.idle.shift).sum()
+        self.counts.pages.idle << self.page_shift
     }
 
-    /// The bytes of clean pages put to use so far, each of which costs a page fault.
+    /// The bytes of whole free pages that cost no memory. Putting one to use costs a page fault.
     #[inline]
-    pub fn claimed_bytes(&self) -> usize {
-        self.regions().map(|region| region.pages_claimed << region.idle.shift).sum()
+    pub fn clean_bytes(&self) -> usize {
+        self.counts.pages.clean << self.page_shift
     }
 
     /// The bytes of blocks in use, headers included.
     #[inline]
     pub fn used_bytes(&self) -> usize {
-        let used = |r: &Region| r.blocks.end - r.blocks.first - r.list.granules - r.fence_granules;
-        self.regions().map(|region| bytes(used(region))).sum()
+        self.counts.used_granules * GRANULE
+    }
+
+    #[inline]
+    pub fn free_bytes(&self) -> usize {
+        (self.counts.granules - self.counts.used_granules) * GRANULE
+    }
+
+    /// The free bytes above the highest block in use of each region.
+    pub fn top_bytes(&self) -> usize {
+        self.regions().filter_map(|it| it.tiles.top().ok()?).map(|top| bytes(top.len)).sum()
     }
 
     pub fn usage(&self) -> Usage {
-        let mut usage = Usage { used_bytes: self.used_bytes(), ..Usage::default() };
-        for region in self.regions() {
-            usage.used_blocks += region.used_blocks;
-            usage.free_bytes += bytes(region.list.granules);
-            usage.free_blocks += region.list.count as usize;
-            usage.top_bytes += region.top().ok().flatten().map_or(0, |top| bytes(top.len));
-            usage.table_bytes += region.table_bytes;
+        Usage {
+            used_bytes: self.used_bytes(),
+            used_blocks: self.counts.used_blocks,
+            free_bytes: self.free_bytes(),
+            free_blocks: self.counts.free_blocks,
+            top_bytes: self.top_bytes(),
+            table_bytes: self.regions().map(|region| region.table.len()).sum(),
         }
-        usage
     }
 
     /// The largest request that would be served without growing.
     pub fn largest_free(&mut self) -> usize {
-        let longest =
-            self.regions_mut().map(|region| region.list.longest(&region.blocks).unwrap_or(0));
+        let longest = self.regions_mut().map(|Region { tiles, index, .. }| {
+            let indexed = with_index!(index, it => it.longest(&tiles.blocks, &tiles.map));
+            indexed.unwrap_or(0).max(tiles.top().ok().flatten().map_or(0, |top| top.len))
+        });
         bytes(longest.max().unwrap_or(0)).saturating_sub(HEADER)
     }
 
@@ -401,17 +431,19 @@ impl<S: Source> Heap<S> {
 
     /// Every block, in address order.
     pub fn walk(&self) -> impl Iterator<Item = BlockInfo> {
-        self.regions().flat_map(Region::walk)
+        self.regions().flat_map(|region| region.tiles.walk())
     }
 
     /// The lowest block whose payload lies above `address`, which may be any number at all.
     pub fn block_after(&self, address: usize) -> Option<BlockInfo> {
-        self.regions().find_map(|region| region.block_after(address))
+        self.regions().find_map(|region| region.tiles.block_after(address))
     }
 
     /// Verifies every header, link and index entry. Changes nothing.
     pub fn check(&self) -> Result<(), Mistake> {
-        Ok(self.regions().try_for_each(Region::check)?)
+        let mut counts = Counts::NONE;
+        self.regions().try_for_each(|region| region.check(&mut counts))?;
+        Ok(ensure(counts == self.counts)?)
     }
 }
 

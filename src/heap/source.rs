@@ -1,6 +1,8 @@
 //! Where a heap gets its memory.
 
+use super::view::View;
 use core::ops::Range;
+use core::ptr::NonNull;
 
 /// Memory handed to a heap.
 pub struct Grant {
@@ -9,6 +11,30 @@ pub struct Grant {
     /// The end of an earlier grant that this one continues. Whatever lies between the two is
     /// readable, but belongs to someone else.
     pub follows: Option<usize>,
+}
+
+/// A hole that has been fenced off, so that its pages can be returned with no lock held.
+#[derive(Clone, Default)]
+pub struct Reserved {
+    /// The fence, from its payload to the next.
+    pub block: Range<usize>,
+    /// Its whole pages.
+    pub pages: Range<usize>,
+    /// The first of them that was idle.
+    pub first_idle: usize,
+    /// The part of the side table that is all zero for as long as the fence stands. If the heap
+    /// grows meanwhile, this may be a table that has gone to `drop_table`.
+    pub table: Range<usize>,
+    pub is_top: bool,
+}
+
+/// Which unmapped hole a heap wants back.
+#[derive(Clone, Copy)]
+pub enum Reopen {
+    /// One whose `block` has at least so many bytes.
+    Holding(usize),
+    /// The one before the block whose payload is at this address.
+    Before(usize),
 }
 
 /// # Safety
@@ -39,6 +65,14 @@ pub unsafe trait Source {
     /// # Safety
     /// `table` must have come from `new_table` and be out of use.
     unsafe fn drop_table(&mut self, table: Range<usize>);
+
+    /// Maps a reserved hole again that was left with the source, so that its pages are zero.
+    fn reopen(&mut self, _which: Reopen) -> Option<Reserved> {
+        None
+    }
+
+    /// Tells of a region's new table, which begins with this view, before any block depends on it.
+    fn publish(&mut self, _view: NonNull<View>) {}
 }
 
 /// The source of a heap in a fixed buffer: it has nothing more to give.

@@ -9,6 +9,12 @@ pub struct Array<T> {
     len: usize,
 }
 
+impl<T> Clone for Array<T> {
+    fn clone(&self) -> Self {
+        Self { items: self.items, len: self.len }
+    }
+}
+
 impl<T> Array<T> {
     pub fn len(&self) -> usize {
         self.len
@@ -22,6 +28,15 @@ impl<T> Array<T> {
 }
 
 impl<T: Copy + Default + PartialEq> Array<T> {
+    /// Zeroes it, leaving pages that hold only zeroes untouched.
+    pub fn clear(&mut self) {
+        for index in 0..self.len {
+            if self[index] != T::default() {
+                self[index] = T::default();
+            }
+        }
+    }
+
     /// Copies `old`, which is no longer, leaving pages that would hold only zeroes untouched.
     pub fn copy_from(&mut self, old: &Self) {
         for index in (0..old.len).filter(|&index| old[index] != T::default()) {

@@ -35,7 +35,7 @@ pub fn consider() {
 
 /// Whether the heap as it is now is nearer to the peak than the snapshot on file.
 pub fn is_beaten_at_exit() -> bool {
-    let census = process::census(drop);
+    let census = process::census();
     // A thread that has the lock is most likely writing a newer one.
     PEAK.try_lock().is_some_and(|mut peak| {
         peak.next = usize::MAX;

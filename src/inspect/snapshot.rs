@@ -39,7 +39,7 @@ pub fn of_heap(target: Target, heap: &Heap<impl Source>) -> Result<(), Errno> {
         let mut records = Records::begin(out, Moment::Request, heap.policy(), Scope::Explicit);
         for block in heap.walk() {
             let extent = match block.kind {
-                Kind::Used => Extent::Used,
+                Kind::Used | Kind::Cached => Extent::Used,
                 Kind::Free => Extent::Free { clean_bytes: block.clean_bytes },
                 Kind::Fence => Extent::Foreign,
             };
@@ -68,8 +68,8 @@ impl<'a> Records<'a> {
         match extent {
             Extent::Used => self.record(Tag::Used, range, &[]),
             Extent::Free { clean_bytes } => self.record(Tag::Hole, range, &[clean_bytes]),
-            Extent::Slab(slab) => {
-                self.record(Tag::Slab, range, &[slab.class.size(), slab.capacity, slab.live]);
+            Extent::Objects { size, capacity, live } => {
+                self.record(Tag::Slab, range, &[size, capacity, live]);
             }
             Extent::Mapping => self.record(Tag::Mapping, range, &[]),
             Extent::Foreign => {}

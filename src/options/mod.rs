@@ -133,6 +133,7 @@ impl Options {
     }
 
     /// Applies one `NAME=value`. If it is ours but wrong, it gets a line in `complaints` instead.
+    #[inline(never)]
     pub fn apply(&mut self, entry: &[u8], complaints: &mut dyn Write) -> fmt::Result {
         let Some(rest) = entry.strip_prefix(PREFIX) else {
             return self.glibc.apply(entry, complaints);
@@ -192,8 +193,10 @@ fn read_environment() {
         let options = unsafe { &mut *OPTIONS.0.get() };
         let mut complaints = Sink::stderr();
         environment::for_each(|entry| {
-            // Spares most entries the call.
-            if let [b'M' | b'G', ..] = entry {
+            // Spares other entries the call, and the process its code.
+            if let [b'M', b'Y', b'M', ..] | [b'M', b'A', b'L', ..] | [b'G', b'L', b'I', ..] = entry
+            {
+                crate::hint::cold_path();
                 options.apply(entry, &mut complaints).unwrap_or(());
             }
         });

@@ -109,6 +109,21 @@ impl Object {
     }
 }
 
+/// The library that the kernel maps into every process.
+pub fn vdso() -> Option<Object> {
+    // SAFETY: the entry is null, or leads to an ELF header whose program headers are mapped.
+    let (start, segments) = unsafe {
+        let start = libc::getauxval(libc::AT_SYSINFO_EHDR) as usize;
+        let header = (start as *const libc::Elf64_Ehdr).as_ref()?;
+        let first = (start + header.e_phoff as usize) as *const libc::Elf64_Phdr;
+        (start, core::slice::from_raw_parts(first, header.e_phnum.into()))
+    };
+    let address_of = |kind| Some(segments.iter().find(|it| it.p_type == kind)?.p_vaddr as usize);
+    let bias = start.wrapping_sub(address_of(libc::PT_LOAD)?);
+    let dynamic = bias.wrapping_add(address_of(libc::PT_DYNAMIC)?) as *const _;
+    Some(Object { bias, path: core::ptr::null(), dynamic, next: AtomicPtr::default() })
+}
+
 pub struct Symbols {
     bias: usize,
     table: *mut Elf64_Sym,

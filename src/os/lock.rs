@@ -10,7 +10,7 @@ use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
 const OPEN: u32 = 0;
 const HELD: u32 = 1;
 const WAITED_FOR: u32 = 2;
-const SPINS: u32 = 200;
+const SPINS: u32 = if cfg!(loom) { 1 } else { 200 };
 const STUCK_AFTER_MS: u64 = 3000;
 
 /// Mutual exclusion around a `T`.
@@ -81,9 +81,9 @@ impl<T> Lock<T> {
         if self.try_lock().is_some() {
             return false;
         }
-        let deadline = super::task::now_ms() + STUCK_AFTER_MS;
+        let deadline = super::clock::now_ms() + STUCK_AFTER_MS;
         while self.try_lock().is_none() {
-            if super::task::now_ms() > deadline {
+            if super::clock::now_ms() > deadline {
                 return true;
             }
         }

@@ -2,12 +2,19 @@
 
 use super::syscall::{Errno, count_memory_call, syscall};
 use core::ffi::{c_int, c_long};
+use core::num::NonZero;
 use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The kernel's page size.
 pub fn page_size() -> usize {
-    // SAFETY: reads the auxiliary vector, which always has this entry.
-    unsafe { libc::getauxval(libc::AT_PAGESZ) as usize }
+    static SIZE: AtomicUsize = AtomicUsize::new(0);
+    NonZero::new(SIZE.load(Relaxed)).map(NonZero::get).unwrap_or_else(|| {
+        // SAFETY: reads the auxiliary vector, which always has this entry.
+        let size = unsafe { libc::getauxval(libc::AT_PAGESZ) as usize };
+        SIZE.store(size, Relaxed);
+        size
+    })
 }
 
 /// The size of a transparent huge page: what one page of page-table entries maps.
@@ -61,8 +68,25 @@ unsafe fn advise(pages: Range<usize>, advice: c_int) -> bool {
 #[must_use]
 pub unsafe fn discard(pages: Range<usize>) -> bool {
     // SAFETY: passed on to the caller.
-    pages.is_empty()
-        || unsafe { super::purge_check::clears(pages.start, || advise(pages, libc::MADV_DONTNEED)) }
+    pages.is_empty() || unsafe { super::purge_check::clears(pages.start, || forget(pages)) }
+}
+
+/// The same without the check: the pages read as zero afterwards, or as they did before.
+///
+/// # Safety
+/// The pages must be ours, and either content must do.
+pub unsafe fn forget(pages: Range<usize>) -> bool {
+    // SAFETY: passed on to the caller.
+    [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED]
+        .into_iter()
+        .any(|advice| pages.is_empty() || unsafe { advise(pages.clone(), advice) })
+}
+
+/// The whole pages within a range of addresses.
+pub fn pages_within(range: Range<usize>) -> Range<usize> {
+    let mask = page_size() - 1;
+    let start = (range.start + mask) & !mask;
+    start..start.max(range.end & !mask)
 }
 
 /// Asks for, or against, huge pages. False if the kernel has none to offer.

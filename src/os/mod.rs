@@ -3,6 +3,8 @@
 //! Calls go straight to the kernel, so they leave errno alone, are never cancellation points,
 //! and cannot be routed through another preloaded library's allocating wrapper.
 
+pub mod barrier;
+pub mod clock;
 pub mod elf;
 pub mod file;
 pub mod helper;

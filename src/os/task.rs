@@ -1,4 +1,4 @@
-//! Processes, threads and time.
+//! Processes, threads and processors.
 
 use super::syscall::{Errno, syscall};
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -35,13 +35,21 @@ impl ThreadId {
     }
 }
 
-/// Milliseconds on a coarse clock that never goes back.
-pub fn now_ms() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    let args = [libc::CLOCK_MONOTONIC_COARSE as usize, &raw mut time as usize];
-    // SAFETY: the kernel writes one timespec. If it refuses, time stands still and nothing decays.
-    let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
-    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+/// The processor that the caller is running on.
+pub fn current_cpu() -> usize {
+    let mut cpu = 0u32;
+    // SAFETY: the kernel writes one number. If it refuses, all threads are on processor 0.
+    let _ = unsafe { syscall(libc::SYS_getcpu, [&raw mut cpu as usize]) };
+    cpu as usize
+}
+
+/// How many processors the process may run on, if the kernel will tell.
+pub fn cpu_count() -> Option<usize> {
+    let mut mask = [0u64; 16];
+    let args = [process_id() as usize, size_of_val(&mask), mask.as_mut_ptr() as usize];
+    // SAFETY: the kernel writes no more than the mask holds.
+    unsafe { syscall(libc::SYS_sched_getaffinity, args) }.ok()?;
+    Some(mask.iter().map(|word| word.count_ones() as usize).sum())
 }
 
 /// Whether the program runs with privileges that its user lacks (setuid and the like).

@@ -6,35 +6,40 @@
 //! force into the loader's small reserve. They use TLS descriptors, which the linker turns into a
 //! constant offset in a program.
 
-/// Runs the instruction `$before WORD $after`, where `WORD` is the thread's word number `$index`.
+/// The distance of this thread's words from its thread pointer.
 #[cfg(all(target_arch = "x86_64", feature = "replace-operator-new"))]
-macro_rules! access_word {
-    ($before:literal, $index:ident, $after:literal, $($operands:tt)*) => {
+#[inline(always)]
+pub fn offset() -> usize {
+    let offset;
+    // SAFETY: reads a constant.
+    unsafe {
         core::arch::asm!(
-            "mov {offset}, [rip + mymalloc_thread_words@gottpoff]",
-            concat!($before, "fs:[{offset} + {at}]", $after),
-            offset = out(reg) _, at = const $index * 8, $($operands)*,
-            options(nostack, preserves_flags),
-        )
-    };
+            "mov {}, [rip + mymalloc_thread_words@gottpoff]",
+            out(reg) offset, options(nostack, preserves_flags, nomem, pure),
+        );
+    }
+    offset
 }
 
 /// The first instruction gives a negative offset in a program, and a descriptor's address in a
 /// library. The call then needs an aligned stack clear of the red zone, and before glibc 2.40 it may
 /// overwrite vector registers. All that is kept off the path that programs take.
 #[cfg(all(target_arch = "x86_64", not(feature = "replace-operator-new")))]
-macro_rules! access_word {
-    ($before:literal, $index:ident, $after:literal, $($operands:tt)*) => {
+#[inline(always)]
+pub fn offset() -> usize {
+    let offset;
+    // SAFETY: the calling sequence for a TLS descriptor, with all that it may overwrite named.
+    unsafe {
         core::arch::asm!(
             "lea rax, [rip + mymalloc_thread_words@tlsdesc]", "test rax, rax", "jns 3f",
-            "2:", concat!($before, "fs:[rax + {at}]", $after),
+            "2:",
             ".subsection 1",
             "3:", "lea rsp, [rsp - 128]", "push rbp", "mov rbp, rsp", "and rsp, -16",
             "lea rax, [rip + mymalloc_thread_words@tlsdesc]",
             "call [rax + mymalloc_thread_words@tlscall]",
             "leave", "lea rsp, [rsp + 128]", "jmp 2b",
             ".subsection 0",
-            at = const $index * 8, $($operands)*, out("rax") _,
+            out("rax") offset,
             out("zmm0") _, out("zmm1") _, out("zmm2") _, out("zmm3") _, out("zmm4") _,
             out("zmm5") _, out("zmm6") _, out("zmm7") _, out("zmm8") _, out("zmm9") _,
             out("zmm10") _, out("zmm11") _, out("zmm12") _, out("zmm13") _, out("zmm14") _,
@@ -43,9 +48,10 @@ macro_rules! access_word {
             out("zmm25") _, out("zmm26") _, out("zmm27") _, out("zmm28") _, out("zmm29") _,
             out("zmm30") _, out("zmm31") _, out("k1") _, out("k2") _, out("k3") _,
             out("k4") _, out("k5") _, out("k6") _, out("k7") _,
-            options(nostack),
-        )
-    };
+            options(nostack, nomem, pure),
+        );
+    }
+    offset
 }
 
 /// Defines the module `$name` with `get::<I>()` and `set::<I>(value)` over `$pointers` words that
@@ -75,8 +81,10 @@ macro_rules! thread_words {
                 let value;
                 // SAFETY: reads one of this thread's words.
                 unsafe {
-                    $crate::os::tls::access_word!(
-                        "mov {value}, ", INDEX, "", value = lateout(reg) value, options(readonly, pure)
+                    core::arch::asm!(
+                        "mov {}, fs:[{} + {}]",
+                        lateout(reg) value, in(reg) $crate::os::tls::offset(), const INDEX * 8,
+                        options(nostack, preserves_flags, readonly, pure),
                     );
                 }
                 value
@@ -87,7 +95,52 @@ macro_rules! thread_words {
             pub fn set<const INDEX: usize>(value: usize) {
                 const { assert!(INDEX < $pointers + $zeroes) };
                 // SAFETY: writes one of this thread's words.
-                unsafe { $crate::os::tls::access_word!("mov ", INDEX, ", {value}", value = in(reg) value) };
+                unsafe {
+                    core::arch::asm!(
+                        "mov fs:[{} + {}], {}",
+                        in(reg) $crate::os::tls::offset(), const INDEX * 8, in(reg) value,
+                        options(nostack, preserves_flags),
+                    );
+                }
+            }
+
+            /// The word plus `offset`, in one instruction.
+            #[inline(always)]
+            pub fn get_plus<const INDEX: usize>(mut offset: usize) -> usize {
+                const { assert!(INDEX < $pointers + $zeroes) };
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: reads one of this thread's words.
+                unsafe {
+                    core::arch::asm!(
+                        "add {}, fs:[{} + {}]",
+                        inout(reg) offset, in(reg) $crate::os::tls::offset(), const INDEX * 8,
+                        options(nostack, readonly, pure),
+                    );
+                }
+                #[cfg(not(target_arch = "x86_64"))]
+                (offset += get::<INDEX>());
+                offset
+            }
+
+            /// Subtracts one. False if that leaves the word negative.
+            #[inline(always)]
+            pub fn count_down<const INDEX: usize>() -> bool {
+                const { assert!(INDEX < $pointers + $zeroes) };
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: changes one of this thread's words.
+                unsafe {
+                    core::arch::asm!(
+                        "sub qword ptr fs:[{} + {}], 1", "js {}",
+                        in(reg) $crate::os::tls::offset(), const INDEX * 8, label { return false },
+                        options(nostack),
+                    );
+                    true
+                }
+                #[cfg(not(target_arch = "x86_64"))]
+                {
+                    set::<INDEX>(get::<INDEX>().wrapping_sub(1));
+                    get::<INDEX>() as isize >= 0
+                }
             }
 
             #[cfg(all(target_arch = "aarch64", feature = "replace-operator-new"))]
@@ -137,6 +190,4 @@ macro_rules! thread_words {
     };
 }
 
-#[cfg(target_arch = "x86_64")]
-pub(crate) use access_word;
 pub(crate) use thread_words;

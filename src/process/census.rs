@@ -1,12 +1,13 @@
-//! Looking at the whole allocator at one moment.
+//! Looking at the whole allocator. Its parts are locked in turn, so while other threads run, the
+//! figures are not all of one moment. None costs more for a larger heap.
 
-use super::central::{self, Central};
-use super::page_map;
-use super::supply::{VISITS, block_of};
 use super::threads::{self, ThreadCounts};
-use crate::heap::{HEADER, Kind, Usage};
+use crate::arena::{self, mappings, totals};
+use crate::class::{Class, SLAB_CLASSES};
+use crate::heap::{GRANULE, HEADER, Kind, Usage};
+use crate::mistake::Mistake;
 use crate::os::memory;
-use crate::slab::{Class, SlabRef};
+use crate::slab::{self, ClassUse, page_map};
 use core::ops::Range;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -15,22 +16,21 @@ use core::sync::atomic::Ordering::Relaxed;
 /// `heap_bytes() + mapped_bytes = live_bytes + cached_bytes + heap.free_bytes + overhead_bytes`
 #[derive(Clone, Copy, Default)]
 pub struct Census {
-    /// The heap's own view, in which a slab is one used block.
+    /// The heaps' own view, in which slabs and cached blocks are in use.
     pub heap: Usage,
     pub largest_free: usize,
     /// The usable bytes of what the program holds, and how many blocks that is.
     pub live_bytes: usize,
     pub live_blocks: usize,
-    /// Free objects inside slabs, and how many.
+    /// Free objects in slabs and in threads' caches, and how many.
     pub cached_bytes: usize,
     pub cached_blocks: usize,
-    /// Headers, and the padding at both ends of slabs.
+    /// Headers, and the padding in slabs and mappings.
     pub overhead_bytes: usize,
-    /// Descriptors, caches and side tables, which lie outside the heap.
+    /// Descriptors, caches and side tables, which lie outside the heaps.
     pub side_bytes: usize,
-    pub slab_bytes: usize,
-    /// The part of those that no object covers.
     pub slab_padding_bytes: usize,
+    pub slabs: SlabsByClass,
     pub mapped_bytes: usize,
     pub mappings: usize,
     /// The highest that those two have been.
@@ -38,12 +38,22 @@ pub struct Census {
     pub most_mappings: usize,
     /// The most bytes that were in used blocks, slabs and mappings at once.
     pub peak_bytes: usize,
-    /// The largest that the heap has been.
+    /// The largest that each heap has been, added up.
     pub most_heap_bytes: usize,
     /// All bytes ever given back to the system.
     pub returned_bytes: usize,
     pub lock_acquisitions: usize,
     pub threads: ThreadCounts,
+}
+
+/// What the caches hold counts as free here.
+#[derive(Clone, Copy)]
+pub struct SlabsByClass(pub [ClassUse; SLAB_CLASSES]);
+
+impl Default for SlabsByClass {
+    fn default() -> Self {
+        Self([ClassUse::NONE; _])
+    }
 }
 
 impl Census {
@@ -54,23 +64,109 @@ impl Census {
     pub fn metadata_bytes(&self) -> usize {
         self.overhead_bytes + self.side_bytes
     }
-}
 
-#[derive(Clone, Copy)]
-pub struct SlabUse {
-    pub class: Class,
-    pub bytes: usize,
-    pub capacity: usize,
-    pub live: usize,
-}
-
-impl SlabUse {
-    /// The owner may give an empty slab another class meanwhile, so the class is read only once.
-    fn of(slab: SlabRef) -> Self {
-        let (class, bytes) = (slab.class(), slab.bytes);
-        let capacity = class.objects_in(bytes);
-        Self { class, bytes, capacity, live: slab.live().min(capacity) }
+    fn add_arenas(&mut self) {
+        for mut arena in arena::all() {
+            let (heap, metadata) = (arena.heap.usage(), arena.metadata.usage());
+            self.heap.used_bytes += heap.used_bytes;
+            self.heap.used_blocks += heap.used_blocks;
+            self.heap.free_bytes += heap.free_bytes;
+            self.heap.free_blocks += heap.free_blocks;
+            self.heap.top_bytes += heap.top_bytes;
+            self.largest_free = self.largest_free.max(arena.heap.largest_free());
+            self.side_bytes += heap.table_bytes + metadata.table_bytes + metadata.used_bytes;
+            self.most_heap_bytes += arena.heap.source().system.most_granted;
+            self.lock_acquisitions += arena.acquisitions;
+        }
+        (self.live_blocks, self.overhead_bytes) =
+            (self.heap.used_blocks, self.heap.used_blocks * HEADER);
     }
+
+    fn add_pools(&mut self) {
+        for mut pool in slab::pools() {
+            self.lock_acquisitions += pool.acquisitions;
+            Class::in_slabs()
+                .zip(&mut self.slabs.0)
+                .for_each(|(class, sum)| *sum += pool.usage(class));
+        }
+        for (class, usage) in Class::in_slabs().zip(self.slabs.0) {
+            let padding = usage.bytes - usage.capacity * class.size();
+            self.slab_padding_bytes += padding;
+            self.overhead_bytes =
+                (self.overhead_bytes + padding).saturating_sub(usage.blocks * HEADER);
+            self.live_blocks = (self.live_blocks + usage.capacity).saturating_sub(usage.blocks);
+            self.cached_blocks += usage.free;
+            self.cached_bytes += usage.free * class.size();
+        }
+    }
+
+    fn add_cached(&mut self, class: Class, objects: usize, blocks: usize) {
+        self.cached_blocks += objects + blocks;
+        self.cached_bytes += (objects + blocks) * class.size() + blocks * HEADER;
+        if let Some(usage) = self.slabs.0.get_mut(class.index()) {
+            usage.free = usage.capacity.min(usage.free + objects);
+        }
+    }
+
+    fn add_mappings(&mut self) {
+        let mappings = mappings::lock();
+        for mapping in mappings.all() {
+            self.mapped_bytes += mapping.pages().len();
+            self.overhead_bytes += mapping.pages().len() - mapping.usable();
+        }
+        self.mappings = mappings.all().len();
+        (self.most_mappings, self.most_mapped_bytes) = (mappings.most, mappings.most_bytes);
+        self.lock_acquisitions += mappings.acquisitions;
+    }
+}
+
+pub fn census() -> Census {
+    let mut census = Census { threads: threads::counts(), ..Census::default() };
+    census.add_arenas();
+    census.add_pools();
+    threads::caches().for_each(|cache| {
+        cache.count(|class, objects, blocks| census.add_cached(class, objects, blocks))
+    });
+    census.add_mappings();
+    let used = census.heap.used_bytes + census.mapped_bytes;
+    census.overhead_bytes = census.overhead_bytes.min(used);
+    census.cached_bytes = census.cached_bytes.min(used - census.overhead_bytes);
+    census.live_bytes = used - census.overhead_bytes - census.cached_bytes;
+    census.live_blocks =
+        (census.live_blocks + census.mappings).saturating_sub(census.cached_blocks);
+    (census.peak_bytes, census.returned_bytes) =
+        (peak_bytes().max(used), totals::RETURNED.load(Relaxed));
+    census
+}
+
+/// The most bytes that were in used blocks, slabs and mappings at once.
+pub fn peak_bytes() -> usize {
+    totals::PEAK.load(Relaxed)
+}
+
+/// The bytes of the heaps and the mappings that are in memory, as the kernel sees them.
+pub fn resident_bytes() -> usize {
+    let resident = |range: Range<usize>| {
+        memory::resident_bytes(range.start & !(memory::page_size() - 1)..range.end)
+    };
+    // No lock is held while the kernel counts.
+    let regions = totals::open().flat_map(|index| {
+        (0..).map_while(move |number| arena::lock(index).heap.memory().nth(number))
+    });
+    let mappings =
+        (0..).map_while(|number| mappings::lock().all().get(number).map(|it| it.pages()));
+    regions.chain(mappings).map(resident).sum()
+}
+
+/// Verifies every heap, and every mapping's header.
+pub fn check() -> Result<(), Mistake> {
+    arena::all().try_for_each(|arena| arena.heap.check().and(arena.metadata.check()))?;
+    mappings::lock().check()
+}
+
+/// Whether looking would never end, because a signal handler has interrupted the allocator.
+pub fn is_stuck() -> bool {
+    arena::is_stuck() || mappings::is_stuck() || slab::is_stuck() || threads::is_stuck()
 }
 
 /// What a stretch of addresses is used for.
@@ -80,90 +176,38 @@ pub enum Extent {
     Free {
         clean_bytes: usize,
     },
-    Slab(SlabUse),
-    /// The program's own part of the break area.
+    /// A slab, a part of a dissolved one, or a cached block, which counts as one free object.
+    Objects {
+        size: usize,
+        capacity: usize,
+        live: usize,
+    },
+    /// The program's own part of the break area, or a hole that is out of use.
     Foreign,
     Mapping,
 }
 
-/// Slabs cannot come or go while the central lock is held.
-fn slabs(central: &Central) -> impl Iterator<Item = SlabRef> {
-    use crate::slab::SLAB_UNIT;
-    let units = central.heap.memory().flat_map(|memory| {
-        (memory.start.next_multiple_of(SLAB_UNIT)..memory.end).step_by(SLAB_UNIT)
+/// Slabs cannot come or go while their arena's lock is held.
+fn objects_in(extent: &Range<usize>) -> Extent {
+    let in_slab = page_map::find(extent.start + HEADER).and_then(|slab| {
+        let (capacity, live) = slab.count_within(extent.clone());
+        (capacity != 0).then_some(Extent::Objects { size: slab.size(), capacity, live })
     });
-    units.filter_map(|unit| page_map::find(unit).filter(|slab| slab.memory().start == unit))
+    in_slab.unwrap_or(Extent::Objects { size: extent.len() - GRANULE, capacity: 1, live: 0 })
 }
 
-/// Counts everything, showing each slab to `each_slab`, which must not allocate.
-pub fn census(mut each_slab: impl FnMut(SlabUse)) -> Census {
-    let threads = threads::counts();
-    let mut central = central::lock();
-    let (heap, metadata) = (central.heap.usage(), central.metadata.usage());
-    let mapped_usable: usize = central.mappings.all().iter().map(|mapping| mapping.usable()).sum();
-    let mut census = Census {
-        heap,
-        largest_free: central.heap.largest_free(),
-        live_bytes: heap.used_bytes - heap.used_blocks * HEADER + mapped_usable,
-        live_blocks: heap.used_blocks + central.mappings.all().len(),
-        side_bytes: heap.table_bytes + metadata.table_bytes + metadata.used_bytes,
-        mapped_bytes: central.mappings.bytes,
-        mappings: central.mappings.all().len(),
-        most_mapped_bytes: central.mappings.most_bytes,
-        most_mappings: central.mappings.most,
-        peak_bytes: central.peak_bytes,
-        most_heap_bytes: central.heap.source().most_granted,
-        returned_bytes: central.retention.total_returned,
-        lock_acquisitions: central.acquisitions + VISITS.load(Relaxed),
-        threads,
-        ..Census::default()
-    };
-    for slab in slabs(&central) {
-        let usage = SlabUse::of(slab);
-        let block_bytes = central.heap.block_size(block_of(slab));
-        census.live_bytes = census.live_bytes - block_bytes + usage.live * usage.class.size();
-        census.live_blocks = census.live_blocks - 1 + usage.live;
-        census.cached_blocks += usage.capacity - usage.live;
-        census.cached_bytes += (usage.capacity - usage.live) * usage.class.size();
-        census.slab_bytes += usage.bytes;
-        census.slab_padding_bytes += usage.bytes - usage.capacity * usage.class.size();
-        each_slab(usage);
-    }
-    census.overhead_bytes =
-        heap.used_bytes + census.mapped_bytes - census.live_bytes - census.cached_bytes;
-    census
-}
-
-/// The most bytes that were in used blocks, slabs and mappings at once.
-pub fn peak_bytes() -> usize {
-    central::lock().peak_bytes
-}
-
-/// The bytes of the heap and the mappings that are in memory, as the kernel sees them.
-pub fn resident_bytes() -> usize {
-    let central = central::lock();
-    let mappings = central.mappings.all().iter().map(|mapping| mapping.pages());
-    let page_start = |address: usize| address & !(memory::page_size() - 1);
-    let ranges = central.heap.memory().chain(mappings);
-    ranges.map(|range| memory::resident_bytes(page_start(range.start)..range.end)).sum()
-}
-
-/// Whether looking would never end, because a signal handler has interrupted the allocator.
-pub fn is_stuck() -> bool {
-    central::CENTRAL.is_stuck() || threads::registry_is_stuck()
-}
-
-/// Shows `visit` the heap in address order, then the mappings. It must not allocate.
+/// Shows `visit` each arena's heap in address order, then the mappings. It must not allocate.
 pub fn survey(mut visit: impl FnMut(Range<usize>, Extent)) {
-    let central = central::lock();
-    for block in central.heap.walk() {
-        let extent = match (block.kind, page_map::find(block.payload.as_ptr() as usize)) {
-            (Kind::Used, Some(slab)) => Extent::Slab(SlabUse::of(slab)),
-            (Kind::Used, None) => Extent::Used,
-            (Kind::Free, _) => Extent::Free { clean_bytes: block.clean_bytes },
-            (Kind::Fence, _) => Extent::Foreign,
-        };
-        visit(block.extent, extent);
+    for arena in arena::all() {
+        for block in arena.heap.walk() {
+            let extent = match block.kind {
+                Kind::Used => Extent::Used,
+                Kind::Cached => objects_in(&block.extent),
+                Kind::Free => Extent::Free { clean_bytes: block.clean_bytes },
+                Kind::Fence => Extent::Foreign,
+            };
+            visit(block.extent, extent);
+        }
     }
-    central.mappings.all().iter().for_each(|mapping| visit(mapping.pages(), Extent::Mapping));
+    mappings::lock().all().iter().for_each(|mapping| visit(mapping.pages(), Extent::Mapping));
 }

@@ -1,30 +1,52 @@
 //! What the allocator keeps in thread-local storage.
 
+use crate::cache::Cache;
+use crate::class::Class;
 use crate::os::tls::thread_words;
-use crate::slab::Cache;
+use core::ptr::NonNull;
 
-/// What a thread's pointers lead to when it has no cache. It is always empty and owns no slab, so
-/// the fast paths fail over with no test of their own.
+/// What a thread's pointers lead to when it has no cache. It has no pool and no room, so the fast
+/// path of `free` fails over with no test of its own.
 static NO_CACHE: Cache = Cache::new();
 
-thread_words!(words, 4 x crate::process::local::NO_CACHE, 3 x 0);
+thread_words!(words, 2 x crate::process::local::NO_CACHE, 8 x 0);
 
-/// The thread's cache, which `free` uses.
+/// The thread's cache.
 pub const OWN: usize = 0;
-/// The same for `malloc`, unless allocations are being sampled.
-pub const MALLOC: usize = 1;
-/// Copies of those two for the C++ operators, once they are known not to be replaced.
-pub const DELETE: usize = 2;
+/// A copy for `operator delete`, once that is known not to be replaced.
+pub const DELETE: usize = 1;
+/// How many more calls may take the fast path of `malloc`, or of `operator new`, before one looks
+/// at the clock. They stay below 1 while that path is not to be taken at all.
+pub const MALLOC: usize = 2;
 pub const NEW: usize = 3;
-const RETIRED: usize = 4;
-const UNTIL_SAMPLE: usize = 5;
-const AFTER_SAMPLE: usize = 6;
+/// The same for all other ways to allocate.
+pub const OTHER: usize = 4;
+const PACE: usize = 5;
+const POLLED_AT: usize = 6;
+const MODE: usize = 7;
+const UNTIL_SAMPLE: usize = 8;
+const AFTER_SAMPLE: usize = 9;
+
+const FAST: usize = 1;
+const SAMPLED: usize = 2;
+const RETIRED: usize = 3;
+
+/// A thread looks at the clock after this many calls. The number doubles whenever they come quickly.
+const PACES: (usize, usize) = (2, 256);
+const QUICKLY_MS: usize = 100;
 
 /// The cache for a fast path, which may be the empty stand-in.
 #[inline(always)]
 pub fn cache<const PATH: usize>() -> &'static Cache {
     // SAFETY: these words only ever point to caches, which are never freed.
     unsafe { &*(words::get::<PATH>() as *const Cache) }
+}
+
+/// Pops from the thread's cache, or the stand-in.
+#[inline(always)]
+pub fn pop(class: Class) -> Option<NonNull<u8>> {
+    // SAFETY: as above.
+    unsafe { Cache::pop_at(words::get_plus::<OWN>(class.scaled())) }
 }
 
 #[inline(always)]
@@ -34,25 +56,47 @@ pub fn own_cache() -> Option<&'static Cache> {
 
 pub fn attach(cache: &'static Cache, sampling: bool) {
     words::set::<OWN>(core::ptr::from_ref(cache) as usize);
-    if !sampling {
-        words::set::<MALLOC>(words::get::<OWN>());
-    }
-}
-
-pub fn open_operator_paths() {
-    words::set::<DELETE>(words::get::<OWN>());
-    words::set::<NEW>(words::get::<MALLOC>());
+    words::set::<MODE>(if sampling { SAMPLED } else { FAST });
 }
 
 /// From now on this thread goes without a cache.
 pub fn retire() {
+    words::set::<MALLOC>(0);
+    words::set::<NEW>(0);
     attach(&NO_CACHE, false);
-    open_operator_paths();
-    words::set::<RETIRED>(1);
+    open_delete_path();
+    words::set::<MODE>(RETIRED);
 }
 
 pub fn is_retired() -> bool {
-    words::get::<RETIRED>() != 0
+    words::get::<MODE>() == RETIRED
+}
+
+pub fn open_delete_path() {
+    words::set::<DELETE>(words::get::<OWN>());
+}
+
+/// Counts a call. False if it may not take the path.
+#[inline(always)]
+pub fn count_call<const PATH: usize>() -> bool {
+    words::count_down::<PATH>()
+}
+
+/// Whether a fast path waits only for [`renew`].
+#[inline(always)]
+pub fn has_run_out<const PATH: usize>() -> bool {
+    (words::get::<PATH>() as isize) < 0 && words::get::<MODE>() == FAST
+}
+
+/// Allows a path its next calls. Returns how many it had.
+#[inline]
+pub fn renew<const PATH: usize>(now_ms: usize) -> usize {
+    let (last, was_quick) = (words::get::<PACE>(), now_ms < words::get::<POLLED_AT>() + QUICKLY_MS);
+    let pace = if was_quick { (2 * last).clamp(PACES.0, PACES.1) } else { PACES.0 };
+    words::set::<PATH>(pace);
+    words::set::<PACE>(pace);
+    words::set::<POLLED_AT>(now_ms);
+    last
 }
 
 /// This and `after_sample` are the thread's [`super::observer::Countdown`].

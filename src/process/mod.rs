@@ -1,28 +1,31 @@
 //! The one process-wide allocator.
 //!
-//! Locks nest in this order: the thread registry, a cache's shelf, the central lock.
+//! Locks nest in this order: upkeep, the registry of threads, a cache, a pool, an arena.
 
+mod allocate;
 mod census;
-mod central;
-mod huge_pages;
+mod free;
 pub mod local;
-mod mapped;
 mod misuse;
 pub mod observer;
-mod page_map;
-mod retention;
-mod route;
-mod supply;
+mod reallocate;
 mod threads;
 mod upkeep;
 
-pub use census::{Census, Extent, census, is_stuck, peak_bytes, resident_bytes, survey};
+pub use crate::arena::configure;
+pub use crate::options::Setting;
+#[cfg(feature = "replace-operator-new")]
+pub use allocate::open_operator_paths;
+pub use allocate::{
+    allocate, allocate_zeroed, try_allocate, try_allocate_aligned, try_allocate_any,
+    try_allocate_further,
+};
+pub use census::{Census, Extent, census, check, is_stuck, peak_bytes, resident_bytes, survey};
+pub use free::{free, free_sized, try_free, usable_size};
 pub use misuse::Call;
-pub use route::{
-    allocate, allocate_zeroed, free, free_sized, reallocate, try_allocate, try_allocate_further,
-    try_free, try_free_remote, usable_size,
+pub use reallocate::reallocate;
+pub use threads::{renew_thread_id, reserve_exit_key};
+pub use upkeep::{
+    after_fork_in_child, after_fork_in_parent, before_fork, program_has_ended,
+    start_background_purge, trim,
 };
-pub use threads::{
-    after_fork_in_child, after_fork_in_parent, before_fork, renew_thread_id, reserve_exit_key,
-};
-pub use upkeep::{Setting, check, configure, program_has_ended, start_background_purge, trim};

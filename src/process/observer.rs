@@ -4,8 +4,8 @@
 use super::local;
 use crate::os::helper;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 pub struct Observer {
     /// Given only if `MYMALLOC_PROFILE` is set.
@@ -32,7 +32,10 @@ pub struct Countdown {
 
 static OBSERVER: AtomicPtr<Observer> = AtomicPtr::new(ptr::null_mut());
 
+static SAMPLES: AtomicBool = AtomicBool::new(false);
+
 pub fn install(observer: &'static Observer) {
+    SAMPLES.store(observer.sampler.is_some(), Relaxed);
     OBSERVER.store(ptr::from_ref(observer).cast_mut(), Release);
 }
 
@@ -50,12 +53,25 @@ fn sampler() -> Option<&'static Sampler> {
 /// Counts `size` bytes off. If that makes a sample due, [`record`] must follow.
 #[inline(always)]
 pub(super) fn is_due(size: usize) -> bool {
-    sampler().is_some()
-        && local::until_sample().checked_sub(size).map(local::set_until_sample).is_none()
+    samples() && local::until_sample().checked_sub(size).map(local::set_until_sample).is_none()
+}
+
+#[inline(always)]
+pub(super) fn samples() -> bool {
+    SAMPLES.load(Relaxed)
+}
+
+/// Passes `block` on.
+#[inline(always)]
+pub(super) fn record(is_due: bool, block: Option<NonNull<u8>>, size: usize) -> Option<NonNull<u8>> {
+    if is_due {
+        sample(block, size);
+    }
+    block
 }
 
 #[cold]
-pub(super) fn record(block: Option<NonNull<u8>>, size: usize) {
+fn sample(block: Option<NonNull<u8>>, size: usize) {
     if let (Some(sampler), Some(block)) = (sampler(), block)
         && !helper::is_allocating()
     {

@@ -1,52 +1,54 @@
 //! Which thread has which cache: first use, exit and fork.
 
-use super::central::{self, CENTRAL};
 use super::local;
-use super::supply::Process;
+use crate::cache::Cache;
 use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
 use crate::os::task::ThreadId;
-use crate::slab::{Cache, LINE, SlabRef};
+use crate::{arena, slab};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr;
-use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 /// glibc stores this many keys' values in the thread itself; setting a later one allocates.
 const INLINE_KEYS: libc::pthread_key_t = 32;
-/// How many caches one search for dead threads, or for spare memory, looks at.
+/// How many records one search for dead threads looks at.
 const SEARCH_LENGTH: usize = 4;
-/// How many of the latest vacant seats a new thread may choose from.
-const PREFERENCE_DEPTH: usize = 64;
-/// How many of the latest vacant seats may keep empty slabs for the next thread.
-const WARM_SEATS: usize = 4;
+/// How many of the latest vacant caches keep their objects for the next thread.
+const WARM_CACHES: usize = 4;
 
-/// A cache and who has it. Seats are never freed; the cells are guarded by the registry's lock.
+/// A cache and who has it. Records are never freed; the cells are guarded by the registry's lock.
 #[repr(C)]
-struct Seat {
+pub struct Record {
     cache: Cache,
+    /// The cache's count of calls at the last step of growth, and at the last tick.
+    pub calls_seen: [AtomicUsize; 2],
     thread: Cell<Option<ThreadId>>,
-    older: Option<&'static Seat>,
-    /// How many seats there were once this one was made.
-    number: usize,
-    next_vacant: Cell<Option<&'static Seat>>,
+    older: Option<&'static Record>,
+    next_vacant: Cell<Option<&'static Record>>,
 }
 
-const _: () = assert!(core::mem::offset_of!(Seat, older) % LINE > Cache::RESERVED_OFFSET);
+impl AsRef<Cache> for Record {
+    fn as_ref(&self) -> &Cache {
+        &self.cache
+    }
+}
 
-impl Seat {
+impl Record {
     fn is_callers(&self) -> bool {
         local::own_cache().is_some_and(|own| ptr::eq(own, &self.cache))
     }
 }
 
 struct Registry {
-    vacant: Option<&'static Seat>,
+    vacant: Option<&'static Record>,
     /// None until it is created, then None inside if it cannot be used.
     exit_key: Option<Option<libc::pthread_key_t>>,
-    next_suspect: Option<&'static Seat>,
+    next_suspect: Option<&'static Record>,
+    records: usize,
     counts: ThreadCounts,
 }
 
@@ -57,162 +59,129 @@ pub struct ThreadCounts {
     pub ever: usize,
 }
 
-// SAFETY: seats are shared under the rules stated on them.
+// SAFETY: records are shared under the rules stated on them.
 unsafe impl Send for Registry {}
 
 static REGISTRY: Lock<Registry> = Lock::new(Registry {
     vacant: None,
     exit_key: None,
     next_suspect: None,
+    records: 0,
     counts: ThreadCounts { running: 0, ever: 0 },
 });
-static NEWEST: AtomicPtr<Seat> = AtomicPtr::new(ptr::null_mut());
-static NEXT_TO_VISIT: AtomicPtr<Seat> = AtomicPtr::new(ptr::null_mut());
+static NEWEST: AtomicPtr<Record> = AtomicPtr::new(ptr::null_mut());
 
-fn seat_at(link: &AtomicPtr<Seat>) -> Option<&'static Seat> {
-    // SAFETY: seats are complete before they are linked, and never freed.
-    unsafe { link.load(Acquire).as_ref() }
+pub fn records() -> impl Iterator<Item = &'static Record> + Clone {
+    // SAFETY: records are complete before they are linked, and never freed.
+    core::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.older)
 }
 
-fn seats() -> impl Iterator<Item = &'static Seat> {
-    core::iter::successors(seat_at(&NEWEST), |seat| seat.older)
-}
-
-/// A few seats from `start` on, going round to the newest after the oldest.
-fn few_seats(start: Option<&'static Seat>) -> impl Iterator<Item = &'static Seat> {
-    let first = start.or_else(|| seat_at(&NEWEST));
-    let next = move |seat: &&'static Seat| {
-        seat.older
-            .or_else(|| seat_at(&NEWEST))
-            .filter(|&next| first.is_some_and(|first| !ptr::eq(first, next)))
-    };
-    core::iter::successors(first, next).take(SEARCH_LENGTH)
-}
-
-pub fn seat_count() -> usize {
-    seat_at(&NEWEST).map_or(0, |seat| seat.number)
-}
-
-pub fn all_caches() -> impl Iterator<Item = &'static Cache> {
-    seats().map(|seat| &seat.cache)
-}
-
-/// A few caches other than `own`. The next call resumes at the one where the caller stopped.
-pub fn some_others(own: &Cache) -> impl Iterator<Item = &'static Cache> {
-    few_seats(seat_at(&NEXT_TO_VISIT))
-        .filter(move |seat| !ptr::eq(&seat.cache, own))
-        .inspect(|&seat| NEXT_TO_VISIT.store(ptr::from_ref(seat).cast_mut(), Release))
-        .map(|seat| &seat.cache)
+pub fn caches() -> impl Iterator<Item = &'static Cache> {
+    records().map(Record::as_ref)
 }
 
 pub fn counts() -> ThreadCounts {
     REGISTRY.lock().counts
 }
 
-pub fn registry_is_stuck() -> bool {
-    REGISTRY.is_stuck()
+pub fn is_stuck() -> bool {
+    REGISTRY.is_stuck() || caches().any(Cache::is_stuck)
 }
 
 /// The calling thread's cache. None with slabs off, during thread exit, or out of memory.
+///
+/// A thread whose first call frees into a `pool` has probably inherited more from it, and so gets a
+/// cache of that pool if one has just become vacant.
 #[inline(always)]
-pub fn cache() -> Option<&'static Cache> {
-    local::own_cache().or_else(|| take_seat(None))
-}
-
-/// The same for a thread that is freeing into `slab`. If this is its first call, it has probably
-/// inherited more from the slab's owner, so it takes that very cache if the owner has ended.
-pub fn cache_preferring(slab: SlabRef) -> Option<&'static Cache> {
-    local::own_cache().or_else(|| take_seat(Some(slab.owner())))
+pub fn cache(pool: Option<usize>) -> Option<&'static Cache> {
+    local::own_cache().or_else(|| if local::is_retired() { None } else { attach(pool) })
 }
 
 #[cold]
 #[inline(never)]
-fn take_seat(preferred: Option<&Cache>) -> Option<&'static Cache> {
-    if local::is_retired() {
-        return None;
-    }
+fn attach(pool: Option<usize>) -> Option<&'static Cache> {
+    arena::start();
     if !options().slabs {
         local::retire();
         return None;
     }
     let thread = ThreadId::current();
     let mut registry = REGISTRY.lock();
-    let seat = registry
-        .vacant_seat(preferred)
-        .or_else(|| registry.seat_of_the_dead(thread))
-        .or_else(new_seat)?;
-    seat.thread.set(Some(thread));
+    let record = registry
+        .take_vacant(pool)
+        .or_else(|| registry.take_from_the_dead(thread))
+        .or_else(|| registry.add_record())?;
+    record.thread.set(Some(thread));
+    record.cache.set_owned(true);
     registry.counts.running += 1;
     registry.counts.ever += 1;
     let key = registry.exit_key();
     drop(registry);
-    local::attach(&seat.cache, options().profile.is_set());
+    local::attach(&record.cache, options().profile.is_set());
     if let Some(key) = key {
         // SAFETY: the key is valid, and low enough that this neither fails nor allocates.
-        unsafe { libc::pthread_setspecific(key, ptr::from_ref(seat).cast()) };
+        unsafe { libc::pthread_setspecific(key, ptr::from_ref(record).cast()) };
     }
-    Some(&seat.cache)
-}
-
-/// Needs the registry's lock.
-fn new_seat() -> Option<&'static Seat> {
-    let seat = central::lock().allocate_metadata(size_of::<Seat>()).ok()?.cast::<Seat>().as_ptr();
-    // SAFETY: the block has a seat's size and alignment, and every field is written here.
-    unsafe {
-        local::write_empty_cache(&raw mut (*seat).cache);
-        (&raw mut (*seat).older).write(seat_at(&NEWEST));
-        (&raw mut (*seat).number).write(seat_count() + 1);
-        (&raw mut (*seat).next_vacant).write(Cell::new(None));
-        (&raw mut (*seat).thread).write(Cell::new(None));
-    }
-    NEWEST.store(seat, Release);
-    seat_at(&NEWEST)
+    Some(&record.cache)
 }
 
 impl Registry {
-    fn vacant_seat(&mut self, preferred: Option<&Cache>) -> Option<&'static Seat> {
+    fn add_record(&mut self) -> Option<&'static Record> {
+        let record =
+            arena::lock(0).allocate_metadata(size_of::<Record>())?.cast::<Record>().as_ptr();
+        // SAFETY: the block has a record's size and alignment, and every field is written here.
+        unsafe {
+            local::write_empty_cache(&raw mut (*record).cache);
+            (*record).cache.set_pool(slab::add_pool(self.records));
+            (&raw mut (*record).calls_seen).write(Default::default());
+            (&raw mut (*record).older).write(records().next());
+            (&raw mut (*record).next_vacant).write(Cell::new(None));
+            (&raw mut (*record).thread).write(Cell::new(None));
+        }
+        self.records += 1;
+        NEWEST.store(record, Release);
+        records().next()
+    }
+
+    fn take_vacant(&mut self, pool: Option<usize>) -> Option<&'static Record> {
         let first = Cell::from_mut(&mut self.vacant);
-        let holds_preferred = |link: &&Cell<Option<&Seat>>| {
-            link.get().zip(preferred).is_some_and(|(seat, cache)| ptr::eq(&seat.cache, cache))
-        };
         let link = core::iter::successors(Some(first), |link| Some(&link.get()?.next_vacant))
-            .take(PREFERENCE_DEPTH)
-            .find(holds_preferred)
+            .take(WARM_CACHES)
+            .find(|link| link.get().is_some_and(|record| Some(record.cache.pool()) == pool))
             .unwrap_or(first);
-        let seat = link.get()?;
-        link.set(seat.next_vacant.get());
-        seat.cache.claim();
-        Some(seat)
+        let record = link.get()?;
+        link.set(record.next_vacant.get());
+        Some(record)
     }
 
     /// A thread whose first allocation came in its last round of key destructors ends without
     /// telling us, as all do if there is no exit key.
-    fn seat_of_the_dead(&mut self, asker: ThreadId) -> Option<&'static Seat> {
-        let seat = few_seats(self.next_suspect)
-            .inspect(|seat| self.next_suspect = seat.older)
-            .find(|seat| seat.thread.get().is_some_and(|thread| thread.has_ended(asker)))?;
+    fn take_from_the_dead(&mut self, asker: ThreadId) -> Option<&'static Record> {
+        let record = core::iter::successors(self.next_suspect, |record| record.older)
+            .chain(records())
+            .take(SEARCH_LENGTH.min(self.records))
+            .inspect(|record| self.next_suspect = record.older)
+            .find(|record| record.thread.get().is_some_and(|thread| thread.has_ended(asker)))?;
         self.counts.running -= 1;
-        Some(seat)
+        Some(record)
     }
 
-    fn vacate(&mut self, seat: &'static Seat) {
-        seat.thread.set(None);
-        seat.next_vacant.set(self.vacant.replace(seat));
+    /// Returns the cache that this has pushed out of the warm ones.
+    fn vacate(&mut self, record: &'static Record) -> Option<&'static Cache> {
+        record.cache.set_owned(false);
+        record.thread.set(None);
+        record.next_vacant.set(self.vacant.replace(record));
         self.counts.running -= 1;
-    }
-
-    /// The vacant seat that the latest has pushed out of the warm ones.
-    fn cooling_seat(&self) -> Option<&'static Seat> {
-        core::iter::successors(self.vacant, |seat| seat.next_vacant.get()).nth(WARM_SEATS)
+        let mut vacant = core::iter::successors(self.vacant, |record| record.next_vacant.get());
+        vacant.nth(WARM_CACHES).map(Record::as_ref)
     }
 
     fn exit_key(&mut self) -> Option<libc::pthread_key_t> {
         *self.exit_key.get_or_insert_with(|| {
             let mut key = 0;
             // SAFETY: creating a key only claims a slot in a static table.
-            let status = preserving_errno(|| unsafe {
-                libc::pthread_key_create(&mut key, Some(leave_seat))
-            });
+            let status =
+                preserving_errno(|| unsafe { libc::pthread_key_create(&mut key, Some(detach)) });
             (status == 0 && key < INLINE_KEYS).then_some(key)
         })
     }
@@ -223,55 +192,41 @@ pub fn reserve_exit_key() {
     REGISTRY.lock().exit_key();
 }
 
-unsafe extern "C" fn leave_seat(seat: *mut c_void) {
-    // SAFETY: the key's value is a seat.
-    let seat = unsafe { &*seat.cast::<Seat>() };
-    // A thread that took its seat after the destructors had run, as glibc's own frees make it do,
+unsafe extern "C" fn detach(record: *mut c_void) {
+    // SAFETY: the key's value is a record.
+    let record = unsafe { &*record.cast::<Record>() };
+    // A thread that got its cache after the destructors had run, as glibc's own frees make it do,
     // leaves the key's value behind for the next thread on that stack.
-    if !seat.is_callers() {
-        return;
-    }
-    local::retire();
-    seat.cache.abandon::<Process>();
-    let cooling = {
-        let mut registry = REGISTRY.lock();
-        registry.vacate(seat);
-        registry.cooling_seat()
-    };
-    if let Some(cooling) = cooling {
-        cooling.cache.tidy::<Process>();
+    if record.is_callers() {
+        local::retire();
+        let cooled = REGISTRY.lock().vacate(record);
+        cooled.inspect(|cache| cache.clear_if_vacant());
     }
 }
 
-/// Takes every lock, in the order in which they nest, so that the child finds no work half done.
-pub fn before_fork() {
-    // A thread that is reading the options holds a lock too.
-    options();
+pub fn hold_for_fork() {
     REGISTRY.hold_for_fork();
-    all_caches().for_each(Cache::hold_for_fork);
-    CENTRAL.hold_for_fork();
+    caches().for_each(Cache::hold_for_fork);
 }
 
-pub fn after_fork_in_parent() {
-    CENTRAL.release_after_fork();
-    all_caches().for_each(Cache::release_after_fork);
+pub fn release_after_fork() {
+    caches().for_each(Cache::release_after_fork);
     REGISTRY.release_after_fork();
 }
 
-/// The other threads are gone, and their caches become orphans.
-pub fn after_fork_in_child() {
+/// In a forked child the other threads are gone. Their caches stay as they are until memory is
+/// wanted, as most children soon end or run another program.
+pub fn vacate_others() {
     let mut registry = REGISTRY.lock();
-    for seat in seats().filter(|seat| seat.thread.get().is_some() && !seat.is_callers()) {
-        seat.cache.orphan_after_fork();
-        registry.vacate(seat);
+    for record in records().filter(|record| record.thread.get().is_some() && !record.is_callers()) {
+        record.cache.mend_after_fork();
+        registry.vacate(record);
     }
-    drop(registry);
-    after_fork_in_parent();
 }
 
 /// For the one thread of a forked child, which therefore needs no lock.
 pub fn renew_thread_id() {
-    if let Some(seat) = seats().find(|seat| seat.is_callers()) {
-        seat.thread.set(Some(ThreadId::current()));
+    if let Some(record) = records().find(|record| record.is_callers()) {
+        record.thread.set(Some(ThreadId::current()));
     }
 }

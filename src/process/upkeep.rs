@@ -1,91 +1,180 @@
-//! Work on the allocator as a whole: trimming, checking, tuning and the background thread.
+//! Work on the allocator as a whole, which one thread at a time does while it holds no other lock:
+//! gathering free memory before a heap grows, returning pages, and forking.
 
-use super::central::{self, CENTRAL};
 use super::misuse::{self, Call};
-use super::supply::Process;
 use super::{local, threads};
+use crate::arena::pending::{self, Work};
+use crate::arena::{self, mappings, totals};
 use crate::mistake::Mistake;
-pub use crate::options::Setting;
-use crate::os::helper;
-use crate::os::lock::sleep_while;
-use crate::slab::Cache;
+use crate::options::options;
+use crate::os::lock::{Guard, Lock, sleep_while};
+use crate::os::{clock, helper};
+use crate::slab::{self, Dissolve};
 use core::ffi::c_void;
-use core::sync::atomic::AtomicU32;
+use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
-/// Returns all free memory but `pad` bytes at the top. True if any went back to the system.
+const TICK_MS: u64 = 2000;
+/// A thread that makes fewer calls in a tick loses little with its cache.
+const BUSY_CALLS: usize = 1 << 16;
+
+/// Allocation only tries this lock, until memory is short.
+static UPKEEP: Lock<()> = Lock::new(());
+static NEXT_TICK: AtomicU64 = AtomicU64::new(0);
+
+/// Must end every call that has taken a lock.
+#[inline(always)]
+pub fn finish(call: Call) {
+    if pending::any() {
+        do_pending(call);
+    }
+}
+
 #[cold]
 #[inline(never)]
-pub fn trim(pad: usize) -> bool {
-    let holdings = |central: &mut central::Central| {
-        (central.retention.total_returned, central.heap.source().granted)
+fn do_pending(call: Call) {
+    if let Some(upkeep) = UPKEEP.try_lock() {
+        if Work::Reuse.take() {
+            gather_before_growth(&upkeep);
+        }
+        if Work::Purge.take() {
+            arena::purge_excess();
+        }
+    }
+    report_damage(call);
+}
+
+fn report_damage(call: Call) {
+    if let Some(address) = pending::take_damage() {
+        misuse::report(call, address, Mistake::Corrupted);
+    }
+}
+
+/// Empties the caches whose threads have made at most `calls` since the last `occasion` of its kind.
+fn reclaim_caches(_upkeep: &Guard<()>, occasion: Option<usize>, calls: usize) -> usize {
+    let is_quiet = |record: &threads::Record| {
+        let (now, seen) =
+            (record.as_ref().calls(), occasion.and_then(|it| record.calls_seen.get(it)));
+        seen.is_none_or(|seen| now.wrapping_sub(seen.swap(now, Relaxed)) <= calls)
     };
-    let before = holdings(&mut central::lock());
-    if let Some(cache) = local::own_cache() {
-        cache.flush::<Process>();
-    }
-    threads::all_caches().for_each(|cache| cache.tidy::<Process>());
-    let mut central = central::lock();
-    let keep = pad.min(central.heap.idle_bytes());
-    let result = central.give_back(keep, pad);
-    central.retention.forget();
-    let after = holdings(&mut central);
-    drop(central);
-    if let Err(mistake) = result {
-        misuse::report(Call::Trim, 0, mistake);
-    }
-    after.0 > before.0 || after.1 < before.1
+    // SAFETY: the lock is held.
+    unsafe { crate::cache::reclaim(threads::records(), local::own_cache(), is_quiet) }
 }
 
-/// After a heap block has needed fresh pages: the empty slabs that threads keep could serve the next.
-#[inline(never)]
-pub fn recall_spares() {
+/// A heap has taken a step of fresh pages. Before it takes more, free memory that lies unused in
+/// caches, slabs and other arenas is put within its reach.
+fn gather_before_growth(upkeep: &Guard<()>) {
     let Some(own) = local::own_cache() else { return };
-    own.release_spares::<Process>();
-    threads::some_others(own).filter(|other| other.seems_idle()).for_each(Cache::tidy::<Process>);
+    let used = totals::used_bytes();
+    let step = arena::step_for(used);
+    own.count_calls(1);
+    let mut found = reclaim_caches(upkeep, Some(0), 0) + own.flush(used, step);
+    if slab::start_period() > step + used / 32 {
+        let cold =
+            Dissolve { only_cold: true, only_for_pages: false, bytes: 2 * step, visits: 256 };
+        found += slab::dissolve(cold);
+    }
+    arena::note_search(own.affinity.follow_free_memory() || found >= step);
 }
 
-/// Verifies both heaps and every mapping's header.
-pub fn check() -> Result<(), Mistake> {
-    let central = central::lock();
-    central.heap.check()?;
-    central.metadata.check()?;
-    central.mappings.check()
+/// Looks at the clock, because the thread's calls on `PATH` have run out.
+#[inline(never)]
+pub fn poll<const PATH: usize>() {
+    let now = clock::now_ms();
+    let calls = local::renew::<PATH>(now as usize);
+    local::own_cache().inspect(|cache| cache.count_calls(calls));
+    if now >= NEXT_TICK.load(Relaxed) {
+        tick(now);
+    }
+    finish(Call::Malloc);
 }
 
-pub fn configure(setting: Setting) {
-    central::lock().apply(setting);
+/// Gives back what has not been used since the last tick.
+#[cold]
+#[inline(never)]
+fn tick(now: u64) {
+    let Some(upkeep) = UPKEEP.try_lock() else { return };
+    let due = NEXT_TICK.swap(now + TICK_MS, Relaxed);
+    if due == 0 || now < due {
+        return;
+    }
+    // A tick that is a whole tick late has missed one in which next to nothing happened.
+    for _ in 0..1 + usize::from(now >= due + TICK_MS) {
+        arena::tick(|| {
+            reclaim_caches(&upkeep, Some(1), BUSY_CALLS);
+            slab::start_period();
+            let mut cold =
+                Dissolve { only_cold: true, only_for_pages: true, bytes: usize::MAX, visits: 256 };
+            // The search goes on only for as long as it pays.
+            while cold.visits <= 1 << 16 && slab::dissolve(cold) >= cold.visits << 10 {
+                cold.visits *= 2;
+            }
+        });
+    }
+}
+
+/// Returns all free pages but `pad` bytes, and tells whether any went back to the system. If memory
+/// `is_short`, all that sparse slabs have free goes to the heaps too.
+#[cold]
+#[inline(never)]
+pub fn gather_and_trim(pad: usize, is_short: bool) -> (Guard<'static, ()>, bool) {
+    let upkeep = UPKEEP.lock();
+    reclaim_caches(&upkeep, None, 0);
+    let (bytes, visits) = (usize::MAX, usize::MAX);
+    slab::dissolve(Dissolve { only_cold: false, only_for_pages: !is_short, bytes, visits });
+    (upkeep, arena::purge_all(pad))
+}
+
+pub fn trim(pad: usize) -> bool {
+    let any = gather_and_trim(pad, false).1;
+    report_damage(Call::Trim);
+    any
 }
 
 /// Whether only threads of ours are left. They must then end, or the process never would.
 pub fn program_has_ended() -> bool {
-    let options = crate::options::options();
+    let options = options();
     let ours =
         usize::from(options.background_purge) + usize::from(options.snapshot_signal.is_some());
     helper::threads_after_main().is_some_and(|left| left <= ours)
 }
 
-/// Trims whenever the program has gone a second without asking the heap for anything.
-extern "C" fn purge_when_idle(_: *mut c_void) -> *mut c_void {
-    let activity = || CENTRAL.lock().acquisitions;
-    let (mut seen, mut trimmed) = (activity(), false);
+/// Keeps the clock ticking for a program that makes no calls.
+extern "C" fn tick_in_background(_: *mut c_void) -> *mut c_void {
     while !program_has_ended() {
+        poll::<{ local::OTHER }>();
         sleep_while(&AtomicU32::new(0), 0, Some(1));
-        if activity() != seen {
-            trimmed = false;
-        } else if !trimmed {
-            trim(0);
-            trimmed = true;
-        } else {
-            // Frees that stop at a cache do not show as activity.
-            threads::all_caches().for_each(|cache| cache.tidy::<Process>());
-            continue;
+        while pending::any() && UPKEEP.try_lock().is_some() {
+            finish(Call::Trim);
         }
-        seen = activity();
     }
     core::ptr::null_mut()
 }
 
 /// False if the system refuses.
 pub fn start_background_purge() -> bool {
-    helper::start(purge_when_idle)
+    helper::start(tick_in_background)
+}
+
+/// Takes every lock, in the order in which they nest, so that the child finds no work half done.
+pub fn before_fork() {
+    // A thread that is reading the options holds a lock too.
+    options();
+    UPKEEP.hold_for_fork();
+    threads::hold_for_fork();
+    slab::hold_for_fork();
+    arena::hold_for_fork();
+    mappings::hold_for_fork();
+}
+
+pub fn after_fork_in_parent() {
+    mappings::release_after_fork();
+    arena::release_after_fork();
+    slab::release_after_fork();
+    threads::release_after_fork();
+    UPKEEP.release_after_fork();
+}
+
+pub fn after_fork_in_child() {
+    after_fork_in_parent();
+    threads::vacate_others();
 }

@@ -1,325 +1,447 @@
 //! A slab's descriptor. The slab itself holds nothing but objects.
 //!
 //! ```text
-//! descriptor, in the metadata heap        slab, a block of the process heap
-//! | Slab (128 bytes) | one State each |   | header, padding | object | object | ... |
+//! descriptor, in the metadata heap                slab, a heap block of one unit
+//! | Slab | a State each | a bit each: in pool |   | header, padding | object | object | ... |
 //! ```
 
-use super::bin::Bin;
-use super::cache::Cache;
-use super::class::{Class, LINE};
-use super::state::{FREE, GROUP, LENT, LIVE, Scan, State, ZEROED};
-use super::sync::{AtomicPtr, AtomicU8, AtomicU32, Cell};
+use super::entry::{Entry, State};
+use crate::class::{Class, MAX_SLAB_SIZE};
+use crate::heap::GRANULE;
+use crate::hint::opaque;
 use crate::mistake::Mistake;
+use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::ops::Range;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 
-/// Which of its owner's lists a slab is on.
+/// A slab begins on a multiple of this, and is this long.
+pub const UNIT: usize = if cfg!(loom) { 1 << 10 } else { 16 << 10 };
+pub const MAX_POOLS: usize = 64;
+
+/// An offset times `magic` has the object's index from this bit up. What lies below is less than
+/// `magic` only at an object's start.
+const INDEX_SHIFT: u32 = 32;
+const _: () = assert!(UNIT * MAX_SLAB_SIZE < 1 << (INDEX_SHIFT - 2));
+
+/// Addresses in a descriptor are stored less a multiple of this. No difference of two such multiples
+/// is an address, so neither another pool's slab nor what lies in a freed descriptor can pass.
+const SALT: usize = 0x9e37_79b9_7f4a_7c15;
+
+/// A pool, in the form in which one test tells that an address lies in one of its slabs.
+pub struct Tag {
+    salt: usize,
+    pool: u8,
+}
+
+impl Tag {
+    /// No slab has this one.
+    pub const NONE: Self = Self::of(MAX_POOLS);
+
+    pub const fn of(pool: usize) -> Self {
+        Self { salt: SALT.wrapping_mul(pool + 2), pool: pool as u8 }
+    }
+
+    #[inline(always)]
+    pub fn pool(&self) -> usize {
+        self.pool.into()
+    }
+}
+
+/// Which of its pool's lists a slab is on.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Place {
-    /// On none: too full to be worth scanning.
-    Parked,
-    Available,
-    /// Empty.
-    Spare,
+    /// On none: the pool has no object of it.
+    Full,
+    Dense,
+    /// At least a quarter of its objects were in the pool when it came here.
+    Sparse,
+    /// On none: each object goes to the heap as it comes back.
+    Dissolved,
 }
 
-/// Every object taken from a slab is counted back exactly once:
-///
-/// `outstanding = taken - freed = live + on some stack + in some outbox + returned`
-///
-/// A slab is released only at zero, so whoever holds one of those may use the descriptor, up to
-/// and including the write that counts it back. Its class, too, changes only at zero.
+/// An object is *in the pool* or *out*: with the program or in a cache. The descriptor lives until
+/// none is out, so whoever has an object may use it. The cells are guarded by the pool's lock.
 #[repr(C, align(64))]
 pub struct Slab {
-    // The first line is all that a free reads.
-    /// Changes only under the shelf locks of both the old owner and the new.
-    owner: AtomicPtr<Cache>,
-    shape: Cell<Shape>,
-    /// The owner's bin for this class.
-    bin: AtomicPtr<Bin>,
-    /// Written only by the owning thread, with no lock.
-    pub(super) freed: AtomicU32,
-    /// When `freed` reaches this, the slab has to move to another list.
-    pub(super) wake_at: AtomicU32,
-    /// The index of the class, which a census reads at any time.
-    class: AtomicU8,
-    room: u32,
-
-    /// Frees by other threads, not yet subtracted from `taken`. Whoever raises it from zero puts
-    /// the slab in the owner's inbox.
-    pub(super) returned: AtomicU32,
-    pub(super) inbox_next: AtomicPtr<Slab>,
-    // The rest is guarded by the owner's shelf lock.
-    pub(super) taken: Cell<u32>,
-    /// The object at which the next scan begins.
-    pub(super) cursor: Cell<u32>,
-    pub(super) place: Cell<Place>,
+    magic: u64,
+    /// The first object's address, with its pool's salt, and with the plain one.
+    tagged_first: AtomicUsize,
+    salted_first: usize,
+    class: Class,
     pub(super) prev: Cell<Option<SlabRef>>,
     pub(super) next: Cell<Option<SlabRef>>,
-    start: usize,
-    pub bytes: usize,
+    size: u16,
+    pub(super) capacity: u16,
+    /// How many objects are in the pool, and at how many the slab has to move.
+    pub(super) free: Cell<u16>,
+    pub(super) moves_at: Cell<u16>,
+    /// The period in which it joined its list, or last gave out objects.
+    pub(super) since: Cell<u32>,
+    pub(super) place: Cell<Place>,
+    /// Changes only under the locks of both the old pool and the new.
+    pool: AtomicU8,
+    pub(super) arena: u8,
+    /// Its heap block also took a remainder that was too short to stay free.
+    is_long: bool,
 }
 
-/// How a slab is divided into objects.
-#[derive(Clone, Copy, Default)]
-struct Shape {
-    /// The address of the first object.
-    first: usize,
-    /// The inverse of the object size's odd factor, modulo 2^64.
-    inverse: usize,
-    capacity: usize,
-    /// The object size's trailing zeros.
-    rotation: u32,
-    size: u32,
-}
-
-#[cfg(not(loom))]
-const _: () =
-    assert!(size_of::<Slab>() == 2 * LINE && core::mem::offset_of!(Slab, returned) == LINE);
-
-/// Where a stale descriptor's owner would be, within any cache line of the metadata heap.
-pub(super) const OWNER_OFFSET: usize = core::mem::offset_of!(Slab, owner);
+const _: () = assert!(size_of::<Slab>() == 64);
 
 /// A pointer to the seam between a descriptor and its states, so that a state is one addition away.
-/// See [`Slab`] for how long it may be used.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct SlabRef(NonNull<State>);
+
+// SAFETY: see `Slab` for what guards each part.
+unsafe impl Send for SlabRef {}
 
 impl core::ops::Deref for SlabRef {
     type Target = Slab;
     #[inline(always)]
     fn deref(&self) -> &Slab {
-        // SAFETY: the counting rule on `Slab` keeps the descriptor alive for its users.
-        unsafe { &*self.descriptor() }
+        // SAFETY: the rule on `Slab` keeps the descriptor alive for its users.
+        unsafe { &*(self.descriptor() as *const Slab) }
     }
 }
 
-fn odd_inverse(odd: usize) -> usize {
-    // Each step of Newton's method doubles the correct low bits, starting from three.
-    (0..5).fold(odd, |x, _| x.wrapping_mul(2usize.wrapping_sub(odd.wrapping_mul(x))))
+/// Objects are aligned like their size. That costs none of them, as a unit is aligned too.
+fn lead(class: Class) -> usize {
+    1 << class.size().trailing_zeros()
+}
+
+fn capacity(class: Class) -> usize {
+    (UNIT - lead(class)) / class.size()
+}
+
+/// One state more than objects, for the stub at the unit's end.
+fn states_bytes(capacity: usize) -> usize {
+    ((capacity + 1) * size_of::<State>()).next_multiple_of(8)
 }
 
 impl SlabRef {
-    /// The room that the descriptor of a slab of `bytes` needs.
-    pub fn descriptor_bytes(class: Class, bytes: usize) -> usize {
-        size_of::<Slab>() + class.objects_in(bytes).next_multiple_of(GROUP) * size_of::<State>()
+    pub(super) fn descriptor_bytes(class: Class) -> usize {
+        let words = capacity(class).div_ceil(64);
+        size_of::<Slab>() + states_bytes(capacity(class)) + words * size_of::<Cell<u64>>()
     }
 
-    /// Describes `memory` as an empty slab of `owner`, in which `zero` reads as zero.
+    /// A slab in `block` (see [`Self::block`]), with all its objects in the pool.
     ///
     /// # Safety
-    /// `place` must be aligned for a `Slab`, have `descriptor_bytes` of room, and stay unused by
-    /// others until the slab is released.
-    pub unsafe fn create(
+    /// `place` must have [`Self::descriptor_bytes`] and a `Slab`'s alignment, and stay valid.
+    pub(super) unsafe fn create(
         place: NonNull<u8>,
-        memory: Range<usize>,
-        zero: Range<usize>,
+        block: Range<usize>,
         class: Class,
-        owner: &Cache,
+        (pool, arena): (usize, usize),
     ) -> Self {
-        let room = class.objects_in(memory.len()).next_multiple_of(GROUP);
-        let descriptor = Slab {
-            owner: AtomicPtr::new(ptr::from_ref(owner).cast_mut()),
-            shape: Cell::new(Shape::default()),
-            bin: AtomicPtr::new(ptr::null_mut()),
-            freed: AtomicU32::new(0),
-            wake_at: AtomicU32::new(0),
-            class: AtomicU8::new(0),
-            room: room as u32,
-            returned: AtomicU32::new(0),
-            inbox_next: AtomicPtr::new(ptr::null_mut()),
-            taken: Cell::new(0),
-            cursor: Cell::new(0),
-            place: Cell::new(Place::Parked),
+        let (count, first) = (capacity(class), block.start - GRANULE + lead(class));
+        let slab = Slab {
+            magic: (1 << INDEX_SHIFT) / class.size() as u64 + 1,
+            tagged_first: AtomicUsize::new(0),
+            salted_first: first.wrapping_sub(SALT),
+            class,
+            size: class.size() as u16,
+            capacity: count as u16,
             prev: Cell::new(None),
             next: Cell::new(None),
-            start: memory.start,
-            bytes: memory.len(),
+            free: Cell::new(count as u16),
+            moves_at: Cell::new(0),
+            since: Cell::new(0),
+            place: Cell::new(Place::Full),
+            pool: AtomicU8::new(0),
+            arena: arena as u8,
+            is_long: block.len() > UNIT,
         };
-        // SAFETY: the caller provides room for the descriptor.
-        let slab = Self(unsafe { place.add(size_of::<Slab>()) }.cast());
-        // SAFETY: the caller provides room for the descriptor and its states.
-        unsafe {
-            slab.descriptor().write(descriptor);
-            (0..room).for_each(|index| slab.states().add(index).write(State::new(FREE)));
-        }
-        slab.format(class);
-        let offset = |address: usize| address.saturating_sub(slab.object(0));
-        let end = (offset(zero.end) / class.size()).min(slab.capacity());
-        slab.set_states(offset(zero.start).div_ceil(class.size())..end, ZEROED);
-        slab
-    }
-
-    /// Divides an empty slab into objects of `class`, for all of which it has room.
-    pub(super) fn format(self, class: Class) {
-        let (size, capacity) = (class.size(), class.objects_in(self.bytes).min(self.room()));
-        let rotation = size.trailing_zeros();
-        let inverse = odd_inverse(size >> rotation);
-        let first = self.start + class.lead();
-        self.shape.set(Shape { first, inverse, capacity, rotation, size: size as u32 });
-        self.class.store(class.index() as u8, Relaxed);
-        self.bin.store(ptr::from_ref(self.owner().bin(class)).cast_mut(), Relaxed);
-        self.set_states(0..capacity, FREE);
-        self.set_states(capacity..capacity.next_multiple_of(GROUP), LENT);
-    }
-
-    fn set_states(self, indices: Range<usize>, value: u8) {
-        // SAFETY: `room` states follow the descriptor.
-        let states = unsafe { core::slice::from_raw_parts(self.states(), self.room()) };
-        State::set_all(states.get(indices).unwrap_or_default(), value);
+        // SAFETY: the place has room for all three parts.
+        let this = unsafe {
+            place.cast().write(slab);
+            let this = Self(place.add(size_of::<Slab>()).cast());
+            (0..count + 1).for_each(|index| this.0.add(index).write(State::new(State::FREE)));
+            for (word, left) in (1..count + 1).rev().step_by(64).enumerate() {
+                this.words().add(word).write(Cell::new(!0 >> (64 - left.min(64))));
+            }
+            this
+        };
+        this.set_pool(pool);
+        this
     }
 
     /// # Safety
-    /// `key` must be a slab's key, or the end of readable memory that is used only for
-    /// [`Self::state_at`] and [`Self::is_owned_by`].
+    /// `key` must be that of a slab, or follow 64 bytes that are readable.
     #[inline(always)]
-    pub unsafe fn from_key(key: usize) -> Self {
+    pub(super) unsafe fn from_key(key: usize) -> Self {
         // SAFETY: passed on to the caller.
         Self(unsafe { NonNull::new_unchecked(key as *mut State) })
     }
 
     #[inline(always)]
-    pub fn key(self) -> usize {
-        self.states() as usize
-    }
-
-    pub(super) fn from_descriptor(pointer: *mut Slab) -> Option<Self> {
-        NonNull::new(pointer).and(NonNull::new(pointer.wrapping_add(1).cast())).map(Self)
+    pub(super) fn key(self) -> usize {
+        self.0.as_ptr() as usize
     }
 
     #[inline(always)]
-    pub fn descriptor(self) -> *mut Slab {
-        self.states().cast::<Slab>().wrapping_sub(1)
+    pub(super) fn descriptor(self) -> usize {
+        self.key() - size_of::<Slab>()
     }
 
     #[inline(always)]
-    fn states(self) -> *mut State {
-        self.0.as_ptr()
+    pub fn class(self) -> Class {
+        self.class
     }
 
-    /// The compiler never folds an atomic load into a comparison, and on the fast path that one
-    /// instruction counts.
     #[inline(always)]
-    pub fn is_owned_by(self, cache: &Cache) -> bool {
+    pub fn size(self) -> usize {
+        self.size.into()
+    }
+
+    #[inline(always)]
+    pub fn pool(self) -> usize {
+        self.pool.load(Relaxed).into()
+    }
+
+    pub(super) fn set_pool(self, pool: usize) {
+        self.tagged_first.store(self.first().wrapping_sub(Tag::of(pool).salt), Relaxed);
+        self.pool.store(pool as u8, Relaxed);
+    }
+
+    #[inline(always)]
+    fn first(self) -> usize {
+        self.salted_first.wrapping_add(SALT)
+    }
+
+    /// The address of its unit.
+    #[inline(always)]
+    pub(super) fn start(self) -> usize {
+        self.first() & !(UNIT - 1)
+    }
+
+    #[inline(always)]
+    pub(super) fn covers(self, address: usize) -> bool {
+        self.start() == address & !(UNIT - 1)
+    }
+
+    /// From the payload of the heap block that it began as, to that of the next.
+    pub(super) fn block(self) -> Range<usize> {
+        self.start() + GRANULE..self.start() + UNIT + GRANULE * (1 + usize::from(self.is_long))
+    }
+
+    #[inline(always)]
+    pub(super) fn address_of(self, index: usize) -> usize {
+        self.first() + index * self.size()
+    }
+
+    #[inline(always)]
+    pub(super) fn state(self, index: usize) -> &'static State {
+        // SAFETY: callers pass no index above the capacity.
+        unsafe { self.0.add(index).as_ref() }
+    }
+
+    /// The state of the live object so far after the first, which may be any number.
+    #[inline(always)]
+    fn live_state(self, offset: usize) -> Option<&'static State> {
+        if offset >= UNIT {
+            return None;
+        }
+        let product = offset as u64 * self.magic;
         #[cfg(all(target_arch = "x86_64", not(loom)))]
-        // SAFETY: an aligned load of `owner`, which is what a relaxed load is.
+        // SAFETY: the test below. Reading `magic` again spares it a register.
         unsafe {
-            core::arch::asm!("cmp [{} - {}], {}", "jne {}",
-                in(reg) self.states(), const size_of::<Slab>() - OWNER_OFFSET, in(reg) cache,
-                label { return false }, options(nostack, readonly));
-            true
+            core::arch::asm!("cmp {:e}, [{} - {}]", "jae {}", in(reg) product, in(reg) self.key(),
+                const size_of::<Slab>() - core::mem::offset_of!(Slab, magic),
+                label { return None }, options(nostack, readonly));
         }
         #[cfg(not(all(target_arch = "x86_64", not(loom))))]
-        ptr::eq(self.owner.load(Relaxed), cache)
-    }
-
-    /// The state of the object that starts exactly at `address`, if there is one.
-    ///
-    /// Multiplying by the inverse divides exact multiples and turns everything else into a huge
-    /// number, so one comparison checks the slab's range and the object's boundary.
-    #[inline(always)]
-    pub fn state_at(self, address: usize) -> Option<&'static State> {
-        let Shape { first, inverse, capacity, rotation, .. } = self.shape.get();
-        let index = address.wrapping_sub(first).wrapping_mul(inverse).rotate_right(rotation);
-        // SAFETY: there is a state for each index below the capacity.
-        (index < capacity).then(|| unsafe { &*self.states().add(index) })
-    }
-
-    /// The state of the live object at `address`, which lies in the slab's memory.
-    #[inline(always)]
-    pub fn verify(self, address: usize) -> Result<&'static State, Mistake> {
-        match self.state_at(address) {
-            Some(state) if state.get() == LIVE => Ok(state),
-            _ => Err(self.diagnose(address)),
+        if product as u32 >= self.magic as u32 {
+            return None;
         }
-    }
-
-    #[cold]
-    fn diagnose(self, address: usize) -> Mistake {
-        let Some(offset) = address.checked_sub(self.object(0)) else {
-            return Mistake::InteriorPointer;
+        let place = opaque((product >> INDEX_SHIFT) as usize + self.key());
+        // SAFETY: an offset within a unit gives an index of at most the capacity. The descriptor
+        // can go meanwhile only if the program frees an object that it does not hold.
+        let state = unsafe {
+            core::hint::assert_unchecked(place != 0);
+            &*(place as *const State)
         };
-        let into_object = offset.checked_rem(self.size()).unwrap_or(0);
-        match self.state_at(address - into_object) {
-            Some(state) if into_object == 0 || state.get() != LIVE => Mistake::DoubleFree,
-            _ => Mistake::InteriorPointer,
+        state.is_live().then_some(state)
+    }
+
+    /// The state of the live object at `address`, which may be any number, if the slab has `tag`.
+    #[inline(always)]
+    pub fn own_object(self, address: usize, tag: &Tag) -> Option<&'static State> {
+        let mut offset = address.wrapping_sub(tag.salt);
+        #[cfg(all(target_arch = "x86_64", not(loom)))]
+        // SAFETY: a relaxed load, which the compiler would not fold into the subtraction.
+        unsafe {
+            core::arch::asm!("sub {}, [{} - {}]", inout(reg) offset, in(reg) self.key(),
+                const size_of::<Slab>() - core::mem::offset_of!(Slab, tagged_first),
+                options(nostack, readonly, pure));
+        }
+        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
+        (offset = offset.wrapping_sub(self.tagged_first.load(Relaxed)));
+        self.live_state(offset)
+    }
+
+    /// The same in any pool.
+    #[inline(always)]
+    pub fn object(self, address: usize) -> Option<&'static State> {
+        self.live_state(address.wrapping_sub(self.first()))
+    }
+
+    /// What is wrong with freeing `address`, if it lies in an object that the slab still has.
+    #[cold]
+    pub fn diagnose(self, address: usize) -> Option<Mistake> {
+        let index = address.checked_sub(self.first())?.checked_div(self.size())?;
+        match (index < self.capacity.into()).then(|| self.state(index).get())? {
+            State::LIVE => Some(Mistake::InteriorPointer),
+            state => (state == State::FREE).then_some(Mistake::DoubleFree),
         }
     }
 
-    /// The states of the group that begins with object `index`.
-    #[inline(always)]
-    pub(super) fn group(self, index: usize) -> &'static [State; GROUP] {
-        debug_assert!(index.is_multiple_of(GROUP) && index < self.room());
-        // SAFETY: the states are padded to whole groups.
-        unsafe { &*self.states().add(index).cast() }
+    /// How many objects lie within `addresses`, and how many of them are live.
+    pub fn count_within(self, addresses: Range<usize>) -> (usize, usize) {
+        let is_within = |&index: &usize| {
+            addresses.contains(&self.address_of(index)) && self.state(index).get() != State::GONE
+        };
+        let within = (0..self.capacity.into()).filter(is_within);
+        within
+            .fold((0, 0), |(all, live), it| (all + 1, live + usize::from(self.state(it).is_live())))
     }
 
-    /// How many objects the program holds.
-    pub fn live(self) -> usize {
-        let groups = (0..self.room()).step_by(GROUP);
-        groups.map(|index| Scan::of(self.group(index)).live().count_ones() as usize).sum()
+    #[inline(always)]
+    fn words(self) -> NonNull<Cell<u64>> {
+        // SAFETY: they follow the states.
+        unsafe { self.0.byte_add(states_bytes(self.capacity.into())).cast() }
+    }
+
+    #[inline(always)]
+    fn word(self, index: usize) -> &'static Cell<u64> {
+        // SAFETY: callers pass the word of an object.
+        unsafe { self.words().add(index).as_ref() }
+    }
+
+    /// The first object from `from` on that is in the pool, or that is not. Else the capacity.
+    pub(super) fn next_with(self, in_pool: bool, mut from: usize) -> usize {
+        while from < self.capacity.into() {
+            let word = self.word(from / 64).get();
+            match (if in_pool { word } else { !word }) >> (from % 64) {
+                0 => from = (from + 1).next_multiple_of(64),
+                bits => return from + bits.trailing_zeros() as usize,
+            }
+        }
+        self.capacity.into()
+    }
+
+    /// Notes that these objects have left the pool for the heap. They still count as free.
+    pub(super) fn mark_gone(self, objects: Range<usize>) {
+        objects.clone().for_each(|index| self.state(index).set(State::GONE));
+        for word in objects.start / 64..objects.end.div_ceil(64) {
+            let from = objects.start.saturating_sub(word * 64);
+            let mask = (!0 << from) & (!0 >> ((word + 1) * 64).saturating_sub(objects.end));
+            self.word(word).set(self.word(word).get() & !mask);
+        }
+    }
+
+    /// Fills `entries` with objects from the pool, the lowest last. There must be enough.
+    #[inline]
+    pub(super) fn take(self, entries: &mut [MaybeUninit<Entry>]) {
+        self.free.set(self.free.get() - entries.len() as u16);
+        let (first, size) = (self.first(), self.size());
+        let entry = |index: usize| {
+            // SAFETY: no object is at address zero.
+            let object = unsafe { NonNull::new_unchecked((first + index * size) as *mut u8) };
+            Entry { object, state: self.state(index) }
+        };
+        let (mut word, mut places) = (0, entries.iter_mut().rev());
+        while places.len() != 0 {
+            let mut bits = self.word(word).get();
+            let lowest = bits.trailing_zeros() as usize;
+            let run =
+                (bits.unbounded_shr(lowest as u32).trailing_ones() as usize).min(places.len());
+            // Neighbours, as in an empty slab, need no search each.
+            for (index, place) in (word * 64 + lowest..).zip(places.by_ref().take(run)) {
+                place.write(entry(index));
+            }
+            bits &= (!0u64).unbounded_shl((lowest + run) as u32);
+            while bits != 0
+                && let Some(place) = places.next()
+            {
+                place.write(entry(word * 64 + bits.trailing_zeros() as usize));
+                bits &= bits - 1;
+            }
+            self.word(word).set(bits);
+            word += 1;
+        }
+    }
+
+    /// Puts back the leading `entries` that are this slab's. Returns their number, and how many
+    /// of them were out: all, unless two frees of one object raced.
+    #[inline]
+    pub(super) fn put_back(self, entries: &[Entry]) -> (usize, usize) {
+        let (capacity, words, mut repeated) = (self.capacity.into(), self.words(), 0);
+        let index_of = |entry: &Entry| {
+            (core::ptr::from_ref(entry.state) as usize).wrapping_sub(self.key())
+                / size_of::<State>()
+        };
+        let mut count = 0;
+        // Neighbours' bits gather in a register.
+        while let Some(first) = entries.get(count).map(index_of).filter(|&it| it < capacity) {
+            let (base, mut bits) = (first & !63, 0u64);
+            let span = (capacity - base).min(64);
+            while let Some(bit) = entries.get(count).map(|it| index_of(it).wrapping_sub(base))
+                && bit < span
+                && bits >> bit & 1 == 0
+            {
+                (bits, count) = (bits | 1 << bit, count + 1);
+            }
+            // SAFETY: the word of an object.
+            let word = unsafe { words.add(first / 64).as_ref() };
+            if word.get() & bits != 0 {
+                crate::hint::cold_path();
+                repeated += (word.get() & bits).count_ones() as usize;
+            }
+            word.set(word.get() | bits);
+        }
+        self.free.set(self.free.get() + (count - repeated) as u16);
+        (count, count - repeated)
     }
 }
 
-impl Slab {
-    #[inline(always)]
-    pub fn size(&self) -> usize {
-        self.shape.get().size as usize
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_live_objects_own_address_passes() {
+        #[repr(align(64))]
+        struct Place([u8; 2048]);
+        const START: usize = 0x3003_c70a_0000;
+        for class in Class::in_slabs() {
+            let mut place = Place([0; _]);
+            let (place, block) =
+                (NonNull::from(&mut place.0).cast(), START + 16..START + UNIT + 16);
+            // SAFETY: the place is large and aligned enough. The objects are never touched.
+            let slab = unsafe { SlabRef::create(place, block, class, (3, 0)) };
+            (1..slab.capacity.into()).for_each(|index| slab.state(index).set(State::LIVE));
+            let live: Vec<_> =
+                (1..slab.capacity.into()).map(|index| slab.address_of(index)).collect();
+            // Other units that share the slab's entry in the page map, or would in a larger one.
+            let aliases = (1..2048).chain((11..30).map(|bit| 1 << bit)).flat_map(|turns: usize| {
+                [live[5].wrapping_add(turns << 34), live[5].wrapping_sub(turns << 34)]
+            });
+            for address in (START - UNIT..START + 2 * UNIT).chain(aliases) {
+                let is_live = live.binary_search(&address).is_ok();
+                assert_eq!(slab.object(address).is_some(), is_live);
+                assert_eq!(slab.own_object(address, &Tag::of(3)).is_some(), is_live);
+                assert!(slab.own_object(address, &Tag::of(2)).is_none());
+            }
+        }
     }
 
-    #[inline(always)]
-    pub fn class(&self) -> Class {
-        Class::at(self.class.load(Relaxed).into())
-    }
-
-    #[inline(always)]
-    pub fn capacity(&self) -> usize {
-        self.shape.get().capacity
-    }
-
-    /// How many states follow the descriptor.
-    pub(super) fn room(&self) -> usize {
-        self.room as usize
-    }
-
-    #[inline(always)]
-    pub(super) fn object(&self, index: usize) -> usize {
-        self.shape.get().first + index * self.size()
-    }
-
-    pub fn memory(&self) -> Range<usize> {
-        self.start..self.start + self.bytes
-    }
-
-    #[inline(always)]
-    pub fn owner(&self) -> &'static Cache {
-        // SAFETY: a slab has an owner until it is released, and caches are never freed.
-        unsafe { &*self.owner.load(Acquire) }
-    }
-
-    /// For the owning thread only.
-    #[inline(always)]
-    pub(super) fn bin(&self) -> &Bin {
-        // SAFETY: it points into the owner.
-        unsafe { &*self.bin.load(Relaxed) }
-    }
-
-    /// Must precede the reuse of a released slab's descriptor.
-    pub fn clear_owner(&self) {
-        self.owner.store(ptr::null_mut(), Relaxed);
-        super::sync::fence(Release);
-    }
-
-    pub(super) fn set_owner(&self, owner: &Cache) {
-        self.bin.store(ptr::from_ref(owner.bin(self.class())).cast_mut(), Relaxed);
-        self.owner.store(ptr::from_ref(owner).cast_mut(), Release);
-    }
-
-    /// Needs the owner's shelf lock. To others than the owning thread it may read too high.
-    pub(super) fn outstanding(&self) -> u32 {
-        self.taken.get().wrapping_sub(self.freed.load(Acquire))
+    #[test]
+    fn no_address_makes_up_for_another_salt() {
+        for multiple in 1..=MAX_POOLS + 2 {
+            assert!((SALT.wrapping_mul(multiple) as isize).unsigned_abs() > 1 << 56);
+        }
     }
 }

@@ -4,13 +4,13 @@ mod json;
 mod table;
 
 use super::pages::{List, Pages, append};
+use crate::class::Class;
 use crate::destination;
 use crate::heap::Policy;
 use crate::options::{HugePages, OnError, Options, SnapshotAt, Stats, options};
 use crate::os::{self, task};
 use crate::output::PathTemplate;
 use crate::process::{self, Census};
-use crate::slab::{CLASSES, Class};
 use core::fmt::{self, Write};
 
 /// The slabs of one size class.
@@ -25,29 +25,23 @@ struct ClassUse {
 struct Figures {
     pid: u32,
     census: Census,
-    classes: [ClassUse; CLASSES],
     resident_bytes: usize,
     system_calls: usize,
 }
 
 impl Figures {
     fn gather() -> Self {
-        let mut classes = [ClassUse::default(); CLASSES];
-        let census = process::census(|slab| {
-            let class = &mut classes[slab.class.index()];
-            class.slabs += 1;
-            class.bytes += slab.bytes;
-            class.capacity += slab.capacity;
-            class.live += slab.live;
-        });
+        let census = process::census();
         let (resident_bytes, system_calls) = (process::resident_bytes(), os::calls_made());
-        Self { pid: task::process_id(), census, classes, resident_bytes, system_calls }
+        Self { pid: task::process_id(), census, resident_bytes, system_calls }
     }
 
     /// The object size and the use of each class that has slabs.
     fn classes(&self) -> impl Iterator<Item = (usize, ClassUse)> {
-        let all = Class::all().map(|class| (class.size(), self.classes[class.index()]));
-        all.filter(|(_, usage)| usage.slabs != 0)
+        let all = Class::in_slabs().zip(self.census.slabs.0).filter(|(_, usage)| usage.slabs != 0);
+        all.map(|(class, crate::slab::ClassUse { slabs, bytes, capacity, free, .. })| {
+            (class.size(), ClassUse { slabs, bytes, capacity, live: capacity - free })
+        })
     }
 
     /// The share of the heap below its highest used block that is free, in thousandths.

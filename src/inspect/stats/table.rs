@@ -1,10 +1,10 @@
 //! The figures as a short table.
 
 use super::{Figures, Setting, settings};
+use crate::class::SLAB_CLASSES;
 use crate::inspect::program_name;
 use crate::options::options;
 use crate::output::Text;
-use crate::slab::CLASSES;
 use core::cmp::Reverse;
 use core::fmt::{self, Display, Write};
 
@@ -30,7 +30,7 @@ fn write_bytes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
     let fragmentation = (figures.fragmentation() + 5) / 10;
     let (heap, mapped) = (census.heap_bytes(), census.mapped_bytes);
     row("live", census.live_bytes, format_args!("in {}", Counted(census.live_blocks, "block")))?;
-    row("cached", census.cached_bytes, format_args!("free objects in slabs"))?;
+    row("cached", census.cached_bytes, format_args!("free objects in slabs and caches"))?;
     row(
         "free",
         census.heap.free_bytes,
@@ -52,7 +52,7 @@ fn write_bytes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
 }
 
 fn write_classes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
-    let mut ranks = [(Reverse(0), 0); CLASSES];
+    let mut ranks = [(Reverse(0), 0); SLAB_CLASSES];
     for (rank, (size, usage)) in ranks.iter_mut().zip(figures.classes()) {
         *rank = (Reverse(usage.bytes), size);
     }

@@ -65,8 +65,9 @@ int main(void) {
     pthread_create(&thread, NULL, count_threads, NULL);
     pthread_join(thread, NULL);
     assert(STAT(THREADS) == 1 && mymalloc_stat(-1) == 0);
-    small_objects();
+    /* In this order the heap does not grow past sparse slabs, which would dissolve them. */
     holes();
+    small_objects();
     mapping();
     return 0;
 }

@@ -1,0 +1,45 @@
+//! From an address to its arena and the view of its region, with no lock.
+//!
+//! There is one entry for each GiB, modulo 32 TiB. Where two regions meet in one, the later has it,
+//! and the other's blocks are found under the arenas' locks.
+
+use crate::heap::View;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+/// A view begins a page, which leaves room for its arena's index.
+const ARENA_MASK: usize = 0xff;
+
+static ENTRIES: [AtomicUsize; 1 << 15] = [const { AtomicUsize::new(0) }; _];
+
+#[inline(always)]
+fn entry(address: usize) -> &'static AtomicUsize {
+    &ENTRIES[(address >> 30) % ENTRIES.len()]
+}
+
+/// # Safety
+/// The view, and the table behind it, must stay readable for ever.
+pub unsafe fn publish(view: NonNull<View>, arena: usize) {
+    // SAFETY: passed on to the caller.
+    let span = unsafe { view.as_ref() }.span();
+    for address in span.clone().step_by(1 << 30).chain([span.end - 1]) {
+        entry(address).store(view.as_ptr() as usize | arena, Release);
+    }
+}
+
+/// The arena that most likely has `address`.
+#[inline(always)]
+pub fn likely_arena(address: usize) -> usize {
+    entry(address).load(Acquire) & ARENA_MASK
+}
+
+/// The usable size of the heap block at `address`. None if the program holds no block there, and
+/// now and then even if it does.
+#[inline(always)]
+pub fn usable_size(address: usize) -> Option<usize> {
+    // SAFETY: published views stay readable.
+    let view = unsafe { ((entry(address).load(Acquire) & !ARENA_MASK) as *const View).as_ref() }?;
+    // SAFETY: there is a block.
+    view.has_block(address).then(|| unsafe { view.usable_size(address) })?
+}

@@ -1,0 +1,49 @@
+//! Work that was noticed under a lock, and waits until its thread holds none.
+
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+#[derive(Clone, Copy)]
+pub enum Work {
+    /// An arena has taken another step of fresh pages.
+    Reuse = 1,
+    /// An arena has too many idle pages.
+    Purge = 2,
+    /// A heap was found damaged, and has been repaired.
+    Report = 4,
+}
+
+static PENDING: AtomicUsize = AtomicUsize::new(0);
+static DAMAGED_AT: AtomicUsize = AtomicUsize::new(0);
+
+#[inline(always)]
+pub fn any() -> bool {
+    PENDING.load(Relaxed) != 0
+}
+
+impl Work {
+    fn is_pending(self) -> bool {
+        PENDING.load(Relaxed) & self as usize != 0
+    }
+
+    pub fn request(self) {
+        if !self.is_pending() {
+            PENDING.fetch_or(self as usize, Release);
+        }
+    }
+
+    /// True for one of the threads that ask.
+    pub fn take(self) -> bool {
+        self.is_pending() && PENDING.fetch_and(!(self as usize), Acquire) & self as usize != 0
+    }
+}
+
+#[cold]
+pub fn note_damage(address: usize) {
+    DAMAGED_AT.store(address, Relaxed);
+    Work::Report.request();
+}
+
+pub fn take_damage() -> Option<usize> {
+    Work::Report.take().then(|| DAMAGED_AT.load(Relaxed))
+}

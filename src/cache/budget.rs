@@ -1,0 +1,101 @@
+//! How large stacks may be. Their capacities, in bytes of objects, share one budget for the process.
+
+use crate::arena::totals;
+use crate::class::Class;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// Any cache may grow while all together are within an allowance, and one within its equal share of
+/// that until they have twice as much. So caches hold at most twice the sum of these.
+const FOR_OBJECTS: usize = 16 << 20;
+const MOST_FOR_BLOCKS: usize = 8 << 20;
+/// Cached blocks keep holes from merging, so a small heap has less: this, and a 32nd of its size.
+const FOR_BLOCKS_PER_ARENA: usize = 2 << 20;
+/// The largest classes need more, or a few blocks of each would use it up.
+const LEAST_BLOCKS: usize = 56;
+const MAX_ENTRIES: usize = 2047;
+const MAX_STACK_BYTES: usize = 2 << 20;
+
+/// For heap blocks, and for objects in slabs.
+static TOTALS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; _];
+pub static THREADS: AtomicUsize = AtomicUsize::new(0);
+
+fn allowance(class: Class) -> usize {
+    if class.is_in_slabs() {
+        return FOR_OBJECTS;
+    }
+    let least = (FOR_BLOCKS_PER_ARENA * totals::open().count()).max(LEAST_BLOCKS * class.size());
+    (least + totals::used_bytes() / 32).min(MOST_FOR_BLOCKS)
+}
+
+/// A cache's part of each total.
+pub struct Account([usize; 2]);
+
+impl Account {
+    pub const NONE: Self = Self([0; _]);
+
+    /// Charges for a stack that grows by `objects`. Its first room for small ones is always fair.
+    pub fn add(&mut self, class: Class, objects: usize, is_first: bool) -> bool {
+        let (kind, bytes) = (usize::from(class.is_in_slabs()), objects * class.size());
+        let allowance = allowance(class);
+        let is_fair = (is_first && class.is_in_slabs())
+            || (self.0[kind] + bytes) * THREADS.load(Relaxed).max(1) <= allowance;
+        let most = if is_fair { 2 * allowance } else { allowance };
+        let add = |total: usize| Some(total + bytes).filter(|&sum| sum <= most);
+        TOTALS[kind].fetch_update(Relaxed, Relaxed, add).inspect(|_| self.0[kind] += bytes).is_ok()
+    }
+
+    /// Does nothing after [`Self::clear`].
+    pub fn remove(&mut self, class: Class, objects: usize) {
+        let kind = usize::from(class.is_in_slabs());
+        let bytes = self.0[kind].min(objects * class.size());
+        self.0[kind] -= bytes;
+        TOTALS[kind].fetch_sub(bytes, Relaxed);
+    }
+
+    pub fn clear(&mut self) {
+        for (total, own) in TOTALS.iter().zip(&mut self.0) {
+            total.fetch_sub(core::mem::take(own), Relaxed);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0 == [0; 2]
+    }
+}
+
+/// How many of a thread's requests go to the heap at their own size, so that rare sizes cost nothing.
+pub fn warm_up(class: Class) -> u8 {
+    match class.size() {
+        _ if class.is_in_slabs() => 0,
+        ..=0x8000 => 16,
+        _ => 100,
+    }
+}
+
+/// Whether a stack for objects in slabs has more room than any use at all would give it.
+pub fn is_long(class: Class, capacity: usize) -> bool {
+    class.is_in_slabs() && capacity >= 2 * batch(class)
+}
+
+/// The most objects that a miss brings. Any use at all lets a stack grow to twice that.
+#[inline]
+pub fn batch(class: Class) -> usize {
+    ((if class.is_in_slabs() { 4 << 10 } else { 8 << 10 }) / class.size()).clamp(1, 128)
+}
+
+/// How many objects a miss brings to a stack with room for `capacity`.
+#[inline]
+pub fn refill(class: Class, capacity: usize) -> usize {
+    batch(class).min(capacity / 2 + 1)
+}
+
+/// The capacity after `capacity`, if a stack may grow further. With a header, its array fills
+/// whole cache lines.
+pub fn next_capacity(class: Class, capacity: usize) -> Option<usize> {
+    let next = match capacity {
+        0 if class.is_in_slabs() => 7,
+        small if small < batch(class) / 2 => 4 * small + 3,
+        _ => 2 * capacity + 1,
+    };
+    (next <= MAX_ENTRIES && next * class.size() <= MAX_STACK_BYTES).then_some(next)
+}

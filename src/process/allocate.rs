@@ -1,0 +1,146 @@
+//! Sends each request to the thread's cache, an arena or a mapping.
+
+use super::local::{self, MALLOC, OTHER, OWN};
+use super::misuse::Call;
+use super::{observer, threads, upkeep};
+use crate::arena::mappings::{self, MAP_FROM, Use};
+use crate::arena::{self, Locked};
+use crate::backing;
+use crate::cache::Cache;
+use crate::class::Class;
+use crate::heap::{GRANULE, PartlyZeroed};
+use core::ptr::NonNull;
+
+/// The fast path of allocation: no lock, no atomic read-modify-write, no call.
+#[inline(always)]
+pub fn try_allocate<const PATH: usize>(size: usize) -> Option<NonNull<u8>> {
+    let class = Class::of_small(size)?;
+    local::count_call::<PATH>().then(|| local::pop(class))?
+}
+
+/// The same for a multiple of `align`, a power of two.
+#[inline(always)]
+pub fn try_allocate_aligned(size: usize, align: usize) -> Option<NonNull<u8>> {
+    let class = Class::of_small((size.wrapping_sub(1) | (align - 1)).checked_add(1)?)?;
+    local::count_call::<MALLOC>().then(|| local::cache::<OWN>().pop_if_aligned(class, align))?
+}
+
+/// The next fastest: a larger class, or any while allocations are sampled, which closes the usual
+/// fast path. At other times no bytes are left until a sample.
+#[inline(always)]
+pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
+    let (class, left) = (Class::of(size)?, local::until_sample());
+    if size < left {
+        let object = local::count_call::<OTHER>().then(|| local::own_cache()?.pop(class))?;
+        return object.inspect(|_| local::set_until_sample(left - size));
+    }
+    local::count_call::<MALLOC>().then(|| local::pop(class))?
+}
+
+/// Whichever of those two suits `align`.
+#[inline(always)]
+pub fn try_allocate_any(size: usize, align: usize) -> Option<NonNull<u8>> {
+    if align <= GRANULE { try_allocate_further(size) } else { try_allocate_aligned(size, align) }
+}
+
+/// Lets the C++ operators take the fast paths, as they are known not to be replaced.
+#[cfg(feature = "replace-operator-new")]
+#[inline]
+pub fn open_operator_paths() {
+    local::open_delete_path();
+    if local::has_run_out::<{ local::NEW }>() {
+        upkeep::poll::<{ local::NEW }>();
+    }
+}
+
+/// A block of `size` bytes at a multiple of `align`, a power of two.
+#[inline(never)]
+pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
+    let sampled = observer::is_due(size);
+    observer::record(sampled, request(size, align, false, sampled).map(|it| it.block), size)
+}
+
+#[inline(never)]
+pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
+    let sampled = observer::is_due(size);
+    observer::record(sampled, request(size, align, true, sampled).map(PartlyZeroed::finish), size)
+}
+
+/// What is `sampled` is never an object in a slab.
+#[inline(always)]
+pub(super) fn request(
+    size: usize,
+    align: usize,
+    zeroed: bool,
+    sampled: bool,
+) -> Option<PartlyZeroed> {
+    if local::has_run_out::<MALLOC>() {
+        upkeep::poll::<MALLOC>();
+    } else if !local::count_call::<OTHER>() {
+        upkeep::poll::<OTHER>();
+    }
+    let cache = threads::cache(None);
+    let class = Class::of_aligned(size, align).filter(|_| !sampled);
+    if let Some(block) = cache.zip(class).and_then(|(it, class)| it.pop_aligned(class, align)) {
+        return Some(PartlyZeroed { block, size, zero: 0..0 });
+    }
+    let request = Request { size, align, zeroed, cache, class };
+    let block = request.attempt().or_else(|| request.attempt_when_short());
+    upkeep::finish(Call::Malloc);
+    observer::grew();
+    block
+}
+
+pub(super) fn arena_for(cache: Option<&Cache>, size: usize) -> Locked {
+    cache.map_or_else(|| arena::lock(0), |cache| cache.affinity.lock_for(size))
+}
+
+/// One that the cache had nothing for.
+struct Request {
+    size: usize,
+    align: usize,
+    zeroed: bool,
+    cache: Option<&'static Cache>,
+    class: Option<Class>,
+}
+
+impl Request {
+    #[inline(always)]
+    fn attempt(&self) -> Option<PartlyZeroed> {
+        let Self { size, align, zeroed, .. } = *self;
+        if let Some((cache, class)) = self.cache.zip(self.class)
+            && let Some(block) = cache.miss(class, size, align, zeroed)
+        {
+            return Some(block);
+        }
+        let mapped = mappings::suits(size, zeroed).then(|| self.map(Use::Unknown)).flatten();
+        mapped.or_else(|| arena_for(self.cache, size).allocate(size, align, zeroed))
+    }
+
+    fn map(&self, usage: Use) -> Option<PartlyZeroed> {
+        let block = mappings::allocate(self.size, self.align, usage)?;
+        let start = block.as_ptr() as usize;
+        Some(PartlyZeroed { block, size: self.size, zero: start..start + self.size })
+    }
+
+    /// Gathers all free memory and tries everywhere, unless that cannot make room.
+    #[cold]
+    #[inline(never)]
+    fn attempt_when_short(&self) -> Option<PartlyZeroed> {
+        let (exact, bytes) = (Self { class: None, ..*self }, self.size.max(self.align));
+        let anywhere = || {
+            let in_heap = match self.cache {
+                Some(cache) => cache.affinity.try_each(|| exact.attempt()),
+                None => exact.attempt(),
+            };
+            // Its size or alignment may be beyond what a heap can index.
+            in_heap.or_else(|| (bytes >= MAP_FROM).then(|| self.map(Use::LastResort))?)
+        };
+        anywhere().or_else(|| {
+            // The lock stays held, or another thread's purge could fence off the hole meanwhile.
+            let (_upkeep, _) =
+                (!backing::is_out_of_reach(bytes)).then(|| upkeep::gather_and_trim(0, true))?;
+            self.attempt().or_else(anywhere)
+        })
+    }
+}

@@ -1,0 +1,204 @@
+//! Checks each pointer that the program passes, and frees it to the thread's cache or its source.
+
+use super::misuse::{self, Call};
+use super::{local, observer, threads, upkeep};
+use crate::arena::{self, directory, mappings};
+use crate::cache;
+use crate::class::Class;
+use crate::mistake::Mistake;
+use crate::os::memory;
+use crate::slab::{Entry, SlabRef, State, page_map};
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::sync::atomic::{AtomicBool, fence};
+
+/// Set once realloc has had to keep a block far too large, after which sizes prove nothing.
+pub(super) static KEPT_OVERSIZED: AtomicBool = AtomicBool::new(false);
+
+/// The fast path of freeing. False if [`free`] has to look at it.
+#[inline(always)]
+pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
+    local::cache::<PATH>().try_free(page_map::guess(block as usize), block)
+}
+
+/// What the program holds at an address.
+#[derive(Clone, Copy)]
+pub(super) enum Held {
+    Object(SlabRef, &'static State),
+    Block { usable: usize },
+    Mapping { usable: usize },
+}
+
+impl Held {
+    /// Takes no lock, and so may miss what [`Self::verify`] finds.
+    #[inline(always)]
+    fn recognise(address: usize) -> Option<Self> {
+        Self::object(address).or_else(|| Self::block(address))
+    }
+
+    #[inline(always)]
+    pub fn object(address: usize) -> Option<Self> {
+        let slab = page_map::guess(address);
+        slab.object(address).map(|state| Self::Object(slab, state))
+    }
+
+    #[inline(always)]
+    fn block(address: usize) -> Option<Self> {
+        directory::usable_size(address).map(|usable| Self::Block { usable })
+    }
+
+    #[inline(always)]
+    pub fn verify(address: usize, call: Call) -> Option<Self> {
+        Self::recognise(address).or_else(|| Self::verify_slowly(address, call))
+    }
+
+    #[inline(never)]
+    fn verify_slowly(address: usize, call: Call) -> Option<Self> {
+        let in_slab = page_map::find(address).and_then(|slab| {
+            let object = slab.object(address).map(|state| Ok(Self::Object(slab, state)));
+            let verdict = object.or_else(|| slab.diagnose(address).map(Err));
+            // The last object of a dissolved slab may have taken its descriptor with it meanwhile.
+            fence(Acquire);
+            verdict.filter(|_| page_map::find(address) == Some(slab))
+        });
+        let held = in_slab.unwrap_or_else(|| {
+            match arena::with_owner(address, |arena| arena.heap.usable_size(address)) {
+                Err(Mistake::ForeignPointer) => {
+                    mappings::lock().verify(address).map(|it| Self::Mapping { usable: it.usable() })
+                }
+                usable => usable.map(|usable| Self::Block { usable }),
+            }
+        });
+        held.inspect_err(|&mistake| misuse::report(call, address, mistake)).ok()
+    }
+
+    #[inline(always)]
+    pub fn usable(self) -> usize {
+        match self {
+            Self::Object(slab, _) => slab.size(),
+            Self::Block { usable } | Self::Mapping { usable } => usable,
+        }
+    }
+
+    #[inline(always)]
+    pub fn free(self, object: NonNull<u8>, call: Call) {
+        let cache = local::cache::<{ local::OWN }>();
+        match self {
+            Self::Object(slab, state) => {
+                if !cache.push(slab.class(), cache.is_foreign(slab), Entry { object, state }) {
+                    free_object(object, call, slab, state);
+                }
+            }
+            Self::Block { usable } => {
+                // SAFETY: the block is the program's, which is giving it up.
+                let entry = Entry { object, state: unsafe { State::of_block(object) } };
+                let class = Class::of_block(usable).filter(|_| !observer::samples());
+                if !class
+                    .is_some_and(|class| cache.push(class, cache.is_foreign_block(class), entry))
+                {
+                    free_block(object, call, usable);
+                }
+            }
+            Self::Mapping { .. } => free_mapping(object, call),
+        }
+    }
+}
+
+#[inline(never)]
+fn free_object(object: NonNull<u8>, call: Call, slab: SlabRef, state: &'static State) {
+    let entry = Entry { object, state };
+    match threads::cache(Some(slab.pool())) {
+        Some(cache) => cache.free(slab.class(), cache.is_foreign(slab), entry),
+        None => {
+            state.set(State::FREE);
+            cache::release(&[entry]);
+        }
+    }
+    upkeep::finish(call);
+}
+
+#[inline(never)]
+fn free_block(object: NonNull<u8>, call: Call, usable: usize) {
+    let address = object.as_ptr() as usize;
+    observer::freeing(address);
+    match Class::of_block(usable).and_then(|class| Some((class, threads::cache(None)?))) {
+        Some((class, cache)) => {
+            // SAFETY: the block is the program's, which is giving it up.
+            let entry = Entry { object, state: unsafe { State::of_block(object) } };
+            cache.free(class, cache.is_foreign_block(class), entry);
+        }
+        None => arena::free(address).unwrap_or_else(|it| misuse::report(call, address, it)),
+    }
+    upkeep::finish(call);
+}
+
+#[cold]
+#[inline(never)]
+fn free_mapping(block: NonNull<u8>, call: Call) {
+    let address = block.as_ptr() as usize;
+    observer::freeing(address);
+    mappings::free(address).unwrap_or_else(|mistake| misuse::report(call, address, mistake));
+    upkeep::finish(call);
+}
+
+/// Frees whatever `block` is, or reports why not.
+#[inline(always)]
+pub fn free(block: NonNull<u8>, call: Call) {
+    match Held::object(block.as_ptr() as usize) {
+        Some(held) => held.free(block, call),
+        None => free_outside_slabs(block, call),
+    }
+}
+
+// Apart, so that objects in slabs do not pay for the registers that this needs.
+#[inline(never)]
+fn free_outside_slabs(block: NonNull<u8>, call: Call) {
+    match Held::block(block.as_ptr() as usize) {
+        Some(held) => held.free(block, call),
+        None => free_unrecognised(block, call),
+    }
+}
+
+#[inline(never)]
+fn free_unrecognised(block: NonNull<u8>, call: Call) {
+    if let Some(held) = Held::verify_slowly(block.as_ptr() as usize, call) {
+        held.free(block, call);
+    }
+}
+
+/// 0 if a mistake was reported.
+#[inline(always)]
+pub fn usable_size(block: NonNull<u8>) -> usize {
+    let address = block.as_ptr() as usize;
+    Held::object(address).map_or_else(|| usable_size_outside_slabs(address), Held::usable)
+}
+
+#[inline(never)]
+fn usable_size_outside_slabs(address: usize) -> usize {
+    let slowly = || Held::verify_slowly(address, Call::UsableSize).map_or(0, Held::usable);
+    directory::usable_size(address).unwrap_or_else(slowly)
+}
+
+/// Whether a request for `size` bytes, or a realloc to them, can leave a block of `usable`.
+#[inline(always)]
+pub(super) fn suits(usable: usize, size: usize) -> bool {
+    size <= usable && usable <= 2 * size + 40
+}
+
+/// Frees a block after checking that it could have been allocated with this size and alignment.
+pub fn free_sized(block: NonNull<u8>, size: usize, align: usize, call: Call) {
+    let address = block.as_ptr() as usize;
+    let Some(held) = Held::verify(address, call) else { return };
+    let rounded = match held {
+        // Up to one alignment's worth of padding can lie after the payload.
+        Held::Mapping { .. } => (1 << address.trailing_zeros()) + memory::page_size(),
+        _ => align.min(crate::class::MAX_SLAB_SIZE),
+    };
+    let usable = held.usable();
+    let plausible = suits(usable, size.max(rounded).min(usable)) || KEPT_OVERSIZED.load(Relaxed);
+    if size <= usable && plausible && align.is_power_of_two() && address.is_multiple_of(align) {
+        held.free(block, call);
+    } else {
+        misuse::report(call, address, Mistake::WrongSize);
+    }
+}

@@ -1,0 +1,117 @@
+//! Resizing a block: in place, by remapping it, or by moving it.
+
+use super::allocate::{arena_for, request, try_allocate};
+use super::free::{Held, KEPT_OVERSIZED, suits};
+use super::misuse::{self, Call};
+use super::{local, observer, upkeep};
+use crate::arena::mappings::{self, MAP_FROM, Use};
+use crate::arena::{self, deserves_huge_pages};
+use crate::heap::{self, GRANULE};
+use crate::mistake::Mistake;
+use crate::os::memory;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Up to this size, copying into a cached block costs less than a visit to the heap.
+const MAX_GROWN_BY_MOVING: usize = 4 << 10;
+/// Up to this size, a block that loses most of its bytes moves, so that it does not split a hole.
+const MAX_SHRUNK_BY_MOVING: usize = 32 << 10;
+/// From this size a block that has to move gets a mapping, unless the heap has idle pages for it.
+const REMAP_FROM: usize = 1 << 20;
+/// A very large block is moved in such pieces, each returned as soon as it has been copied.
+const PIECE: usize = 4 << 20;
+
+/// Resizes a block to `size` bytes, more than 0. On None the block is as it was.
+#[inline(always)]
+pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+    let held = Held::verify(block.as_ptr() as usize, Call::Realloc)?;
+    let usable = held.usable();
+    if matches!(held, Held::Object(..)) && suits(usable, size) {
+        return Some(block);
+    }
+    if !heap::still_fits(usable, size)
+        && usable <= MAX_GROWN_BY_MOVING
+        && let Some(target) = try_allocate::<{ local::MALLOC }>(heap::size_to_move_to(usable, size))
+    {
+        // SAFETY: both blocks are live, distinct and at least this long.
+        unsafe { target.copy_from_nonoverlapping(block, usable.min(size)) };
+        held.free(block, Call::Realloc);
+        return Some(target);
+    }
+    reallocate_slowly(block, held, size)
+}
+
+#[inline(never)]
+fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
+    let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size));
+    if !matches!(held, Held::Object(..)) {
+        observer::freeing(address);
+        let resized = resize(block, held, size);
+        upkeep::finish(Call::Realloc);
+        let resized = resized.inspect_err(|&it| misuse::report(Call::Realloc, address, it)).ok()?;
+        if resized.is_some() {
+            observer::grew();
+            return observer::record(sampled, resized, size);
+        }
+    }
+    let usable = held.usable();
+    let Some(target) = new_home(address, usable, size, sampled) else {
+        // Programs count on shrinking never to fail.
+        return (size <= usable).then(|| KEPT_OVERSIZED.store(true, Relaxed)).map(|()| block);
+    };
+    // SAFETY: both blocks are live, distinct and at least this long, and the old one is given up.
+    unsafe { move_contents(block, target, usable.min(size)) };
+    held.free(block, Call::Realloc);
+    Some(target)
+}
+
+/// None if the block has to be copied.
+fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<u8>>, Mistake> {
+    let (address, usable) = (block.as_ptr() as usize, held.usable());
+    if heap::still_fits(usable, size) {
+        return Ok(Some(block));
+    } else if let Held::Mapping { .. } = held {
+        let roomy = heap::size_to_move_to(usable, size);
+        return Ok(mappings::resize(address, roomy).or_else(|| mappings::resize(address, size)));
+    }
+    let most_moved =
+        if size > usable { MAX_GROWN_BY_MOVING } else { MAX_SHRUNK_BY_MOVING.min(usable / 4) };
+    if size <= most_moved && local::own_cache().is_some() {
+        return Ok(None);
+    }
+    // A block that loses half its bytes moves to a smaller hole, rather than split a large one.
+    let may_move = size <= usable / 2 && size < MAP_FROM && local::own_cache().is_some();
+    let resize = |arena: &mut arena::Arena| {
+        let moves = may_move && arena.heap.hole_for(size).is_some_and(|hole| hole < usable);
+        if moves { Ok(false) } else { arena.resize(block, size) }
+    };
+    Ok(arena::with_owner(address, resize)?.then_some(block))
+}
+
+fn new_home(address: usize, usable: usize, size: usize, sampled: bool) -> Option<NonNull<u8>> {
+    let roomy = heap::size_to_move_to(usable, size);
+    let is_mapped =
+        roomy >= REMAP_FROM && roomy > arena_for(local::own_cache(), roomy).heap.idle_bytes();
+    let mapped = is_mapped.then(|| {
+        let is_dense = deserves_huge_pages(address..address + usable, roomy);
+        mappings::allocate(roomy, GRANULE, if is_dense { Use::Dense } else { Use::Unknown })
+    });
+    let allocate = |size| request(size, GRANULE, false, sampled).map(|it| it.block);
+    let block = mapped.flatten().inspect(|_| observer::grew()).or_else(|| allocate(roomy));
+    observer::record(sampled, block.or_else(|| (roomy > size).then(|| allocate(size))?), size)
+}
+
+/// # Safety
+/// As for `ptr::copy_nonoverlapping`, and the contents of `from` must be unwanted afterwards.
+unsafe fn move_contents(from: NonNull<u8>, to: NonNull<u8>, len: usize) {
+    let start = from.as_ptr() as usize;
+    for offset in (0..len).step_by(PIECE) {
+        let piece = PIECE.min(len - offset);
+        // SAFETY: the piece lies within both blocks.
+        unsafe { heap::copy_block(from.add(offset), to.add(offset), piece) };
+        if len >= MAP_FROM {
+            // SAFETY: these pages have been copied.
+            unsafe { memory::forget(memory::pages_within(start + offset..start + offset + piece)) };
+        }
+    }
+}

@@ -1,0 +1,39 @@
+//! A queue of slabs, linked in a circle through their descriptors.
+
+use super::descriptor::SlabRef;
+
+pub struct List {
+    pub front: Option<SlabRef>,
+    pub len: usize,
+}
+
+impl List {
+    pub const EMPTY: Self = Self { front: None, len: 0 };
+
+    pub fn push_back(&mut self, slab: SlabRef) {
+        let front = *self.front.get_or_insert(slab);
+        let back = if front == slab { slab } else { front.prev.get().unwrap_or(front) };
+        slab.prev.set(Some(back));
+        slab.next.set(Some(front));
+        back.next.set(Some(slab));
+        front.prev.set(Some(slab));
+        self.len += 1;
+    }
+
+    pub fn remove(&mut self, slab: SlabRef) {
+        let (prev, next) = (slab.prev.get().unwrap_or(slab), slab.next.get().unwrap_or(slab));
+        prev.next.set(Some(next));
+        next.prev.set(Some(prev));
+        if self.front == Some(slab) {
+            self.front = Some(next).filter(|&next| next != slab);
+        }
+        self.len -= 1;
+    }
+
+    /// Sends the front slab to the back, and returns it.
+    pub fn rotate(&mut self) -> Option<SlabRef> {
+        let front = self.front?;
+        self.front = front.next.get();
+        Some(front)
+    }
+}

@@ -1,0 +1,6 @@
+mod lock;
+mod page_map;
+mod pending;
+mod pools;
+mod stacks;
+mod threads;
