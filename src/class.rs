@@ -8,6 +8,7 @@ use crate::heap::{GRANULE, HEADER};
 /// The largest object in a slab.
 pub const MAX_SLAB_SIZE: usize = 1024;
 const MAX_SIZE: usize = 128 << 10;
+pub const MAX_USABLE: usize = MAX_SIZE + HEADER;
 const STEP_BITS: u32 = 4;
 
 pub const SLAB_CLASSES: usize = index_of(MAX_SLAB_SIZE) + 1;
@@ -73,7 +74,7 @@ impl Class {
     #[inline(always)]
     pub fn of(size: usize) -> Option<Self> {
         Self::of_small(size).or_else(|| {
-            (size <= MAX_SIZE + HEADER).then(|| Self::at(index_of(size - HEADER).max(SLAB_CLASSES)))
+            (size <= MAX_USABLE).then(|| Self::at(index_of(size - HEADER).max(SLAB_CLASSES)))
         })
     }
 
@@ -91,9 +92,23 @@ impl Class {
     /// The class whose size a heap block of `usable` bytes has exactly.
     #[inline(always)]
     pub fn of_block(usable: usize) -> Option<Self> {
-        let size = usable - HEADER;
-        let is_exact = size.trailing_zeros() >= step_shift(size - 1);
-        (is_exact && size <= MAX_SIZE).then(|| Self::at(index_of(size)))
+        let size = usable.wrapping_sub(HEADER);
+        let is_exact = || size.trailing_zeros() >= step_shift(size - 1);
+        (size.wrapping_sub(1) < MAX_SIZE && is_exact()).then(|| Self::at(index_of(size)))
+    }
+
+    #[inline(always)]
+    pub fn label(self) -> u8 {
+        self.index() as u8
+    }
+
+    /// # Safety
+    /// It must be the label of a class of heap blocks.
+    #[inline(always)]
+    pub unsafe fn from_label(label: u8) -> Self {
+        // SAFETY: passed on to the caller.
+        unsafe { core::hint::assert_unchecked((SLAB_CLASSES..CLASSES).contains(&label.into())) };
+        Self::at(label.into())
     }
 
     #[inline(always)]

@@ -2,7 +2,9 @@
  * Patterns for callgrind, which counts only inside the functions named measured_*.
  * Prints how many allocator calls those made. */
 #include "../workloads/workload.h"
+#include <malloc.h>
 #include <stdio.h>
+#include <unistd.h>
 
 #define MEASURED __attribute__((noipa)) static size_t
 
@@ -74,10 +76,19 @@ static size_t holes(size_t count, size_t size) {
     }
     for (size_t i = 0; i < count; i++)
         free(blocks[i]);
+    /* Or their pages would age, and be returned, during the measured calls. */
+    malloc_trim(0);
     return measured_holes(victims, size);
 }
 
+/* Valgrind's break ends after 8 MiB, which would cut in two a heap that is otherwise one piece. */
+static void use_up_the_break(void) {
+    for (size_t used = 0; used < 16 << 20 && sbrk(4096) != (void *)-1;)
+        used += 4096;
+}
+
 int main(int argc, char **argv) {
+    use_up_the_break();
     size_t count = argument(argc, argv, 2), calls;
     if (strcmp(argv[1], "pairs") == 0)
         calls = pairs(count);

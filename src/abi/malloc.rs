@@ -40,7 +40,7 @@ extern "C" fn allocate_further(size: usize) -> *mut c_void {
 
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
-    or_enomem(process::allocate(size, GRANULE))
+    or_enomem(process::allocate_plain(size))
 }
 
 #[inline(always)]
@@ -80,7 +80,10 @@ extern "C" fn allocate_zeroed_further(size: usize) -> *mut c_void {
 fn reallocate(block: *mut c_void, size: usize) -> *mut c_void {
     match NonNull::new(block) {
         None => allocate(size),
-        Some(block) => reallocate_slowly(block.cast(), size),
+        Some(block) => match process::try_reallocate(block.cast(), size) {
+            Some(object) => object.as_ptr().cast(),
+            None => reallocate_slowly(block.cast(), size),
+        },
     }
 }
 

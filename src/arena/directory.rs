@@ -3,7 +3,8 @@
 //! There is one entry for each GiB, modulo 32 TiB. Where two regions meet in one, the later has it,
 //! and the other's blocks are found under the arenas' locks.
 
-use crate::heap::View;
+use crate::class::Class;
+use crate::heap::{Claim, HEADER, View};
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -34,12 +35,29 @@ pub fn likely_arena(address: usize) -> usize {
     entry(address).load(Acquire) & ARENA_MASK
 }
 
-/// The usable size of the heap block at `address`. None if the program holds no block there, and
-/// now and then even if it does.
+#[inline(always)]
+fn view(address: usize) -> Option<&'static View> {
+    // SAFETY: published views stay readable.
+    unsafe { ((entry(address).load(Acquire) & !ARENA_MASK) as *const View).as_ref() }
+}
+
+/// The class that the heap block at `address` was allocated for, if the program holds it, and it
+/// still has exactly that size.
+#[inline(always)]
+pub fn class(address: usize) -> Option<Class> {
+    let (label, usable) = view(address)?.label(address)?;
+    // SAFETY: arenas give no other labels.
+    Some(unsafe { Class::from_label(label) }).filter(|class| class.size() + HEADER == usable)
+}
+
+/// The heap block at `address`. None if there is none, and now and then even if there is.
+#[inline(always)]
+pub fn claim(address: usize) -> Option<Claim<'static>> {
+    view(address)?.claim(address)
+}
+
+/// Its usable size, if the program holds it.
 #[inline(always)]
 pub fn usable_size(address: usize) -> Option<usize> {
-    // SAFETY: published views stay readable.
-    let view = unsafe { ((entry(address).load(Acquire) & !ARENA_MASK) as *const View).as_ref() }?;
-    // SAFETY: there is a block.
-    view.has_block(address).then(|| unsafe { view.usable_size(address) })?
+    claim(address).filter(|claim| claim.is_confirmed()).map(Claim::usable)
 }

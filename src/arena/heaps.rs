@@ -6,6 +6,7 @@ use super::retention::Retention;
 use super::source::ArenaSource;
 use super::turnover::Turnover;
 use super::{settings, totals};
+use crate::class::Class;
 use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
 use crate::options::options;
@@ -47,6 +48,9 @@ pub struct Arena {
     pub turnover: Turnover,
     pub(super) retention: Retention,
     pub(super) huge_pages: Advisor,
+    published: &'static totals::Published,
+    /// What [`Self::backed_bytes`] was before the current call.
+    backed: usize,
     /// The bytes of fresh pages taken since the last step.
     fresh: usize,
     /// The fewest bytes in use since the peak was brought up to date.
@@ -71,9 +75,11 @@ impl Arena {
             metadata: Heap::new(ArenaSource::for_metadata(), Policy::FirstFit),
             index,
             acquisitions: 0,
-            turnover: Turnover::NONE,
+            turnover: Turnover::new(options().slabs),
             retention: Retention::default(),
             huge_pages: Advisor::default(),
+            published: totals::of(index),
+            backed: 0,
             fresh: 0,
             trough: 0,
         }
@@ -99,10 +105,14 @@ impl Arena {
         if align > GRANULE || zeroed {
             return self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed, size);
         }
-        let backed = self.backed_bytes();
+        self.allocate_plain(size).map(|block| PartlyZeroed { block, size, zero: 0..0 })
+    }
+
+    #[inline(always)]
+    pub fn allocate_plain(&mut self, size: usize) -> Option<NonNull<u8>> {
         let block = retrying(|| self.heap.allocate(size, GRANULE))?;
-        self.note_taken(block, size, size, backed);
-        Some(PartlyZeroed { block, size, zero: 0..0 })
+        self.note_taken(block, size, size);
+        Some(block)
     }
 
     /// The same in general, for a block that will hold objects of `object_size`.
@@ -116,7 +126,7 @@ impl Arena {
     ) -> Option<PartlyZeroed> {
         let backed = self.backed_bytes();
         let block = retrying(|| self.heap.allocate_at(size, align, zeroed))?;
-        self.note_taken(block.block, size, object_size, backed);
+        self.note_taken(block.block, size, object_size);
         // Clearing reads the other pages, after which they would pass for touched.
         if zeroed && block.zero.len() < size / 2 && self.backed_bytes() > backed + size / 2 {
             self.huge_pages.drop_probe();
@@ -127,15 +137,22 @@ impl Arena {
     /// Up to `most` neighbouring blocks of `size + HEADER` usable bytes: the first, and how many.
     /// A lone one may be longer.
     pub fn allocate_run(&mut self, size: usize, most: usize) -> Option<(NonNull<u8>, usize)> {
-        let backed = self.backed_bytes();
         let (first, count) = retrying(|| self.heap.allocate_run(size, most))?;
         // SAFETY: the last block lies so far after the first.
-        self.note_taken(unsafe { first.add((count - 1) * (size + GRANULE)) }, size, size, backed);
+        self.note_taken(unsafe { first.add((count - 1) * (size + GRANULE)) }, size, size);
         Some((first, count))
     }
 
+    /// Lets [`super::directory::class`] recognise a block that has just been allocated for `class`.
     #[inline(always)]
-    fn note_taken(&mut self, block: NonNull<u8>, len: usize, object_size: usize, backed: usize) {
+    pub fn label(&mut self, block: NonNull<u8>, class: Class) {
+        if !class.is_in_slabs() {
+            self.heap.label(block, class.usable(), class.label());
+        }
+    }
+
+    #[inline(always)]
+    fn note_taken(&mut self, block: NonNull<u8>, len: usize, object_size: usize) {
         let used = self.publish();
         if totals::has_one_arena() {
             totals::note_peak(used);
@@ -144,15 +161,16 @@ impl Arena {
             totals::note_peak(totals::used_bytes());
         }
         self.retention.note_idle(self.heap.idle_bytes());
-        if self.backed_bytes() > backed {
+        if self.backed_bytes() != self.backed {
             let start = block.as_ptr() as usize;
-            self.note_fresh(start..start + len, self.backed_bytes() - backed, object_size);
+            self.note_fresh(start..start + len, object_size);
         }
     }
 
     #[inline(never)]
-    fn note_fresh(&mut self, block: Range<usize>, bytes: usize, object_size: usize) {
-        let used = self.heap.used_bytes();
+    fn note_fresh(&mut self, block: Range<usize>, object_size: usize) {
+        let (used, bytes) =
+            (self.heap.used_bytes(), self.backed_bytes().saturating_sub(self.backed));
         self.retention.note_fresh(bytes);
         self.fresh += bytes;
         if self.fresh >= step_for(used) >> STEP_HALVINGS.load(Relaxed) {
@@ -169,6 +187,7 @@ impl Arena {
         {
             self.huge_pages.advise(pages);
         }
+        self.note_resized();
     }
 
     /// Best-fit uses up a short top before a longer hole, which says nothing against that hole.
@@ -178,12 +197,18 @@ impl Arena {
     }
 
     #[inline(always)]
-    pub(super) fn publish(&self) -> usize {
-        let (published, used) = (totals::of(self.index), self.heap.used_bytes());
-        published.used.store(used, Relaxed);
-        published.idle.store(self.heap.idle_bytes(), Relaxed);
-        published.spare.store(self.backed_bytes() - used, Relaxed);
+    fn publish(&self) -> usize {
+        let used = self.heap.used_bytes();
+        self.published.used.store(used, Relaxed);
+        self.published.idle.store(self.heap.idle_bytes(), Relaxed);
         used
+    }
+
+    /// Must follow any change in how much of the heap may be in memory.
+    pub(super) fn note_resized(&mut self) {
+        self.backed = self.backed_bytes();
+        self.published.backed.store(self.backed, Relaxed);
+        self.publish();
     }
 
     /// Frees the block at `address`, which may be any number. [`Self::note_freed`] must follow.
@@ -201,7 +226,7 @@ impl Arena {
     }
 
     /// Must follow any number of frees into `heap`.
-    #[inline]
+    #[inline(always)]
     pub fn note_freed(&mut self) {
         let (idle, used) = (self.heap.idle_bytes(), self.publish());
         self.trough = self.trough.min(used);
@@ -234,15 +259,16 @@ impl Arena {
         let returned = idle.saturating_sub(self.heap.idle_bytes());
         totals::RETURNED.fetch_add(returned, Relaxed);
         self.retention.note_idle(self.heap.idle_bytes());
+        self.note_resized();
         returned
     }
 
     /// Resizes a block in place. False if there is no room.
     pub fn resize(&mut self, block: NonNull<u8>, size: usize) -> Result<bool, Mistake> {
-        let (used, backed) = (self.heap.used_bytes(), self.backed_bytes());
+        let used = self.heap.used_bytes();
         let is_done = self.heap.resize(block.as_ptr() as usize, size)?;
         if self.heap.used_bytes() > used {
-            self.note_taken(block, size, size, backed);
+            self.note_taken(block, size, size);
         } else if is_done {
             self.note_freed();
         }

@@ -92,25 +92,35 @@ pub fn configure(setting: Setting) {
 }
 
 /// Runs `action` in the arena that has `address`, if there is one. No arena's lock may be held.
-#[inline]
+#[inline(always)]
 pub fn with_owner<T>(
     address: usize,
     mut action: impl FnMut(&mut Arena) -> Result<T, Mistake>,
 ) -> Result<T, Mistake> {
-    let (mut index, mut others) = (directory::likely_arena(address), None);
-    loop {
-        match action(&mut lock(index)) {
-            Err(Mistake::ForeignPointer) => {}
-            result => return result,
-        }
-        index = others.get_or_insert_with(totals::open).next().ok_or(Mistake::ForeignPointer)?;
+    let result = action(&mut lock(directory::likely_arena(address)));
+    match result {
+        Err(Mistake::ForeignPointer) => with_any(action),
+        result => result,
     }
 }
 
+#[cold]
+#[inline(never)]
+fn with_any<T>(mut action: impl FnMut(&mut Arena) -> Result<T, Mistake>) -> Result<T, Mistake> {
+    let mut results = all().map(|mut arena| action(&mut arena));
+    results
+        .find(|result| !matches!(result, Err(Mistake::ForeignPointer)))
+        .unwrap_or(Err(Mistake::ForeignPointer))
+}
+
 /// Frees the heap block at `address`, which may be any number at all.
-#[inline]
+#[inline(always)]
 pub fn free(address: usize) -> Result<(), Mistake> {
-    with_owner(address, |arena| arena.free(address).map(|()| arena.note_freed()))
+    with_owner(
+        address,
+        #[inline(always)]
+        move |arena| arena.free(address).map(|()| arena.note_freed()),
+    )
 }
 
 /// The arena that a thread allocates from. All start in the first.
@@ -162,7 +172,10 @@ impl Affinity {
 
     /// Moves to the arena with most free memory, if that is clearly another. True if so.
     pub fn follow_free_memory(&self) -> bool {
-        let spare = |&arena: &usize| totals::of(arena).spare.load(Relaxed);
+        let spare = |&arena: &usize| {
+            let published = totals::of(arena);
+            published.backed.load(Relaxed).saturating_sub(published.used.load(Relaxed))
+        };
         let (own, best) = (self.arena.get().into(), totals::open().max_by_key(spare).unwrap_or(0));
         let moves = spare(&best) > spare(&own) + step_for(totals::used_bytes());
         self.arena.set(if moves { best } else { own } as u8);

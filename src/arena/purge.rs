@@ -79,9 +79,7 @@ fn purge(index: usize, keep: usize, pad: usize, shortest: usize) -> (usize, usiz
     let (returned, refused) = purge_holes(index, |arena| &mut arena.heap, keep, shortest);
     totals::RETURNED.fetch_add(returned, Relaxed);
     purge_holes(index, |arena| &mut arena.metadata, keep / 16, shortest);
-    let mut arena = lock(index);
-    let late = arena.shrink(pad);
-    arena.publish();
+    let late = lock(index).shrink(pad);
     (early + returned + late, refused)
 }
 
@@ -104,6 +102,7 @@ fn purge_holes(index: usize, select: Select, keep: usize, shortest: usize) -> (u
         let (bytes, wants_gap) = (idle - heap.idle_bytes(), heap.source().begin_gap(&hole));
         below = hole.block.start;
         arena.huge_pages.withdraw();
+        arena.note_resized();
         drop(arena);
         huge_pages::judge_large_block(hole.pages.clone());
         // SAFETY: the hole is ours until it is restored.
@@ -118,6 +117,7 @@ fn purge_holes(index: usize, select: Select, keep: usize, shortest: usize) -> (u
             heap.source().cancel_gap();
             heap.restore(&hole, is_clean).unwrap_or_else(|_| pending::note_damage(0));
         }
+        arena.note_resized();
     }
     (returned, refused)
 }
@@ -128,7 +128,9 @@ unsafe fn discard(hole: &Reserved) -> bool {
     let piece = |start: usize| start..hole.pages.end.min(start + PIECE);
     // SAFETY: nobody wants the hole's contents, and its part of the table is all zeroes.
     unsafe {
-        memory::forget(memory::pages_within(hole.table.clone()));
+        for part in &hole.table {
+            memory::forget(memory::pages_within(part.clone()));
+        }
         (hole.first_idle..hole.pages.end).step_by(PIECE).all(|start| memory::discard(piece(start)))
     }
 }

@@ -8,15 +8,15 @@ pub const MAX_ARENAS: usize = 64;
 #[repr(align(64))]
 pub struct Published {
     pub used: AtomicUsize,
-    /// Free bytes that are in memory.
-    pub spare: AtomicUsize,
-    /// Those of them that are whole pages.
+    /// The bytes that may be in memory.
+    pub backed: AtomicUsize,
+    /// Those of them that are whole free pages.
     pub idle: AtomicUsize,
 }
 
 static OPEN: AtomicU64 = AtomicU64::new(0);
 static PUBLISHED: [Published; MAX_ARENAS] = [const {
-    Published { used: AtomicUsize::new(0), spare: AtomicUsize::new(0), idle: AtomicUsize::new(0) }
+    Published { used: AtomicUsize::new(0), backed: AtomicUsize::new(0), idle: AtomicUsize::new(0) }
 }; _];
 pub static MAPPED: AtomicUsize = AtomicUsize::new(0);
 /// The most bytes that were in blocks and mappings at once.

@@ -32,7 +32,8 @@ const _: () = assert!(size_of::<Stack>() == STRIDE);
 #[repr(C)]
 pub struct Cache {
     stacks: [Stack; CLASSES],
-    /// Objects of other pools, on their way back. Using them would make threads share cache lines.
+    /// Objects of other pools and of dissolved slabs, on their way back. Using the former would
+    /// make threads share cache lines.
     foreign: [Stack; SLAB_CLASSES],
     tag: Tag,
     pub affinity: Affinity,
@@ -129,11 +130,17 @@ impl Cache {
         Some(hand_out(entry))
     }
 
+    /// The state of `object`, if it is a live object of `slab`, and that is of our pool.
+    #[inline(always)]
+    pub fn own_object(&self, slab: SlabRef, object: *mut u8) -> Option<&'static State> {
+        slab.own_object(object as usize, &self.tag)
+    }
+
     /// The fast path of freeing. False, with nothing changed, unless `object` is a live object of
     /// `slab`, the slab is of our pool, and the stack has room.
     #[inline(always)]
     pub fn try_free(&self, slab: SlabRef, object: *mut u8) -> bool {
-        slab.own_object(object as usize, &self.tag).is_some_and(|state| {
+        self.own_object(slab, object).is_some_and(|state| {
             // SAFETY: no object is at address zero.
             let object = unsafe { NonNull::new_unchecked(object) };
             self.stack(slab.class()).push(Entry { object, state })
@@ -222,8 +229,11 @@ impl Cache {
         let turnover = arena.turnover.count(class);
         stack.takes_blocks.set(turnover > 2 && !class.is_in_slabs());
         arena.turnover.note_taken(class, 1);
-        let is_exact = turnover == 0 && size > MAX_SLAB_SIZE;
+        let is_exact = turnover == 0 && size > MAX_SLAB_SIZE && size + GRANULE <= class.usable();
         let block = arena.allocate(if is_exact { size } else { class.usable() }, align, zeroed)?;
+        if !is_exact {
+            arena.label(block.block, class);
+        }
         Some(PartlyZeroed { size, ..block })
     }
 
@@ -391,7 +401,7 @@ impl Cache {
 
     #[inline(always)]
     pub fn is_foreign(&self, slab: SlabRef) -> bool {
-        slab.pool() != self.tag.pool()
+        !slab.has_tag(&self.tag)
     }
 
     /// Heap blocks are slower to free, so they are not handed out again where slabs serve.

@@ -48,6 +48,7 @@ pub fn fetch_blocks(arena: &mut Arena, class: Class, entries: &mut [MaybeUninit<
             // SAFETY: as above.
             let state = unsafe { State::of_block(object) };
             state.set(State::FREE);
+            arena.label(object, class);
             entry.write(Entry { object, state });
         }
         (done, used) = (done + count, used + count * stride);

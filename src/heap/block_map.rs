@@ -175,7 +175,7 @@ impl BlockMap {
 
     /// The memory of the words that tell only of `granules`.
     pub fn memory_for(&self, granules: Range<usize>) -> Range<usize> {
-        let address = |index: usize| self.starts.words.place(0) as usize + index * size_of::<u64>();
+        let address = |index: usize| self.starts.words.address(index);
         address(granules.start.div_ceil(64))..address(granules.end / 64)
     }
 

@@ -43,6 +43,7 @@ impl Region {
         self.tiles.map.copy_from(&old.tiles.map);
         self.tiles.list.copy_from(&old.tiles.list);
         self.tiles.idle.copy_from(&old.tiles.idle);
+        self.tiles.labels.copy_from(&old.tiles.labels);
         if !self.index.copy_from(&old.index) {
             let mut hole = self.tiles.list.sentinel();
             loop {
@@ -171,7 +172,10 @@ impl Region {
             block: self.tiles.blocks.address(at)..self.tiles.blocks.address(end),
             pages: self.page_addresses(self.tiles.idle.inner(at..end)),
             first_idle: self.page_addresses(0..first).end,
-            table: self.tiles.map.memory_for(at + MIN_LEN..end - 1),
+            table: [
+                self.tiles.map.memory_for(at + MIN_LEN..end - 1),
+                self.tiles.labels.memory_for(at..end),
+            ],
             is_top,
         }))
     }

@@ -10,8 +10,8 @@ use super::{AllocError, Heap, Policy};
 use core::ops::Range;
 use core::ptr::NonNull;
 
-/// A new table covers this many times the region's present size, which keeps it under 2% of that.
-const TABLE_HEADROOM: usize = 2;
+/// A new table covers so many eighths of the region's present size, which keeps it under 2% of that.
+const TABLE_EIGHTHS: usize = 13;
 
 impl Heap<Fixed> {
     /// A heap that keeps its blocks and its side table in `buffer`. None if that is too small.
@@ -106,7 +106,7 @@ impl<S: Source> Heap<S> {
                 |table| Region::carve(table, size_of::<View>(), capacity, policy, page_shift);
             self.source.new_table(carve(0).table.len()).map(carve)
         };
-        with_capacity(granules * TABLE_HEADROOM)
+        with_capacity(granules * TABLE_EIGHTHS / 8)
             .or_else(|| with_capacity(granules + granules / 8))
             .ok_or(AllocError::Exhausted)
     }
@@ -117,7 +117,7 @@ impl<S: Source> Heap<S> {
         // SAFETY: the table is the region's, and begins with room for a view and the region.
         let (view, place) = unsafe {
             let view = NonNull::new_unchecked(region.table.start as *mut View);
-            view.write(View::new(base, region.capacity, region.tiles.map.starts.clone()));
+            view.write(View::new(base, region.capacity, &region.tiles));
             view.add(1).cast().write(region);
             (view, view.add(1).cast())
         };

@@ -16,6 +16,7 @@ impl Tiles {
         address: usize,
     ) -> Result<usize, Corrupt> {
         let Used { at, end, precedes_hole } = self.used(address)?;
+        self.labels.remove(at, end - at);
         // Each case gets a copy with no further tests of which it is.
         let whole = match precedes_hole {
             true => self.merge(index, counts, at..end, true),

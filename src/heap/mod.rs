@@ -15,6 +15,7 @@ mod free_list;
 mod growth;
 mod idle;
 mod index;
+mod labels;
 mod long_bounds;
 mod merging;
 mod node;
@@ -35,7 +36,7 @@ pub use block::{CACHED, GRANULE, HEADER, Kind, STATE_OFFSET};
 pub use cutting::Alignment;
 pub use policy::Policy;
 pub use source::{Grant, Reopen, Reserved, Source};
-pub use view::View;
+pub use view::{Claim, View};
 pub use zeroing::{PartlyZeroed, copy_block};
 
 use crate::mistake::Mistake;
@@ -302,6 +303,16 @@ impl<S: Source> Heap<S> {
             self.rebuild(false);
         }
         mistake
+    }
+
+    /// Attaches `label` to a block that has just been allocated for `size` bytes, if that is more
+    /// than 1 KiB and the heap can grow. [`View::label`] reads it.
+    #[inline(always)]
+    pub fn label(&mut self, block: NonNull<u8>, size: usize, label: u8) {
+        let address = block.as_ptr() as usize;
+        if let Some(Region { tiles, .. }) = self.regions().find(|it| it.tiles.spans(address)) {
+            tiles.labels.set(tiles.granule(address), (size + HEADER).div_ceil(GRANULE), label);
+        }
     }
 
     /// The usable size of the block at `address`, which may be any number at all.

@@ -4,8 +4,9 @@ use super::block::{Blocks, Corrupt, Kind, MIN_LEN};
 use super::block_map::BlockMap;
 use super::cutting::{Alignment, Placement};
 use super::free_list::FreeList;
-use super::idle::IdlePages;
+use super::idle::{IdlePages, NO_PAGES};
 use super::index::Found;
+use super::labels::Labels;
 use super::policy::{AnyIndex, Policy, with_index};
 use super::table::Carver;
 use super::tiles::{Counts, Tiles, Used};
@@ -40,7 +41,8 @@ impl Region {
         let idle = IdlePages::carve(&mut carver, capacity, page_shift);
         let index = AnyIndex::carve(&mut carver, capacity, policy);
         let map = BlockMap::carve(&mut carver, capacity);
-        let tiles = Tiles { blocks: Blocks::empty(0, 1), map, list, idle };
+        let labels = Labels::carve(&mut carver, if page_shift == NO_PAGES { 0 } else { capacity });
+        let tiles = Tiles { blocks: Blocks::empty(0, 1), map, list, idle, labels };
         Self { tiles, index, next: None, memory: 0..0, capacity, table: table..carver.next }
     }
 
@@ -109,6 +111,7 @@ impl Region {
         } else {
             return Ok(true);
         }
+        self.tiles.labels.remove(block.at, block.end - block.at);
         self.tiles.blocks.write_header(block.at, end - block.at, Kind::Used);
         Ok(true)
     }

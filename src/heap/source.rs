@@ -22,9 +22,9 @@ pub struct Reserved {
     pub pages: Range<usize>,
     /// The first of them that was idle.
     pub first_idle: usize,
-    /// The part of the side table that is all zero for as long as the fence stands. If the heap
+    /// The parts of the side table that are all zero for as long as the fence stands. If the heap
     /// grows meanwhile, this may be a table that has gone to `drop_table`.
-    pub table: Range<usize>,
+    pub table: [Range<usize>; 2],
     pub is_top: bool,
 }
 

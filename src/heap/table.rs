@@ -20,6 +20,11 @@ impl<T> Array<T> {
         self.len
     }
 
+    /// Where the item lies that has this index, which may be the length.
+    pub fn address(&self, index: usize) -> usize {
+        self.items.wrapping_add(index) as usize
+    }
+
     #[inline]
     pub fn place(&self, index: usize) -> *mut T {
         debug_assert!(index < self.len);

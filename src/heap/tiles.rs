@@ -8,6 +8,7 @@ use super::block_map::BlockMap;
 use super::free_list::FreeList;
 use super::idle::{IdlePages, PageCounts};
 use super::index::Index;
+use super::labels::Labels;
 use core::ops::Range;
 
 /// Running totals over all regions of a heap.
@@ -40,6 +41,7 @@ pub struct Tiles {
     pub map: BlockMap,
     pub list: FreeList,
     pub idle: IdlePages,
+    pub labels: Labels,
 }
 
 /// A block in use that agrees with the map.

@@ -7,7 +7,7 @@ use crate::arena::mappings::{self, MAP_FROM, Use};
 use crate::arena::{self, Locked};
 use crate::backing;
 use crate::cache::Cache;
-use crate::class::Class;
+use crate::class::{Class, MAX_USABLE};
 use crate::heap::{GRANULE, PartlyZeroed};
 use core::ptr::NonNull;
 
@@ -53,6 +53,26 @@ pub fn open_operator_paths() {
     }
 }
 
+/// After the fast paths: a block at the usual alignment. One that no cache could hold goes straight
+/// to its arena.
+#[inline(always)]
+pub fn allocate_plain(size: usize) -> Option<NonNull<u8>> {
+    let cache = local::own_cache();
+    let is_uncached = if cache.is_some() { size > MAX_USABLE } else { local::is_retired() };
+    if is_uncached
+        && !observer::is_installed()
+        && !mappings::suits(size, false)
+        && local::count_call::<OTHER>()
+    {
+        let block = arena_for(cache, size).allocate_plain(size);
+        if block.is_some() {
+            upkeep::finish(Call::Malloc);
+            return block;
+        }
+    }
+    allocate(size, GRANULE)
+}
+
 /// A block of `size` bytes at a multiple of `align`, a power of two.
 #[inline(never)]
 pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
@@ -91,8 +111,12 @@ pub(super) fn request(
     block
 }
 
+#[inline(always)]
 pub(super) fn arena_for(cache: Option<&Cache>, size: usize) -> Locked {
-    cache.map_or_else(|| arena::lock(0), |cache| cache.affinity.lock_for(size))
+    match cache {
+        Some(cache) => cache.affinity.lock_for(size),
+        None => arena::lock(0),
+    }
 }
 
 /// One that the cache had nothing for.

@@ -4,7 +4,8 @@ use super::misuse::{self, Call};
 use super::{local, observer, threads, upkeep};
 use crate::arena::{self, directory, mappings};
 use crate::cache;
-use crate::class::Class;
+use crate::class::{Class, MAX_SLAB_SIZE};
+use crate::heap::HEADER;
 use crate::mistake::Mistake;
 use crate::os::memory;
 use crate::slab::{Entry, SlabRef, State, page_map};
@@ -25,15 +26,22 @@ pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
 #[derive(Clone, Copy)]
 pub(super) enum Held {
     Object(SlabRef, &'static State),
-    Block { usable: usize },
-    Mapping { usable: usize },
+    /// A heap block that came from a cache, and can go back to one.
+    Classed(Class),
+    Block {
+        usable: usize,
+    },
+    Mapping {
+        usable: usize,
+    },
 }
 
 impl Held {
     /// Takes no lock, and so may miss what [`Self::verify`] finds.
     #[inline(always)]
     fn recognise(address: usize) -> Option<Self> {
-        Self::object(address).or_else(|| Self::block(address))
+        let classed = || directory::class(address).map(Self::Classed);
+        Self::object(address).or_else(classed).or_else(|| Self::block(address))
     }
 
     #[inline(always)]
@@ -76,6 +84,7 @@ impl Held {
     pub fn usable(self) -> usize {
         match self {
             Self::Object(slab, _) => slab.size(),
+            Self::Classed(class) => class.usable(),
             Self::Block { usable } | Self::Mapping { usable } => usable,
         }
     }
@@ -89,16 +98,11 @@ impl Held {
                     free_object(object, call, slab, state);
                 }
             }
-            Self::Block { usable } => {
-                // SAFETY: the block is the program's, which is giving it up.
-                let entry = Entry { object, state: unsafe { State::of_block(object) } };
-                let class = Class::of_block(usable).filter(|_| !observer::samples());
-                if !class
-                    .is_some_and(|class| cache.push(class, cache.is_foreign_block(class), entry))
-                {
-                    free_block(object, call, usable);
-                }
-            }
+            Self::Classed(class) => free_to_cache(object, call, class),
+            Self::Block { usable } => match small_class(usable) {
+                Some(class) => free_to_cache(object, call, class),
+                None => free_to_arena(object, call),
+            },
             Self::Mapping { .. } => free_mapping(object, call),
         }
     }
@@ -117,18 +121,39 @@ fn free_object(object: NonNull<u8>, call: Call, slab: SlabRef, state: &'static S
     upkeep::finish(call);
 }
 
-#[inline(never)]
-fn free_block(object: NonNull<u8>, call: Call, usable: usize) {
-    let address = object.as_ptr() as usize;
-    observer::freeing(address);
-    match Class::of_block(usable).and_then(|class| Some((class, threads::cache(None)?))) {
-        Some((class, cache)) => {
-            // SAFETY: the block is the program's, which is giving it up.
-            let entry = Entry { object, state: unsafe { State::of_block(object) } };
-            cache.free(class, cache.is_foreign_block(class), entry);
-        }
-        None => arena::free(address).unwrap_or_else(|it| misuse::report(call, address, it)),
+/// The class of slabs' objects that a heap block can stand in for. A sampled block has to be seen
+/// going, so there is none while any may be.
+#[inline(always)]
+fn small_class(usable: usize) -> Option<Class> {
+    let is_cached =
+        usable <= MAX_SLAB_SIZE + HEADER && !local::is_retired() && !observer::samples();
+    is_cached.then(|| Class::of_block(usable))?
+}
+
+#[inline(always)]
+fn free_to_cache(object: NonNull<u8>, call: Call, class: Class) {
+    // SAFETY: the block is the program's, which is giving it up.
+    let entry = Entry { object, state: unsafe { State::of_block(object) } };
+    let cache = local::cache::<{ local::OWN }>();
+    if !cache.push(class, cache.is_foreign_block(class), entry) {
+        free_to_full_cache(object, call, class);
     }
+}
+
+#[inline(never)]
+fn free_to_full_cache(object: NonNull<u8>, call: Call, class: Class) {
+    let Some(cache) = threads::cache(None) else { return free_to_arena(object, call) };
+    // SAFETY: the block is the program's, which is giving it up.
+    let entry = Entry { object, state: unsafe { State::of_block(object) } };
+    cache.free(class, cache.is_foreign_block(class), entry);
+    upkeep::finish(call);
+}
+
+#[inline(never)]
+fn free_to_arena(block: NonNull<u8>, call: Call) {
+    let address = block.as_ptr() as usize;
+    observer::freeing(address);
+    arena::free(address).unwrap_or_else(|mistake| misuse::report(call, address, mistake));
     upkeep::finish(call);
 }
 
@@ -144,18 +169,30 @@ fn free_mapping(block: NonNull<u8>, call: Call) {
 /// Frees whatever `block` is, or reports why not.
 #[inline(always)]
 pub fn free(block: NonNull<u8>, call: Call) {
-    match Held::object(block.as_ptr() as usize) {
-        Some(held) => held.free(block, call),
-        None => free_outside_slabs(block, call),
+    let address = block.as_ptr() as usize;
+    if let Some(held) = Held::object(address) {
+        held.free(block, call);
+    } else if let Some(class) = directory::class(address) {
+        free_to_cache(block, call, class);
+    } else {
+        free_unlabelled(block, call);
     }
 }
 
-// Apart, so that objects in slabs do not pay for the registers that this needs.
+// Apart, so that the others do not pay for the registers that this needs.
 #[inline(never)]
-fn free_outside_slabs(block: NonNull<u8>, call: Call) {
-    match Held::block(block.as_ptr() as usize) {
-        Some(held) => held.free(block, call),
-        None => free_unrecognised(block, call),
+fn free_unlabelled(block: NonNull<u8>, call: Call) {
+    let Some(claim) = directory::claim(block.as_ptr() as usize) else {
+        return free_unrecognised(block, call);
+    };
+    let usable = claim.usable();
+    if small_class(usable).is_none() {
+        // The arena makes the whole check itself.
+        if claim.is_live() { free_to_arena(block, call) } else { free_unrecognised(block, call) }
+    } else if claim.is_confirmed() {
+        Held::Block { usable }.free(block, call);
+    } else {
+        free_unrecognised(block, call);
     }
 }
 
@@ -176,7 +213,8 @@ pub fn usable_size(block: NonNull<u8>) -> usize {
 #[inline(never)]
 fn usable_size_outside_slabs(address: usize) -> usize {
     let slowly = || Held::verify_slowly(address, Call::UsableSize).map_or(0, Held::usable);
-    directory::usable_size(address).unwrap_or_else(slowly)
+    let classed = directory::class(address).map(Class::usable);
+    classed.or_else(|| directory::usable_size(address)).unwrap_or_else(slowly)
 }
 
 /// Whether a request for `size` bytes, or a realloc to them, can leave a block of `usable`.
@@ -192,7 +230,7 @@ pub fn free_sized(block: NonNull<u8>, size: usize, align: usize, call: Call) {
     let rounded = match held {
         // Up to one alignment's worth of padding can lie after the payload.
         Held::Mapping { .. } => (1 << address.trailing_zeros()) + memory::page_size(),
-        _ => align.min(crate::class::MAX_SLAB_SIZE),
+        _ => align.min(MAX_SLAB_SIZE),
     };
     let usable = held.usable();
     let plausible = suits(usable, size.max(rounded).min(usable)) || KEPT_OVERSIZED.load(Relaxed);

@@ -1,14 +1,16 @@
 //! Resizing a block: in place, by remapping it, or by moving it.
 
-use super::allocate::{arena_for, request, try_allocate};
+use super::allocate::{arena_for, request, try_allocate, try_allocate_further};
 use super::free::{Held, KEPT_OVERSIZED, suits};
 use super::misuse::{self, Call};
 use super::{local, observer, upkeep};
 use crate::arena::mappings::{self, MAP_FROM, Use};
 use crate::arena::{self, deserves_huge_pages};
 use crate::heap::{self, GRANULE};
+use crate::hint::opaque;
 use crate::mistake::Mistake;
 use crate::os::memory;
+use crate::slab::{Entry, page_map};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -21,17 +23,68 @@ const REMAP_FROM: usize = 1 << 20;
 /// A very large block is moved in such pieces, each returned as soon as it has been copied.
 const PIECE: usize = 4 << 20;
 
+/// The fast path: an object of the thread's own pool stays, or moves to a larger one in its cache.
+#[inline(always)]
+pub fn try_reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+    let (cache, slab) =
+        (local::cache::<{ local::OWN }>(), page_map::guess(block.as_ptr() as usize));
+    let (state, usable) = (cache.own_object(slab, block.as_ptr())?, slab.size());
+    if size <= usable {
+        return (size != 0 && suits(usable, size)).then_some(block);
+    }
+    let roomy = heap::size_to_move_to(usable, size);
+    let target = try_allocate::<{ local::MALLOC }>(roomy)?;
+    // SAFETY: both objects are live, distinct and at least this long, which is whole granules.
+    unsafe { copy_granules(block, target, usable) };
+    if !cache.push(slab.class(), false, Entry { object: block, state }) {
+        return Some(free_moved(block, target));
+    }
+    Some(target)
+}
+
+#[cold]
+#[inline(never)]
+fn free_moved(block: NonNull<u8>, target: NonNull<u8>) -> NonNull<u8> {
+    super::free::free(block, Call::Realloc);
+    target
+}
+
+/// Quicker for an object than a call of `memcpy`, which would need registers saved.
+///
+/// # Safety
+/// As for `ptr::copy_nonoverlapping`, and `len` must be a multiple of a granule.
+#[inline(always)]
+unsafe fn copy_granules(from: NonNull<u8>, to: NonNull<u8>, len: usize) {
+    let copy = |offset: usize, bytes: usize| {
+        // SAFETY: callers stay within `len`.
+        unsafe { to.add(offset).copy_from_nonoverlapping(from.add(offset), bytes) }
+    };
+    if len < 4 * GRANULE {
+        return [0, len / 2 & GRANULE, len - GRANULE].into_iter().for_each(|at| copy(at, GRANULE));
+    }
+    let mut offset = 0;
+    while offset + 4 * GRANULE < len {
+        copy(offset, 4 * GRANULE);
+        offset = opaque(offset + 4 * GRANULE);
+    }
+    copy(len - 4 * GRANULE, 4 * GRANULE);
+}
+
 /// Resizes a block to `size` bytes, more than 0. On None the block is as it was.
 #[inline(always)]
 pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
     let held = Held::verify(block.as_ptr() as usize, Call::Realloc)?;
     let usable = held.usable();
-    if matches!(held, Held::Object(..)) && suits(usable, size) {
+    let stays = match held {
+        Held::Object(..) => suits(usable, size),
+        _ => heap::still_fits(usable, size) && !observer::samples(),
+    };
+    if stays {
         return Some(block);
     }
-    if !heap::still_fits(usable, size)
+    if size <= MAX_GROWN_BY_MOVING
         && usable <= MAX_GROWN_BY_MOVING
-        && let Some(target) = try_allocate::<{ local::MALLOC }>(heap::size_to_move_to(usable, size))
+        && let Some(target) = try_allocate_further(heap::size_to_move_to(usable, size))
     {
         // SAFETY: both blocks are live, distinct and at least this long.
         unsafe { target.copy_from_nonoverlapping(block, usable.min(size)) };
@@ -44,7 +97,8 @@ pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 #[inline(never)]
 fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
     let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size));
-    if !matches!(held, Held::Object(..)) {
+    // A block that a cache may take back unseen cannot become a sample.
+    if !matches!(held, Held::Object(..)) && !(sampled && matches!(held, Held::Classed(_))) {
         observer::freeing(address);
         let resized = resize(block, held, size);
         upkeep::finish(Call::Realloc);

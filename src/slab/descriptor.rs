@@ -206,6 +206,16 @@ impl SlabRef {
         self.pool.store(pool as u8, Relaxed);
     }
 
+    /// From now on no cache hands its objects out again, which would keep them off the fast path.
+    pub(super) fn remove_tag(self) {
+        self.tagged_first.store(self.salted_first, Relaxed);
+    }
+
+    #[inline(always)]
+    pub fn has_tag(self, tag: &Tag) -> bool {
+        self.tagged_first.load(Relaxed).wrapping_add(tag.salt) == self.first()
+    }
+
     #[inline(always)]
     fn first(self) -> usize {
         self.salted_first.wrapping_add(SALT)
@@ -352,25 +362,27 @@ impl SlabRef {
             let object = unsafe { NonNull::new_unchecked((first + index * size) as *mut u8) };
             Entry { object, state: self.state(index) }
         };
-        let (mut word, mut places) = (0, entries.iter_mut().rev());
-        while places.len() != 0 {
+        let (mut word, mut left) = (0, entries);
+        while !left.is_empty() {
             let mut bits = self.word(word).get();
             let lowest = bits.trailing_zeros() as usize;
-            let run =
-                (bits.unbounded_shr(lowest as u32).trailing_ones() as usize).min(places.len());
+            let run = (bits.unbounded_shr(lowest as u32).trailing_ones() as usize).min(left.len());
             // Neighbours, as in an empty slab, need no search each.
-            for (index, place) in (word * 64 + lowest..).zip(places.by_ref().take(run)) {
+            let (mut rest, neighbours) = left.split_at_mut(left.len() - run);
+            let mut index = word * 64 + lowest + run;
+            for place in neighbours {
+                index -= 1;
                 place.write(entry(index));
             }
             bits &= (!0u64).unbounded_shl((lowest + run) as u32);
             while bits != 0
-                && let Some(place) = places.next()
+                && let Some(place) = rest.split_off_last_mut()
             {
                 place.write(entry(word * 64 + bits.trailing_zeros() as usize));
                 bits &= bits - 1;
             }
             self.word(word).set(bits);
-            word += 1;
+            (word, left) = (word + 1, rest);
         }
     }
 
@@ -385,22 +397,22 @@ impl SlabRef {
         };
         let mut count = 0;
         // Neighbours' bits gather in a register.
-        while let Some(first) = entries.get(count).map(index_of).filter(|&it| it < capacity) {
+        while let Some(rest @ [first, ..]) = entries.get(count..)
+            && let first = index_of(first)
+            && first < capacity
+        {
             let (base, mut bits) = (first & !63, 0u64);
             let span = (capacity - base).min(64);
-            while let Some(bit) = entries.get(count).map(|it| index_of(it).wrapping_sub(base))
-                && bit < span
-                && bits >> bit & 1 == 0
-            {
-                (bits, count) = (bits | 1 << bit, count + 1);
-            }
+            let indices = rest.iter().map(|entry| index_of(entry).wrapping_sub(base));
+            let run = indices.take_while(|&bit| bit < span).inspect(|bit| bits |= 1 << bit).count();
             // SAFETY: the word of an object.
             let word = unsafe { words.add(first / 64).as_ref() };
-            if word.get() & bits != 0 {
-                crate::hint::cold_path();
-                repeated += (word.get() & bits).count_ones() as usize;
-            }
+            let new = bits & !word.get();
+            // Counting bits is slow, so a lone object is spared it.
+            repeated +=
+                run - if run == 1 { usize::from(new != 0) } else { new.count_ones() as usize };
             word.set(word.get() | bits);
+            count += run;
         }
         self.free.set(self.free.get() + (count - repeated) as u16);
         (count, count - repeated)

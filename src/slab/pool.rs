@@ -154,6 +154,7 @@ impl Slabs {
         if page_map::demote(slab) {
             self.unlist(slab);
             slab.place.set(Place::Dissolved);
+            slab.remove_tag();
             self.release_runs(slab, slab.free.get().into());
         }
     }

@@ -185,7 +185,9 @@ impl<S: Source> Model<S> {
         let (keep, mut below, mut holes) = (self.random.usize(..50_000), usize::MAX, vec![]);
         while let Some(hole) = self.heap.reserve_idle(keep, below, 0).unwrap() {
             below = hole.block.start;
-            assert!(slice(hole.table.clone()).iter().all(|&byte| byte == 0));
+            assert!(
+                hole.table.iter().all(|part| slice(part.clone()).iter().all(|&byte| byte == 0))
+            );
             holes.push(hole);
         }
         assert!(self.heap.idle_bytes() <= keep);

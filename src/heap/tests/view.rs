@@ -6,8 +6,10 @@ use crate::heap::*;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 fn size_in(view: &View, address: usize) -> Option<usize> {
-    // SAFETY: a block starts there.
-    view.has_block(address).then(|| unsafe { view.usable_size(address) })?
+    view.claim(address)
+        .filter(|it| it.is_confirmed())
+        .inspect(|it| assert!(it.is_live()))
+        .map(|it| it.usable())
 }
 
 #[test]

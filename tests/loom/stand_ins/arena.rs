@@ -7,6 +7,7 @@ mod turnover;
 
 use crate::checker::per_run::PerRun;
 use crate::checker::shadow;
+use crate::class::Class;
 use crate::heap::{Alignment, GRANULE, HEADER, HEAPS, Heap, PartlyZeroed};
 use crate::mistake::Mistake;
 use crate::slab::State;
@@ -24,10 +25,41 @@ pub mod directory {
     /// The real one misses a block now and then.
     pub static MISSES: PerRun<Cell<bool>> = PerRun(Cell::default);
 
-    pub fn usable_size(address: usize) -> Option<usize> {
+    /// Stands for a header that is read once.
+    #[derive(Clone, Copy)]
+    pub struct Claim {
+        usable: usize,
+        is_live: bool,
+    }
+
+    impl Claim {
+        pub fn usable(self) -> usize {
+            self.usable
+        }
+
+        pub fn is_live(self) -> bool {
+            self.is_live
+        }
+
+        pub fn is_confirmed(self) -> bool {
+            self.is_live
+        }
+    }
+
+    pub fn claim(address: usize) -> Option<Claim> {
         let usable = crate::heap::usable_size(address).filter(|_| !MISSES.get())?;
         // SAFETY: there is a block.
-        unsafe { State::of_block(NonNull::new(address as *mut u8)?) }.is_live().then_some(usable)
+        let is_live = unsafe { State::of_block(NonNull::new(address as *mut u8)?) }.is_live();
+        Some(Claim { usable, is_live })
+    }
+
+    /// Every block of a class above the slabs' counts as labelled.
+    pub fn class(address: usize) -> Option<Class> {
+        Class::of_block(usable_size(address)?).filter(|class| !class.is_in_slabs())
+    }
+
+    pub fn usable_size(address: usize) -> Option<usize> {
+        claim(address).filter(|claim| claim.is_live).map(Claim::usable)
     }
 }
 
@@ -132,7 +164,7 @@ impl Affinity {
 
 impl Arena {
     fn new(index: usize) -> Self {
-        Self { heap: Heap::new(index), index, turnover: Turnover::NONE, metadata: Vec::new() }
+        Self { heap: Heap::new(index), index, turnover: Turnover::new(true), metadata: Vec::new() }
     }
 
     pub fn allocate(&mut self, size: usize, align: usize, zeroed: bool) -> Option<PartlyZeroed> {
@@ -169,6 +201,8 @@ impl Arena {
     }
 
     pub fn note_freed(&mut self) {}
+
+    pub fn label(&mut self, _: NonNull<u8>, _: Class) {}
 
     pub fn allocate_metadata(&mut self, bytes: usize) -> Option<NonNull<u8>> {
         let lines = vec![Line([POISON; _]); 1 + bytes.div_ceil(size_of::<Line>())];
