@@ -29,7 +29,7 @@ const fn index_of(size: usize) -> usize {
     ((size - 1) >> shift) + (((shift - GRANULE.ilog2()) as usize) << STEP_BITS)
 }
 
-static SIZES: [u32; CLASSES] = {
+pub static SIZES: [u32; CLASSES] = {
     let (mut sizes, mut index) = ([GRANULE as u32; CLASSES], 1);
     while index < CLASSES {
         sizes[index] = sizes[index - 1] + (1 << step_shift(sizes[index - 1] as usize));

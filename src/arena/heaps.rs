@@ -19,8 +19,6 @@ const LINE: usize = 64;
 /// Free memory is looked for elsewhere each time that an arena has taken this many bytes of fresh
 /// pages, or a 64th of its size.
 const LEAST_STEP: usize = 256 << 10;
-/// With several arenas, the peak is brought up to date when one has gained this much.
-const PEAK_STEP: usize = 64 << 10;
 /// A hole of this size has room for a slab at its alignment.
 const MAX_FRAGMENT: usize = 32 << 10;
 /// glibc's default `M_TOP_PAD`, which spares a loop at the top from faulting in every round.
@@ -115,7 +113,14 @@ impl Arena {
         Some(block)
     }
 
-    /// The same in general, for a block that will hold objects of `object_size`.
+    /// A block that is likely to grow goes where nothing is in its way, if that costs no memory.
+    pub fn allocate_growing(&mut self, size: usize) -> Option<NonNull<u8>> {
+        let block = retrying(|| self.heap.allocate_at_idle_top(size))?;
+        self.note_taken(block, size, size);
+        Some(block)
+    }
+
+    /// Like [`Self::allocate`], for a block that will hold objects of `object_size`.
     #[inline(never)]
     pub fn allocate_at(
         &mut self,
@@ -156,9 +161,9 @@ impl Arena {
         let used = self.publish();
         if totals::has_one_arena() {
             totals::note_peak(used);
-        } else if used > self.trough + PEAK_STEP {
+        } else if used > self.trough + totals::PEAK_STEP {
             self.trough = used;
-            totals::note_peak(totals::used_bytes());
+            totals::note_peak_of(self.index, used);
         }
         self.retention.note_idle(self.heap.idle_bytes());
         if self.backed_bytes() != self.backed {
@@ -264,6 +269,7 @@ impl Arena {
     }
 
     /// Resizes a block in place. False if there is no room.
+    #[inline(always)]
     pub fn resize(&mut self, block: NonNull<u8>, size: usize) -> Result<bool, Mistake> {
         let used = self.heap.used_bytes();
         let is_done = self.heap.resize(block.as_ptr() as usize, size)?;

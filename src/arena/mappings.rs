@@ -22,10 +22,11 @@ const MAX_MAPPINGS: usize = 256;
 const REMEMBERED_FREES: usize = 16;
 /// Blocks from this size up get a mapping.
 pub const MAP_FROM: usize = 32 << 20;
-/// Freeing a mapping of up to this size sends later blocks of its size to the heap, to be reused.
+/// Freeing a mapping of up to this size sends later blocks of up to twice its size, within the same
+/// bound, to the heap, to be reused.
 const MAX_LEARNED: usize = 256 << 20;
 
-static LARGEST_FREED: AtomicUsize = AtomicUsize::new(0);
+static HEAP_UP_TO: AtomicUsize = AtomicUsize::new(0);
 // SAFETY: all zeroes is an empty list.
 static MAPPINGS: Lock<Mappings> = Lock::new(unsafe { core::mem::zeroed() });
 
@@ -138,7 +139,7 @@ pub fn lock() -> Guard<'static, Mappings> {
 /// cleared, so what is `zeroed` stays with the first threshold.
 #[inline]
 pub fn suits(size: usize, zeroed: bool) -> bool {
-    let by_default = || size >= MAP_FROM && (zeroed || size >= LARGEST_FREED.load(Relaxed));
+    let by_default = || size >= MAP_FROM && (zeroed || size >= HEAP_UP_TO.load(Relaxed));
     settings::MAP_FROM.get().map_or_else(by_default, |least| size >= least)
 }
 
@@ -207,7 +208,7 @@ pub fn free(address: usize) -> Result<(), Mistake> {
     let len = mapping.pages().len();
     totals::RETURNED.fetch_add(len, Relaxed);
     if len <= MAX_LEARNED {
-        LARGEST_FREED.fetch_max(len, Relaxed);
+        HEAP_UP_TO.fetch_max((2 * len).min(MAX_LEARNED + 1), Relaxed);
     }
     huge_pages::judge_large_block(mapping.pages());
     // SAFETY: the mapping was the block's alone, and is no longer listed.

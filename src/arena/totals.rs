@@ -4,6 +4,8 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU64, AtomicUsize};
 
 pub const MAX_ARENAS: usize = 64;
+/// With several arenas, the peak is brought up to date when one has gained this much.
+pub const PEAK_STEP: usize = 64 << 10;
 
 #[repr(align(64))]
 pub struct Published {
@@ -53,6 +55,27 @@ pub fn open() -> impl Iterator<Item = usize> + Clone {
 
 pub fn used_bytes() -> usize {
     open().map(|arena| of(arena).used.load(Relaxed)).sum()
+}
+
+/// The same when one of several arenas has reached `used` bytes. The others' figures are on cache
+/// lines that their threads keep writing to, so they are read only if they could make a peak.
+#[inline(never)]
+pub fn note_peak_of(arena: usize, used: usize) {
+    static MOST_USED: [AtomicUsize; MAX_ARENAS] = [const { AtomicUsize::new(0) }; _];
+    let most = |arena: usize| &MOST_USED[arena % MAX_ARENAS];
+    let is_record = used > most(arena).load(Relaxed);
+    if is_record {
+        most(arena).store(used, Relaxed);
+    }
+    // The first arena has no record of the time when it was alone.
+    let others = open().filter(|&it| it != arena).map(|it| match most(it).load(Relaxed) {
+        0 => PEAK.load(Relaxed),
+        most => most,
+    });
+    let could_be = used + others.sum::<usize>() + MAPPED.load(Relaxed);
+    if is_record || could_be > PEAK.load(Relaxed) + PEAK_STEP {
+        note_peak(used_bytes());
+    }
 }
 
 #[inline]

@@ -1,7 +1,7 @@
 //! How large stacks may be. Their capacities, in bytes of objects, share one budget for the process.
 
 use crate::arena::totals;
-use crate::class::Class;
+use crate::class::{CLASSES, Class, SIZES, SLAB_CLASSES};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Any cache may grow while all together are within an allowance, and one within its equal share of
@@ -12,6 +12,7 @@ const MOST_FOR_BLOCKS: usize = 8 << 20;
 const FOR_BLOCKS_PER_ARENA: usize = 2 << 20;
 /// The largest classes need more, or a few blocks of each would use it up.
 const LEAST_BLOCKS: usize = 56;
+const MAX_BATCH: usize = 128;
 const MAX_ENTRIES: usize = 2047;
 const MAX_STACK_BYTES: usize = 2 << 20;
 
@@ -72,21 +73,44 @@ pub fn warm_up(class: Class) -> u8 {
     }
 }
 
-/// Whether a stack for objects in slabs has more room than any use at all would give it.
+/// Whether a stack for objects in slabs has more room than misses alone would give it.
 pub fn is_long(class: Class, capacity: usize) -> bool {
-    class.is_in_slabs() && capacity >= 2 * batch(class)
+    class.is_in_slabs() && capacity >= 2 * largest_batch(class)
 }
 
-/// The most objects that a miss brings. Any use at all lets a stack grow to twice that.
-#[inline]
+/// Any use at all lets a stack grow to between one and two times this.
+#[inline(always)]
 pub fn batch(class: Class) -> usize {
-    ((if class.is_in_slabs() { 4 << 10 } else { 8 << 10 }) / class.size()).clamp(1, 128)
+    BATCHES[class.index()].0.into()
 }
+
+/// The same for frequent use, and the most objects that a miss brings.
+#[inline(always)]
+pub fn largest_batch(class: Class) -> usize {
+    BATCHES[class.index()].1.into()
+}
+
+static BATCHES: [(u8, u8); CLASSES] = {
+    const fn objects(kib: usize, index: usize) -> u8 {
+        match (kib << 10) / SIZES[index] as usize {
+            0 => 1,
+            count if count < MAX_BATCH => count as u8,
+            _ => MAX_BATCH as u8,
+        }
+    }
+    let (mut table, mut index) = ([(0, 0); CLASSES], 0);
+    while index < CLASSES {
+        let (first, largest) = if index < SLAB_CLASSES { (4, 16) } else { (8, 8) };
+        table[index] = (objects(first, index), objects(largest, index));
+        index += 1;
+    }
+    table
+};
 
 /// How many objects a miss brings to a stack with room for `capacity`.
 #[inline]
 pub fn refill(class: Class, capacity: usize) -> usize {
-    batch(class).min(capacity / 2 + 1)
+    largest_batch(class).min(capacity / 2 + 1)
 }
 
 /// The capacity after `capacity`, if a stack may grow further. With a header, its array fills

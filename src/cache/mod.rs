@@ -19,6 +19,7 @@ use stack::Stack;
 
 /// A stack that runs empty after overflowing at most this often would have done with more room.
 const SHORT_STREAK: u8 = 16;
+const TRIPS_PER_DOUBLING: u8 = 16;
 /// How many larger classes of heap blocks may serve a miss.
 const STAND_INS: usize = 2;
 /// A cache that is refused room this often starts afresh, as its room may be in the wrong stacks.
@@ -185,6 +186,19 @@ impl Cache {
         is_cold
     }
 
+    /// Whether a stack that has missed or overflowed is too short for a batch. Batches of objects
+    /// double with every so many trips to the pool.
+    #[inline(always)]
+    fn needs_room(stack: &Stack, class: Class) -> bool {
+        if stack.capacity() >= budget::largest_batch(class) {
+            return false;
+        }
+        if class.is_in_slabs() {
+            stack.misses.set((stack.misses.get() + 1) % TRIPS_PER_DOUBLING);
+        }
+        stack.misses.get() == 0 || stack.capacity() < budget::batch(class)
+    }
+
     /// After a pop has failed: a block for `size` bytes of `class`. None if the class is still cold,
     /// or memory is short.
     #[inline(never)]
@@ -207,10 +221,9 @@ impl Cache {
             return Some(PartlyZeroed { block, size, zero: 0..0 });
         }
         stack.overflows.set(0);
-        let batch = budget::batch(class);
-        let grows = stack.capacity() < batch || has_overflowed;
-        let refills =
-            class.is_in_slabs() || (batch > 1 && align <= GRANULE && stack.takes_blocks.get());
+        let grows = Self::needs_room(stack, class) || has_overflowed;
+        let refills = class.is_in_slabs()
+            || (stack.takes_blocks.get() && align <= GRANULE && budget::batch(class) > 1);
         if grows || refills {
             let mut shared = self.enter();
             if grows {
@@ -284,7 +297,7 @@ impl Cache {
         if !self.is_cold(stack, class) {
             let mut shared = self.enter();
             let overflows = stack.overflows.replace(stack.overflows.get().saturating_add(1));
-            if stack.capacity() < budget::batch(class) {
+            if Self::needs_room(stack, class) {
                 self.grow(&mut shared, stack, class);
             }
             if stack.capacity() != 0 {

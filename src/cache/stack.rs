@@ -26,7 +26,8 @@ pub struct Stack {
     bottom: AtomicIsize,
     limit: AtomicIsize,
     capacity: Cell<u16>,
-    /// The owner's counts: of misses while it has no room, and of overflows since the last miss.
+    /// The owner's counts: of misses and overflows while it has little room, and of overflows since
+    /// the last miss.
     pub misses: Cell<u8>,
     pub overflows: Cell<u8>,
     /// Whether it is being refilled with heap blocks.

@@ -160,9 +160,13 @@ impl BlockMap {
         Self { starts: Starts { words: table.array(last + 1), occupied }, with_free }
     }
 
+    /// The first word, and all others in which a block starts.
+    pub fn words_in_use(&self) -> impl Iterator<Item = usize> {
+        core::iter::successors(Some(0), |&index| self.starts.occupied.after(index))
+    }
+
     pub fn copy_from(&mut self, old: &Self) {
-        let words = core::iter::successors(Some(0), |&index| old.starts.occupied.after(index));
-        for (index, word) in words.map(|index| (index, old.starts.word(index))) {
+        for (index, word) in old.words_in_use().map(|index| (index, old.starts.word(index))) {
             self.starts.words[index].store(word, Relaxed);
             if word != 0 {
                 self.starts.occupied.insert(index);

@@ -43,7 +43,10 @@ impl Region {
         self.tiles.map.copy_from(&old.tiles.map);
         self.tiles.list.copy_from(&old.tiles.list);
         self.tiles.idle.copy_from(&old.tiles.idle);
-        self.tiles.labels.copy_from(&old.tiles.labels);
+        old.tiles
+            .map
+            .words_in_use()
+            .for_each(|it| self.tiles.labels.copy_from(&old.tiles.labels, it));
         if !self.index.copy_from(&old.index) {
             let mut hole = self.tiles.list.sentinel();
             loop {

@@ -144,6 +144,10 @@ impl IdlePages {
         change(&mut self.bits[last], mask & (!0 >> (63 - (pages.end - 1) % 64)));
     }
 
+    pub fn has(&self, page: usize) -> bool {
+        self.bits[page / 64] >> (page % 64) & 1 != 0
+    }
+
     pub fn count_in(&self, pages: Range<usize>) -> usize {
         let mut count = 0;
         Self { bits: self.bits.clone(), ..*self }

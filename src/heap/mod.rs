@@ -9,6 +9,7 @@ mod block;
 mod block_map;
 mod bounds;
 mod cards;
+mod copying;
 mod cutting;
 mod extent;
 mod free_list;
@@ -33,6 +34,7 @@ mod zeroing;
 
 pub use audit::BlockInfo;
 pub use block::{CACHED, GRANULE, HEADER, Kind, STATE_OFFSET};
+pub use copying::{copy_bytes, copy_granules};
 pub use cutting::Alignment;
 pub use policy::Policy;
 pub use source::{Grant, Reopen, Reserved, Source};
@@ -224,6 +226,21 @@ impl<S: Source> Heap<S> {
             let end = region.take(counts, placement, pieces * len)?;
             region.tiles.slice(counts, at..end, len, pieces);
             Ok((region.tiles.blocks.payload(at), pieces))
+        });
+        self.repairing(result)
+    }
+
+    /// A block at the start of the highest free end, whatever the policy, if pages are idle there.
+    pub fn allocate_at_idle_top(&mut self, size: usize) -> Result<NonNull<u8>, AllocError> {
+        let need = len_for(size).ok_or(AllocError::Exhausted)?;
+        let region = Regions::from(&mut self.regions).last().ok_or(AllocError::Exhausted)?;
+        let result = region.tiles.top().map_err(AllocError::from).and_then(|top| {
+            let idle = &region.tiles.idle;
+            let hole = top.filter(|top| top.len > need && idle.has(idle.page_of(top.at + need)));
+            let placement = hole.map(|hole| Placement { hole, at: hole.at });
+            let placement = placement.ok_or(AllocError::Exhausted)?;
+            region.take(&mut self.counts, placement, need)?;
+            Ok(region.tiles.blocks.payload(placement.at))
         });
         self.repairing(result)
     }

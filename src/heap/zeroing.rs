@@ -1,6 +1,7 @@
 //! Clearing and copying large blocks without writing zeroes over zeroes. Reading a page that was
 //! never written costs no memory, so what the program has not used stays that way.
 
+use super::copying::copy_bytes;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -37,18 +38,23 @@ impl PartlyZeroed {
     }
 }
 
+/// The target is not even read where it is known to be `zero`.
+///
 /// # Safety
 /// As for `ptr::copy_nonoverlapping`, and both blocks must be aligned to a granule.
 #[inline]
-pub unsafe fn copy_block(from: NonNull<u8>, to: NonNull<u8>, len: usize) {
+pub unsafe fn copy_block(from: NonNull<u8>, to: NonNull<u8>, len: usize, zero: &Range<usize>) {
     let start = to.as_ptr() as usize;
     let source = |address: usize| from.as_ptr().wrapping_add(address - start);
     // SAFETY: passed on to the caller.
     unsafe {
         each_run(
             start..start + len,
-            |page| is_zero(source(page) as usize) && is_zero(page),
-            |run| source(run.start).copy_to_nonoverlapping(run.start as *mut u8, run.len()),
+            |page| {
+                is_zero(source(page) as usize)
+                    && ((zero.start <= page && page + PAGE <= zero.end) || is_zero(page))
+            },
+            |run| copy_bytes(source(run.start), run.start as *mut u8, run.len()),
         );
     }
 }

@@ -86,13 +86,13 @@ pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
     observer::record(sampled, request(size, align, true, sampled).map(PartlyZeroed::finish), size)
 }
 
-/// What is `sampled` is never an object in a slab.
+/// What is `uncached` is a block that no cache will take back unseen.
 #[inline(always)]
 pub(super) fn request(
     size: usize,
     align: usize,
     zeroed: bool,
-    sampled: bool,
+    uncached: bool,
 ) -> Option<PartlyZeroed> {
     if local::has_run_out::<MALLOC>() {
         upkeep::poll::<MALLOC>();
@@ -100,7 +100,7 @@ pub(super) fn request(
         upkeep::poll::<OTHER>();
     }
     let cache = threads::cache(None);
-    let class = Class::of_aligned(size, align).filter(|_| !sampled);
+    let class = Class::of_aligned(size, align).filter(|_| !uncached);
     if let Some(block) = cache.zip(class).and_then(|(it, class)| it.pop_aligned(class, align)) {
         return Some(PartlyZeroed { block, size, zero: 0..0 });
     }
@@ -117,6 +117,12 @@ pub(super) fn arena_for(cache: Option<&Cache>, size: usize) -> Locked {
         Some(cache) => cache.affinity.lock_for(size),
         None => arena::lock(0),
     }
+}
+
+pub(super) fn map(size: usize, align: usize, usage: Use) -> Option<PartlyZeroed> {
+    let block = mappings::allocate(size, align, usage)?;
+    let start = block.as_ptr() as usize;
+    Some(PartlyZeroed { block, size, zero: start..start + size })
 }
 
 /// One that the cache had nothing for.
@@ -137,14 +143,9 @@ impl Request {
         {
             return Some(block);
         }
-        let mapped = mappings::suits(size, zeroed).then(|| self.map(Use::Unknown)).flatten();
+        let mapped =
+            mappings::suits(size, zeroed).then(|| map(size, align, Use::Unknown)).flatten();
         mapped.or_else(|| arena_for(self.cache, size).allocate(size, align, zeroed))
-    }
-
-    fn map(&self, usage: Use) -> Option<PartlyZeroed> {
-        let block = mappings::allocate(self.size, self.align, usage)?;
-        let start = block.as_ptr() as usize;
-        Some(PartlyZeroed { block, size: self.size, zero: start..start + self.size })
     }
 
     /// Gathers all free memory and tries everywhere, unless that cannot make room.
@@ -158,7 +159,9 @@ impl Request {
                 None => exact.attempt(),
             };
             // Its size or alignment may be beyond what a heap can index.
-            in_heap.or_else(|| (bytes >= MAP_FROM).then(|| self.map(Use::LastResort))?)
+            in_heap.or_else(|| {
+                (bytes >= MAP_FROM).then(|| map(self.size, self.align, Use::LastResort))?
+            })
         };
         anywhere().or_else(|| {
             // The lock stays held, or another thread's purge could fence off the hole meanwhile.

@@ -37,11 +37,13 @@ pub(super) enum Held {
 }
 
 impl Held {
-    /// Takes no lock, and so may miss what [`Self::verify`] finds.
+    /// The commonest kinds. It takes no lock, and may miss what [`Self::verify`] finds.
     #[inline(always)]
-    fn recognise(address: usize) -> Option<Self> {
-        let classed = || directory::class(address).map(Self::Classed);
-        Self::object(address).or_else(classed).or_else(|| Self::block(address))
+    pub fn cacheable(address: usize) -> Option<Self> {
+        match Self::object(address) {
+            None => directory::class(address).map(Self::Classed),
+            held => held,
+        }
     }
 
     #[inline(always)]
@@ -51,13 +53,14 @@ impl Held {
     }
 
     #[inline(always)]
-    fn block(address: usize) -> Option<Self> {
-        directory::usable_size(address).map(|usable| Self::Block { usable })
+    pub fn verify(address: usize, call: Call) -> Option<Self> {
+        Self::cacheable(address).or_else(|| Self::verify_uncacheable(address, call))
     }
 
-    #[inline(always)]
-    pub fn verify(address: usize, call: Call) -> Option<Self> {
-        Self::recognise(address).or_else(|| Self::verify_slowly(address, call))
+    #[inline(never)]
+    pub fn verify_uncacheable(address: usize, call: Call) -> Option<Self> {
+        let block = directory::usable_size(address).map(|usable| Self::Block { usable });
+        block.or_else(|| Self::verify_slowly(address, call))
     }
 
     #[inline(never)]
@@ -212,9 +215,8 @@ pub fn usable_size(block: NonNull<u8>) -> usize {
 
 #[inline(never)]
 fn usable_size_outside_slabs(address: usize) -> usize {
-    let slowly = || Held::verify_slowly(address, Call::UsableSize).map_or(0, Held::usable);
-    let classed = directory::class(address).map(Class::usable);
-    classed.or_else(|| directory::usable_size(address)).unwrap_or_else(slowly)
+    let classed = directory::class(address).map(Held::Classed);
+    classed.or_else(|| Held::verify_uncacheable(address, Call::UsableSize)).map_or(0, Held::usable)
 }
 
 /// Whether a request for `size` bytes, or a realloc to them, can leave a block of `usable`.

@@ -86,7 +86,7 @@ fn clearing_and_copying_change_exactly_their_bytes() {
         if random.bool() {
             expected[to..to + len].copy_from_slice(&source[from..from + len]);
             // SAFETY: both stretches lie in their vectors, and are aligned.
-            unsafe { copy_block(NonNull::from(&source[from..]).cast(), block, len) };
+            unsafe { copy_block(NonNull::from(&source[from..]).cast(), block, len, &(0..0)) };
         } else {
             // What is said to be zero is not written, so here it keeps its contents.
             let start = random.usize(..=len);

@@ -4,7 +4,7 @@
 use crate::heap::HEADER;
 
 pub const MAX_SLAB_SIZE: usize = 496;
-const SIZES: [usize; CLASSES] = [112, MAX_SLAB_SIZE, 512, 528];
+pub static SIZES: [u32; CLASSES] = [112, MAX_SLAB_SIZE as u32, 512, 528];
 
 pub const SLAB_CLASSES: usize = 2;
 pub const CLASSES: usize = 4;
@@ -50,7 +50,7 @@ impl Class {
     }
 
     pub fn size(self) -> usize {
-        SIZES[self.index()]
+        SIZES[self.index()] as usize
     }
 
     pub fn usable(self) -> usize {
