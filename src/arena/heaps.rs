@@ -93,7 +93,7 @@ impl Arena {
     /// fits and that cannot be returned.
     pub fn has_fragments_for(&mut self, size: usize) -> bool {
         let fragments = self.backed_bytes() - self.heap.used_bytes() - self.heap.idle_bytes();
-        fragments > LEAST_STEP + self.heap.used_bytes() / 32
+        fragments > LEAST_STEP + self.heap.used_bytes() / 64
             && self.heap.hole_for(size).is_some_and(|hole| hole < MAX_FRAGMENT)
     }
 

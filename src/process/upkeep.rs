@@ -68,7 +68,7 @@ fn gather_before_growth(upkeep: &Guard<()>) {
     let step = arena::step_for(used);
     own.count_calls(1);
     let mut found = reclaim_caches(upkeep, Some(0), 0) + own.flush(used, step);
-    if slab::start_period() > step + used / 32 {
+    if slab::start_period() > step + used / 128 {
         let cold =
             Dissolve { only_cold: true, only_for_pages: false, bytes: 2 * step, visits: 256 };
         found += slab::dissolve(cold);
