@@ -21,6 +21,7 @@ const LINE: usize = 64;
 const LEAST_STEP: usize = 256 << 10;
 /// A hole of this size has room for a slab at its alignment.
 const MAX_FRAGMENT: usize = 32 << 10;
+const FRAGMENT_CREDIT: usize = 1 << 20;
 /// glibc's default `M_TOP_PAD`, which spares a loop at the top from faulting in every round.
 const LEAST_TRIM_PAD: usize = 128 << 10;
 
@@ -51,6 +52,9 @@ pub struct Arena {
     backed: usize,
     /// The bytes of fresh pages taken since the last step.
     fresh: usize,
+    /// Heap blocks are slower than slabs' objects, so only this many bytes of them are made before
+    /// a slab shows whether fresh pages are still needed.
+    fragment_credit: usize,
     /// The fewest bytes in use since the peak was brought up to date.
     trough: usize,
 }
@@ -79,6 +83,7 @@ impl Arena {
             published: totals::of(index),
             backed: 0,
             fresh: 0,
+            fragment_credit: 0,
             trough: 0,
         }
     }
@@ -89,12 +94,15 @@ impl Arena {
         self.heap.used_bytes() + self.heap.free_bytes() - self.heap.clean_bytes()
     }
 
-    /// Whether small objects of `size` should fill holes, as too much is free in ones that no slab
-    /// fits and that cannot be returned.
-    pub fn has_fragments_for(&mut self, size: usize) -> bool {
+    /// Whether `bytes` of small objects of `size` should fill holes, as the heap is growing while
+    /// too much is free in ones that no slab fits and that cannot be returned.
+    pub fn takes_fragments(&mut self, size: usize, bytes: usize) -> bool {
         let fragments = self.backed_bytes() - self.heap.used_bytes() - self.heap.idle_bytes();
-        fragments > LEAST_STEP + self.heap.used_bytes() / 64
-            && self.heap.hole_for(size).is_some_and(|hole| hole < MAX_FRAGMENT)
+        let takes = bytes <= self.fragment_credit
+            && fragments > LEAST_STEP + self.heap.used_bytes() / 64
+            && self.heap.hole_for(size).is_some_and(|hole| hole < MAX_FRAGMENT);
+        self.fragment_credit -= if takes { bytes } else { 0 };
+        takes
     }
 
     /// Only if `zeroed` does the result tell which part is zero.
@@ -178,6 +186,7 @@ impl Arena {
             (self.heap.used_bytes(), self.backed_bytes().saturating_sub(self.backed));
         self.retention.note_fresh(bytes);
         self.fresh += bytes;
+        self.fragment_credit = FRAGMENT_CREDIT;
         if self.fresh >= step_for(used) >> STEP_HALVINGS.load(Relaxed) {
             self.fresh = 0;
             Work::Reuse.request();

@@ -1,17 +1,11 @@
 //! How large stacks may be. Their capacities, in bytes of objects, share one budget for the process.
 
-use crate::arena::totals;
 use crate::class::{CLASSES, Class, SIZES, SLAB_CLASSES};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// Any cache may grow while all together are within an allowance, and one within its equal share of
-/// that until they have twice as much. So caches hold at most twice the sum of these.
-const FOR_OBJECTS: usize = 16 << 20;
-const MOST_FOR_BLOCKS: usize = 8 << 20;
-/// Cached blocks keep holes from merging, so a small heap has less: this, and a 32nd of its size.
-const FOR_BLOCKS_PER_ARENA: usize = 2 << 20;
-/// The largest classes need more, or a few blocks of each would use it up.
-const LEAST_BLOCKS: usize = 56;
+/// For objects in slabs, and as much for heap blocks. Any cache may grow while all together are
+/// within this, and one within its equal share of it until they have twice as much.
+const ALLOWANCE: usize = 16 << 20;
 const MAX_BATCH: usize = 128;
 const MAX_ENTRIES: usize = 2047;
 const MAX_STACK_BYTES: usize = 2 << 20;
@@ -19,14 +13,6 @@ const MAX_STACK_BYTES: usize = 2 << 20;
 /// For heap blocks, and for objects in slabs.
 static TOTALS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; _];
 pub static THREADS: AtomicUsize = AtomicUsize::new(0);
-
-fn allowance(class: Class) -> usize {
-    if class.is_in_slabs() {
-        return FOR_OBJECTS;
-    }
-    let least = (FOR_BLOCKS_PER_ARENA * totals::open().count()).max(LEAST_BLOCKS * class.size());
-    (least + totals::used_bytes() / 32).min(MOST_FOR_BLOCKS)
-}
 
 /// A cache's part of each total.
 pub struct Account([usize; 2]);
@@ -37,10 +23,9 @@ impl Account {
     /// Charges for a stack that grows by `objects`. Its first room for small ones is always fair.
     pub fn add(&mut self, class: Class, objects: usize, is_first: bool) -> bool {
         let (kind, bytes) = (usize::from(class.is_in_slabs()), objects * class.size());
-        let allowance = allowance(class);
         let is_fair = (is_first && class.is_in_slabs())
-            || (self.0[kind] + bytes) * THREADS.load(Relaxed).max(1) <= allowance;
-        let most = if is_fair { 2 * allowance } else { allowance };
+            || (self.0[kind] + bytes) * THREADS.load(Relaxed).max(1) <= ALLOWANCE;
+        let most = if is_fair { 2 * ALLOWANCE } else { ALLOWANCE };
         let add = |total: usize| Some(total + bytes).filter(|&sum| sum <= most);
         TOTALS[kind].fetch_update(Relaxed, Relaxed, add).inspect(|_| self.0[kind] += bytes).is_ok()
     }

@@ -23,7 +23,7 @@ pub fn fetch_objects(
         if !may_grow && arena.heap.idle_bytes() < slab::ROOM {
             return 0;
         }
-        if arena.has_fragments_for(class.size())
+        if arena.takes_fragments(class.size(), entries.len() * class.size())
             || !(pool.add_slab(class, &mut arena) || pool.steal(class, true))
         {
             drop(pool);

@@ -196,7 +196,7 @@ impl Arena {
         self.heap.free_part(part);
     }
 
-    pub fn has_fragments_for(&self, _: usize) -> bool {
+    pub fn takes_fragments(&self, _: usize, _: usize) -> bool {
         false
     }
 
