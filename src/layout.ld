@@ -16,7 +16,8 @@ SECTIONS
     *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
     *(.text.__register_atfork .text.*3abi7helpers* .text.*3abi7wrapper* .text.*2os3elf*
-      .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*)
+      .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*
+      .text.*7Options5apply*)
     *(.text.*7process8allocate[18]* .text.*7threads6* .text.*6upkeep4poll* .text.*6upkeep4tick*)
     *(.text.*5Cache4* .text.*5Cache9* .text.*4Pool5steal* .text.*8page_map* .text.*5locks4open*
       .text.*5Arena1[0-9]* .text.*mymalloc..backing*grow* .text.*ArenaSource*reopen*)
@@ -27,7 +28,8 @@ SECTIONS
       .text.*6Region8allocate* .text.*5Arena[89]* .text.*5arena5locks* .text.*8mymalloc2os4lock*
       .text.*11long_bounds* .text.*9block_map* .text.*drop_in_place*arena* .text.*mymalloc..heap*)
     *(.text.*6upkeep*do_pending* .text.*6upkeep*reclaim* .text.*4heap6extent*)
-    *(.text.*7process10reallocate* .text.*7process4free* .text.*6Region6resize* .text.*7zeroing*)
+    *(.text.*7process10reallocate* .text.*7process4free* .text.*6Region6resize* .text.*7zeroing*
+      .text.*6totals* .text.*8position*)
     *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
     *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators* .text.*3abi12replacements*)
     *(.text.*8mymalloc5arena* .text.*9shrinking* .text.*8mymalloc2os*)

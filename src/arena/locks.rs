@@ -17,7 +17,6 @@ use core::sync::atomic::Ordering::Relaxed;
 const WAIT_WEIGHT: u8 = 16;
 const MOST_WAITING: u8 = 4 * WAIT_WEIGHT;
 
-const MOST_MOVES: u8 = 4;
 
 #[repr(align(128))]
 struct Slot(Lock<MaybeUninit<Arena>>);
@@ -129,13 +128,14 @@ pub fn free(address: usize) -> Result<(), Mistake> {
 pub struct Affinity {
     arena: Cell<u8>,
     waiting: Cell<u8>,
-    /// How often waiting has made it move.
-    moves: Cell<u8>,
+    /// Waiting has made it move, and it stays until the next step of growth. Otherwise two busy
+    /// threads would keep coming back to each other's idle pages.
+    stays: Cell<bool>,
 }
 
 impl Affinity {
     pub const fn new() -> Self {
-        Self { arena: Cell::new(0), waiting: Cell::new(0), moves: Cell::new(0) }
+        Self { arena: Cell::new(0), waiting: Cell::new(0), stays: Cell::new(false) }
     }
 
     /// A thread that keeps having to wait moves to the arena of its processor.
@@ -152,17 +152,11 @@ impl Affinity {
     #[inline]
     pub fn lock_for(&self, bytes: usize) -> Locked {
         let idle = |&arena: &usize| totals::of(arena).idle.load(Relaxed);
-        if !totals::has_one_arena() && idle(&self.arena.get().into()) < bytes {
-            let has_plenty = |arena: &usize| idle(arena) > 2 * bytes + self.margin();
+        if !totals::has_one_arena() && idle(&self.arena.get().into()) < bytes && !self.stays.get() {
+            let has_plenty = |arena: &usize| idle(arena) > 2 * bytes + step_for(0);
             totals::open().find(has_plenty).inspect(|&arena| self.arena.set(arena as u8));
         }
         self.lock()
-    }
-
-    /// How much free memory another arena must have to be worth sharing. It doubles with each move
-    /// away from one, or two busy threads would keep coming back to each other.
-    fn margin(&self) -> usize {
-        step_for(0) << self.moves.get()
     }
 
     #[cold]
@@ -174,8 +168,7 @@ impl Affinity {
             // The caller may hold locks that a fork is waiting for.
             let open = || OPENING.try_lock().map(|_opening| drop(lock(index))).is_some();
             if totals::is_open(index) || open() {
-                let has_moved = self.arena.replace(index as u8) != index as u8;
-                self.moves.set((self.moves.get() + u8::from(has_moved)).min(MOST_MOVES));
+                self.stays.set(self.arena.replace(index as u8) != index as u8);
             }
         }
         lock(self.arena.get().into())
@@ -188,7 +181,8 @@ impl Affinity {
             published.backed.load(Relaxed).saturating_sub(published.used.load(Relaxed))
         };
         let (own, best) = (self.arena.get().into(), totals::open().max_by_key(spare).unwrap_or(0));
-        let moves = spare(&best) > spare(&own) + step_for(totals::used_bytes()).max(self.margin());
+        let moves = spare(&best) > spare(&own) + step_for(totals::used_bytes());
+        self.stays.set(false);
         self.arena.set(if moves { best } else { own } as u8);
         moves
     }

@@ -15,7 +15,7 @@ use core::sync::atomic::Ordering::Relaxed;
 /// One system call returns no more, as it keeps other threads from changing their mappings.
 const PIECE: usize = 8 << 20;
 /// A busy heap is not worth shorter holes, each of which costs two calls and may split a huge page.
-const SHORTEST_UNFIT: usize = 64 << 10;
+const SHORTEST_UNFIT: usize = 32 << 10;
 
 type Select = fn(&mut Arena) -> &mut Heap<ArenaSource>;
 

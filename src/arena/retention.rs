@@ -45,7 +45,7 @@ impl Retention {
     /// would fault for ever.
     pub fn note_growth(&mut self, idle: usize, used: usize, backed: usize) -> bool {
         self.most_used = self.most_used.max(used);
-        let margin = PEAK_MARGIN + self.most_used / 128 + self.all_unfit / 16;
+        let margin = PEAK_MARGIN + self.most_used / 256 + self.all_unfit / 64;
         let excess = backed.saturating_sub(self.most_used).min(idle);
         let is_due = excess > margin && backed > self.most_backed;
         self.unfit = if is_due { excess - margin / 2 } else { 0 };

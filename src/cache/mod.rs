@@ -340,12 +340,12 @@ impl Cache {
     }
 
     /// Empties the stacks, which keep their room, and returns the bytes given back. Heap blocks stay
-    /// unless the bytes `used` outside the cache have changed by a `step` since they last went:
-    /// otherwise the heap only grows to fill the cache.
+    /// unless the bytes `used` outside the cache have changed by a `step` since they last went, or
+    /// are outweighed by it: otherwise the heap only grows to fill the cache.
     pub fn flush(&self, used: usize, step: usize) -> usize {
         let (mut shared, bytes) = (self.enter(), self.bytes());
         let live = used.saturating_sub(bytes);
-        let has_changed = live.abs_diff(shared.live_at_flush) >= step;
+        let has_changed = live.abs_diff(shared.live_at_flush) >= step || bytes > live + step;
         if has_changed {
             shared.live_at_flush = live;
         }
