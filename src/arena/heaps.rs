@@ -244,23 +244,24 @@ impl Arena {
     pub fn note_freed(&mut self) {
         let (idle, used) = (self.heap.idle_bytes(), self.publish());
         self.trough = self.trough.min(used);
-        match settings::TRIM_THRESHOLD.get() {
-            Some(threshold) if idle <= threshold => return,
-            Some(threshold) => self.trim_top(threshold),
-            None => {}
-        }
-        if self.retention.is_exceeded(self.heap.idle_bytes(), used) {
+        let is_due = match settings::TRIM_THRESHOLD.get() {
+            Some(threshold) if idle <= threshold => false,
+            Some(_) if self.top_excess().is_some() => true,
+            _ => self.retention.is_exceeded(idle, used),
+        };
+        if is_due {
             Work::Purge.request();
         }
     }
 
-    /// As glibc does, lowers the break once the top holds `threshold` idle bytes beyond the pad.
+    /// As in glibc, a top that holds the threshold's idle bytes beyond the pad is cut down to the
+    /// pad. Gives the bytes that are to go, and the pad.
     #[inline(never)]
-    fn trim_top(&mut self, threshold: usize) {
+    pub(super) fn top_excess(&self) -> Option<(usize, usize)> {
+        let threshold = settings::TRIM_THRESHOLD.get()?;
         let pad = settings::TOP_PAD.get().unwrap_or(0).max(LEAST_TRIM_PAD);
-        if self.heap.idle_top_bytes() > threshold.saturating_add(pad) {
-            self.shrink(pad);
-        }
+        let excess = self.heap.idle_top_bytes().checked_sub(pad)?;
+        (excess > threshold).then_some((excess, pad))
     }
 
     /// Gives back the top, except for `pad` bytes. Returns how many of its bytes were idle.

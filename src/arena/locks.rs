@@ -17,7 +17,6 @@ use core::sync::atomic::Ordering::Relaxed;
 const WAIT_WEIGHT: u8 = 16;
 const MOST_WAITING: u8 = 4 * WAIT_WEIGHT;
 
-
 #[repr(align(128))]
 struct Slot(Lock<MaybeUninit<Arena>>);
 

@@ -23,6 +23,12 @@ type Select = fn(&mut Arena) -> &mut Heap<ArenaSource>;
 pub fn purge_excess() {
     for index in totals::open() {
         let mut arena = lock(index);
+        if let Some((excess, pad)) = arena.top_excess() {
+            let keep = arena.heap.idle_bytes().saturating_sub(excess);
+            drop(arena);
+            purge(index, keep, pad, 0);
+            arena = lock(index);
+        }
         let (idle, used) = (arena.heap.idle_bytes(), arena.heap.used_bytes());
         // Our option wins over glibc's setting.
         let least = settings::TRIM_THRESHOLD.get().filter(|_| !options().background_purge);

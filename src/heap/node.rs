@@ -63,7 +63,44 @@ mod sse2 {
     }
 }
 
-#[cfg(not(target_arch = "x86_64"))]
+#[cfg(target_arch = "aarch64")]
+mod neon {
+    use super::Node;
+    use core::arch::aarch64::*;
+
+    impl Node {
+        #[inline(always)]
+        fn vectors(&self) -> [uint16x8_t; 4] {
+            // SAFETY: both are plain numbers, of the same size.
+            unsafe { core::mem::transmute(self.0) }
+        }
+
+        /// One bit for each number that is at least `need`.
+        #[inline(always)]
+        pub fn reaching(&self, need: usize) -> u32 {
+            // SAFETY: NEON is part of AArch64.
+            unsafe {
+                let least = vdupq_n_u16(need as u16);
+                let [a, b, c, d] = self.vectors().map(|vector| vmovn_u16(vcgeq_u16(vector, least)));
+                // Each byte keeps a bit of its own, and three rounds of pairwise sums gather them.
+                let weights = vreinterpretq_u8_u64(vdupq_n_u64(0x8040_2010_0804_0201));
+                let bits = |low, high| vandq_u8(vcombine_u8(low, high), weights);
+                let twos = vpaddq_u8(bits(a, b), bits(c, d));
+                let fours = vpaddq_u8(twos, twos);
+                vgetq_lane_u32::<0>(vreinterpretq_u32_u8(vpaddq_u8(fours, fours)))
+            }
+        }
+
+        #[inline(always)]
+        pub fn max(&self) -> u16 {
+            let [a, b, c, d] = self.vectors();
+            // SAFETY: NEON is part of AArch64.
+            unsafe { vmaxvq_u16(vmaxq_u16(vmaxq_u16(a, b), vmaxq_u16(c, d))) }
+        }
+    }
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
 impl Node {
     /// One bit for each number that is at least `need`.
     #[inline]
@@ -75,9 +112,31 @@ impl Node {
     pub fn max(&self) -> u16 {
         self.0.into_iter().fold(0, u16::max)
     }
+}
 
+#[cfg(not(target_arch = "x86_64"))]
+impl Node {
     #[inline]
     pub fn set(&mut self, index: usize, number: u16) {
         self.0[index % WIDTH] = number;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn vectors_agree_with_a_scan_of_each_number() {
+        let mut node = Node([0; WIDTH]);
+        for step in 0..2000 {
+            node.set(step * 7 % WIDTH, (step * step * 31 % (MOST + 1)) as u16);
+            assert_eq!(Some(node.max()), node.0.into_iter().max());
+            for need in [1, usize::from(node.0[step % WIDTH]).max(1), MOST] {
+                let reaches = |index: &usize| usize::from(node.0[*index]) >= need;
+                let expected: u32 = (0..WIDTH).filter(reaches).map(|index| 1 << index).sum();
+                assert_eq!(node.reaching(need), expected);
+            }
+        }
     }
 }
