@@ -11,8 +11,6 @@ from functools import cache
 from common import BUILD, MIB, ROOT, words
 
 INPUTS = ROOT / "bench/workloads"
-# Under `with_threads`, a thread does this many times less than in a race.
-SHARES = 16
 
 
 @dataclass(frozen=True)
@@ -22,8 +20,8 @@ class Workload:
     environment: dict[str, str] = field(default_factory=dict)
     # The programs that it needs, and the Debian package of each.
     packages: dict[str, str] = field(default_factory=dict)
-    # If it is threaded: a command for any number of threads, each doing a fixed share.
-    with_threads: Callable[[int], list[str]] | None = None
+    # If it is threaded: a command for so many threads, each doing so many times less.
+    with_threads: Callable[[int, int], list[str]] | None = None
 
 
 def built(program: str, *arguments: object) -> list[str]:
@@ -45,9 +43,9 @@ def threaded(
 ) -> Workload:
     """`crowded_rest` replaces `rest` where 64 threads would need too much memory."""
 
-    def with_threads(count: int) -> list[str]:
+    def with_threads(count: int, shares: int) -> list[str]:
         arguments = crowded_rest or rest
-        return built(program, count // lane_threads, work // SHARES, *arguments)
+        return built(program, count // lane_threads, max(work // shares, 1), *arguments)
 
     is_threaded = lanes * lane_threads > 1
     command = built(program, lanes, work, *rest)
@@ -76,7 +74,9 @@ def real_threaded(
 ) -> Workload:
     """`command` takes the number of threads and the work of each."""
     workload = real(name, package, *command(2, work))
-    return replace(workload, with_threads=lambda count: command(count, work // SHARES))
+    return replace(
+        workload, with_threads=lambda count, shares: command(count, work // shares)
+    )
 
 
 def free_port() -> int:

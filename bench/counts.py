@@ -3,7 +3,7 @@
 import argparse
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
 
@@ -22,35 +22,39 @@ SMALL_OBJECT_WORKLOADS = (
 Rows = Iterator[list[str]]
 
 
-def instructions_outside_probe(profile: str) -> int:
-    """Adds up the self cost of every object in a callgrind file but the probe."""
-    total, is_outside, previous = 0, False, ""
+def self_cost(profile: str, is_counted: Callable[[Path], bool], column: int) -> int:
+    """Adds up one event over some of the objects in a callgrind file."""
+    total, counts, previous = 0, False, ""
     for line in profile.splitlines():
         if line.startswith("ob="):
-            is_outside = line != f"ob={PROBE.resolve()}"
+            counts = is_counted(Path(line.removeprefix("ob=")))
         # The line after `calls=` repeats the callee's cost.
-        elif is_outside and line[:1].isdigit() and not previous.startswith("calls="):
-            total += int(line.split()[1])
+        elif counts and line[:1].isdigit() and not previous.startswith("calls="):
+            total += sum(map(int, line.split()[column : column + 1]))
         previous = line
     return total
 
 
-def instructions_per_call(*pattern: object, **settings: str) -> float:
+def callgrind(output: str) -> list[str]:
     require({"valgrind": "valgrind"})
+    plain = ["--compress-strings=no", "--compress-pos=no"]
+    return [
+        "valgrind",
+        "-q",
+        "--tool=callgrind",
+        *plain,
+        f"--callgrind-out-file={output}",
+    ]
+
+
+def instructions_per_call(*pattern: object, **settings: str) -> float:
     with tempfile.NamedTemporaryFile() as profile:
-        callgrind = [
-            "valgrind",
-            "-q",
-            "--tool=callgrind",
-            "--toggle-collect=measured_*",
-        ]
-        callgrind += ["--compress-strings=no", "--compress-pos=no"]
-        callgrind += [f"--callgrind-out-file={profile.name}"]
-        calls = OURS.run([*callgrind, PROBE, *pattern], LD_BIND_NOW="1", **settings)
+        command = [*callgrind(profile.name), "--toggle-collect=measured_*", PROBE]
+        calls = OURS.run([*command, *pattern], LD_BIND_NOW="1", **settings)
         text = Path(profile.name).read_text()
     if f"ob={LIBRARY.resolve()}" not in text:
         sys.exit(f"{LIBRARY} did not serve the probe")
-    return instructions_outside_probe(text) / int(calls)
+    return self_cost(text, lambda name: name != PROBE.resolve(), 1) / int(calls)
 
 
 def growth_row(title: str, few: float, many: float) -> list[str]:
@@ -77,7 +81,7 @@ def objects() -> Rows:
 def holes() -> Rows:
     heading = ["2,000 holes", "200,000 holes", "ratio", "target", "result"]
     yield ["instructions per call", *heading]
-    # With slabs on, the holes are free objects in slabs, of a medium and of a large class.
+    # With slabs on, the blocks pass through the cache, in a medium and in a large class.
     cases = (("0", 1100), ("1", 1100), ("1", 33_000))
     for policy, (slabs, size) in product(POLICIES, cases):
         # Huge pages could back all of the 20 GB that the large blocks span.
@@ -93,10 +97,24 @@ def holes() -> Rows:
         yield growth_row(title, few, many)
 
 
-def lock_rate(command: list[str]) -> float:
+def calls_and_locks(command: Sequence[object]) -> list[float]:
     libraries = (BUILD / "probes/count_locks.so", LIBRARY)
     preload = ":".join(str(library.relative_to(ROOT)) for library in libraries)
-    return OURS.figures(command, LD_PRELOAD=preload)[0]
+    return OURS.figures(command, LD_PRELOAD=preload)
+
+
+def lock_rate(command: list[str]) -> float:
+    calls, acquisitions = calls_and_locks(command)
+    return 1000 * acquisitions / calls
+
+
+def atomic_rate(command: list[str]) -> float:
+    """Counts the library's atomic read-modify-writes, whether or not their line is shared."""
+    with tempfile.NamedTemporaryFile() as profile:
+        options = ["--collect-bus=yes", "--fair-sched=yes"]
+        calls, _ = calls_and_locks([*callgrind(profile.name), *options, *command])
+        text = Path(profile.name).read_text()
+    return 1000 * self_cost(text, lambda name: name == LIBRARY.resolve(), 2) / calls
 
 
 def locks() -> Rows:
@@ -107,14 +125,16 @@ def locks() -> Rows:
             yield [workload.name, f"{rate:.3f}", f"< {limit}", verdict(rate < limit)]
 
 
-def threads(patterns: str) -> Rows:
+def by_threads(
+    title: str, patterns: str, rate: Callable[[list[str]], float], shares: int
+) -> Rows:
     workloads = [each for each in choose_workloads(patterns) if each.with_threads]
     require_programs(workloads)
     counts = (f"{count} threads" for count in THREAD_COUNTS)
-    yield ["shared locks per 1,000 calls", *counts, "target", "result"]
+    yield [f"{title} per 1,000 calls", *counts, "target", "result"]
     for workload in workloads:
         assert workload.with_threads
-        rates = [lock_rate(workload.with_threads(count)) for count in THREAD_COUNTS]
+        rates = [rate(workload.with_threads(count, shares)) for count in THREAD_COUNTS]
         limit = max(GROWTH_LIMIT * rates[0], NEGLIGIBLE_LOCK_RATE)
         figures = [*(f"{rate:.3f}" for rate in rates), f"<= {limit:.3f}"]
         yield [workload.name, *figures, verdict(max(rates) <= limit)]
@@ -124,10 +144,15 @@ def main() -> None:
     tables: dict[str, Callable[[], Rows]] = {
         table.__name__: table for table in (pairs, objects, holes, locks)
     }
-    tables["threads"] = lambda: threads(given.workloads)
+    tables["threads"] = lambda: by_threads(
+        "shared locks", given.workloads, lock_rate, 16
+    )
+    tables["atomics"] = lambda: by_threads(
+        "atomic writes", given.workloads, atomic_rate, 256
+    )
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"some of {', '.join(tables)}")
-    parser.add_argument("--workloads", default="", help="for the table of threads")
+    parser.add_argument("--workloads", default="", help="for threads and atomics")
     given = parser.parse_args()
     names = given.tables or list(tables)
     if not tables.keys() >= set(names):

@@ -1,5 +1,5 @@
-/* Preloaded in front of mymalloc. At exit it prints how many shared locks were
- * taken per 1,000 calls that allocate, resize or free. */
+/* Preloaded in front of mymalloc. At exit it prints how many calls allocated, resized or freed,
+ * and how many shared locks were taken. */
 #include "wrappers.h"
 #include <mymalloc.h>
 
@@ -17,5 +17,5 @@ __attribute__((destructor)) static void report(void) {
     size_t calls = 0;
     for (size_t i = 0; i < TALLIES; i++)
         calls += tallies[i].calls;
-    PRINT_FIGURES("%f", 1000.0 * mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS) / calls);
+    PRINT_FIGURES("%zu %zu", calls, mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS));
 }

@@ -156,6 +156,35 @@ impl Arena {
         Some((first, count))
     }
 
+    /// A block that a cache can keep. One that got a short remainder too is exchanged, or the same
+    /// hole would serve every miss.
+    #[inline]
+    pub fn allocate_for(
+        &mut self,
+        class: Class,
+        align: usize,
+        zeroed: bool,
+    ) -> Option<PartlyZeroed> {
+        let used = self.heap.used_bytes();
+        let mut block = self.allocate(class.usable(), align, zeroed)?;
+        if !class.is_in_slabs() && self.heap.used_bytes() - used > class.usable() + HEADER {
+            block = self.exchange(block, align, zeroed);
+        }
+        self.label(block.block, class);
+        Some(block)
+    }
+
+    #[cold]
+    fn exchange(&mut self, old: PartlyZeroed, align: usize, zeroed: bool) -> PartlyZeroed {
+        let Some(new) = self.allocate(old.size, align, zeroed) else { return old };
+        let address = old.block.as_ptr() as usize;
+        if self.heap.free(address).is_err() {
+            pending::note_damage(address);
+        }
+        self.note_freed();
+        new
+    }
+
     /// Lets [`super::directory::class`] recognise a block that has just been allocated for `class`.
     #[inline(always)]
     pub fn label(&mut self, block: NonNull<u8>, class: Class) {

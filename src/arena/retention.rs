@@ -41,11 +41,12 @@ impl Retention {
     }
 
     /// The heap has taken fresh pages although it has `idle` ones. True if so many of those add to
-    /// the peak that they should go. The margin widens with what has gone, or a fragmented heap
+    /// the peak that they should go. The margin widens ever faster with what has gone, or a fragmented heap
     /// would fault for ever.
     pub fn note_growth(&mut self, idle: usize, used: usize, backed: usize) -> bool {
         self.most_used = self.most_used.max(used);
-        let margin = PEAK_MARGIN + self.most_used / 256 + self.all_unfit / 64;
+        let turns = self.all_unfit / (self.most_used + 1);
+        let margin = PEAK_MARGIN + self.most_used / 256 + self.all_unfit / 64 * (1 + turns);
         let excess = backed.saturating_sub(self.most_used).min(idle);
         let is_due = excess > margin && backed > self.most_backed;
         self.unfit = if is_due { excess - margin / 2 } else { 0 };

@@ -243,10 +243,10 @@ impl Cache {
         stack.takes_blocks.set(turnover > 2 && !class.is_in_slabs());
         arena.turnover.note_taken(class, 1);
         let is_exact = turnover == 0 && size > MAX_SLAB_SIZE && size + GRANULE <= class.usable();
-        let block = arena.allocate(if is_exact { size } else { class.usable() }, align, zeroed)?;
-        if !is_exact {
-            arena.label(block.block, class);
-        }
+        let block = match is_exact {
+            true => arena.allocate(size, align, zeroed),
+            false => arena.allocate_for(class, align, zeroed),
+        }?;
         Some(PartlyZeroed { size, ..block })
     }
 
@@ -340,12 +340,12 @@ impl Cache {
     }
 
     /// Empties the stacks, which keep their room, and returns the bytes given back. Heap blocks stay
-    /// unless the bytes `used` outside the cache have changed by a `step` since they last went, or
-    /// are outweighed by it: otherwise the heap only grows to fill the cache.
+    /// unless the bytes `used` outside the cache have changed by a `step` since they last went:
+    /// otherwise the heap only grows to fill the cache.
     pub fn flush(&self, used: usize, step: usize) -> usize {
         let (mut shared, bytes) = (self.enter(), self.bytes());
         let live = used.saturating_sub(bytes);
-        let has_changed = live.abs_diff(shared.live_at_flush) >= step || bytes > live + step;
+        let has_changed = live.abs_diff(shared.live_at_flush) >= step;
         if has_changed {
             shared.live_at_flush = live;
         }

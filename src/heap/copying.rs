@@ -49,12 +49,12 @@ pub unsafe fn copy_bytes(from: *const u8, to: *mut u8, len: usize) {
 mod tests {
     use super::*;
 
+    type Copier = unsafe fn(*const u8, *mut u8, usize);
+
     #[test]
     fn exactly_the_bytes_asked_for_are_copied() {
-        let copies =
-            [16, 32, 48, 64, 80, 1024].map(|len| (len, copy_granules as unsafe fn(_, _, _)));
-        let others =
-            [0, 1, 63, 2048, 2049, 4104].map(|len| (len, copy_bytes as unsafe fn(_, _, _)));
+        let copies = [16, 32, 48, 64, 80, 1024].map(|len| (len, copy_granules as Copier));
+        let others = [0, 1, 63, 2048, 2049, 4104].map(|len| (len, copy_bytes as Copier));
         for (len, copy) in copies.into_iter().chain(others) {
             for distance in [8192, 8208, 9000] {
                 let mut bytes: Vec<u8> = (0..16384).map(|index| (index % 251) as u8).collect();

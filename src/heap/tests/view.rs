@@ -86,3 +86,37 @@ fn a_view_is_right_or_silent_while_the_neighbours_change() {
         });
     }
 }
+
+#[test]
+fn a_label_lasts_until_its_block_is_freed_or_resized() {
+    for policy in POLICIES {
+        let mut heap = Heap::new(Erratic::new(1), policy);
+        let mut blocks = vec![];
+        for step in 1..=255 {
+            let size = [24, 1016, 1032, 5000][step % 4];
+            let block = heap.allocate(size, GRANULE).unwrap();
+            heap.label(block, size, step as u8);
+            blocks.push((block.addr().get(), (size > 1024).then_some(step as u8)));
+        }
+        for (index, (address, label)) in blocks.iter_mut().enumerate() {
+            match index % 5 {
+                0 => assert!(heap.free(*address).is_ok()),
+                1 => assert!(heap.resize(*address, 8).unwrap()),
+                _ => continue,
+            }
+            *label = None;
+        }
+        // The table is replaced.
+        heap.allocate(2 << 20, GRANULE).unwrap();
+        // SAFETY: the source keeps every table.
+        let views: Vec<_> = heap.source().views.iter().map(|it| unsafe { it.as_ref() }).collect();
+        let label_at = |address| views.iter().find_map(|view| view.label(address));
+        for (address, label) in blocks {
+            assert_eq!(label_at(address), label.map(|it| (it, heap.usable_size(address).unwrap())));
+            assert_eq!(
+                [1, 16, 1008].map(|inside| label.and(label_at(address + inside))),
+                [None; 3]
+            );
+        }
+    }
+}

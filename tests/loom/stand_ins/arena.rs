@@ -171,6 +171,15 @@ impl Arena {
         self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed, size)
     }
 
+    pub fn allocate_for(
+        &mut self,
+        class: Class,
+        align: usize,
+        zeroed: bool,
+    ) -> Option<PartlyZeroed> {
+        self.allocate(class.usable(), align, zeroed)
+    }
+
     pub fn allocate_at(
         &mut self,
         size: usize,
