@@ -7,7 +7,7 @@ use crate::arena::mappings::{self, MAP_FROM, Use};
 use crate::arena::{self, Locked};
 use crate::backing;
 use crate::cache::Cache;
-use crate::class::{Class, MAX_USABLE};
+use crate::class::Class;
 use crate::heap::{GRANULE, PartlyZeroed};
 use core::ptr::NonNull;
 
@@ -53,18 +53,22 @@ pub fn open_operator_paths() {
     }
 }
 
-/// After the fast paths: a block at the usual alignment. One that no cache could hold goes straight
-/// to its arena.
+/// After the fast paths have failed: [`allocate`] at the usual alignment, with no detour where
+/// nothing else is due.
 #[inline(always)]
 pub fn allocate_plain(size: usize) -> Option<NonNull<u8>> {
     let cache = local::own_cache();
-    let is_uncached = if cache.is_some() { size > MAX_USABLE } else { local::is_retired() };
-    if is_uncached
+    if (cache.is_some() || local::is_retired())
+        && !local::has_run_out::<MALLOC>()
         && !observer::is_installed()
         && !mappings::suits(size, false)
         && local::count_call::<OTHER>()
     {
-        let block = arena_for(cache, size).allocate_plain(size);
+        let cached = cache.and_then(|cache| cache.miss(Class::of(size)?, size, GRANULE, false));
+        let block = match cached {
+            Some(cached) => Some(cached.block),
+            None => arena_for(cache, size).allocate_plain(size),
+        };
         if block.is_some() {
             upkeep::finish(Call::Malloc);
             return block;
