@@ -64,9 +64,13 @@ TEST(switches) {
 
 TEST(sizes) {
     EXPECT_EFFECT("MYMALLOC_LIMIT", "limit=512 ", "512M", "512MB", "512 MiB", " 512m ", "524288k",
-                  "536870912", "0.5G");
+                  "536870912", "0.5G", "512Mi", "\"512M\"", "'0.5Gi'");
     EXPECT_EFFECT("MYMALLOC_LIMIT", "limit=1536 ", "1.5g");
-    EXPECT_EFFECT("MYMALLOC_LIMIT", "limit=0 ", "", "1T");
+    EXPECT_EFFECT("MYMALLOC_LIMIT", "limit=0 ", "", "1T", "none", "unlimited", "0", "infinity");
+}
+
+TEST(the_kernels_words_for_huge_pages) {
+    EXPECT_EFFECT("MYMALLOC_HUGE_PAGES", "secure=0", "never", "always", "madvise");
 }
 
 static void unset_options(void) {
@@ -87,6 +91,8 @@ TEST(a_bad_setting_gets_one_line_and_the_default) {
         {"MYMALLOC_LIMIT=-1", "MYMALLOC_LIMIT", "size"},
         {"MYMALLOC_LIMIT=64 bananas", "MYMALLOC_LIMIT", "size"},
         {"MYMALLOC_LIMIT=99999999999999999999G", "MYMALLOC_LIMIT", "size"},
+        {"MYMALLOC_REPORT_EVERY=often", "MYMALLOC_REPORT_EVERY", "10s"},
+        {"MYMALLOC_PROFILE_AT=noon", "MYMALLOC_PROFILE_AT", "peak"},
         {"MYMALLOC_POLICE=best-fit", "MYMALLOC_POLICE", "POLICY"},
     };
     unset_options();
@@ -131,6 +137,7 @@ TEST(all_are_ignored_in_privileged_programs) {
     setenv("MYMALLOC_OUTPUT", log, true);
     setenv("MYMALLOC_SNAPSHOT", log, true);
     setenv("MYMALLOC_PROFILE", log, true);
+    setenv("MYMALLOC_REPORT_DIR", log, true);
     setenv("MYMALLOC_POLICY", strstr(defaults, "best-fit") ? "first-fit" : "best-fit", true);
     const struct outcome *outcome =
         run_program(program, "observe", "MYMALLOC_SLABS=0", "MYMALLOC_LIMIT=64M",

@@ -297,6 +297,7 @@ enum mymalloc_status mymalloc_check(void);
 /**
  * Writes the layout of the process heap to a file for `mymalloc map`. `%p` in `path` stands for
  * the process id. Returns `MYMALLOC_IO_ERROR`, with errno set, if the file cannot be written.
+ * A file that holds anything but a snapshot is left alone, with `EEXIST`.
  *
  * # Safety
  * `path` must be a string or NULL.

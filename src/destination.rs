@@ -1,4 +1,5 @@
-//! Where reports go: `MYMALLOC_OUTPUT`, or standard error.
+//! Where reports go: `MYMALLOC_OUTPUT`, or standard error. With `MYMALLOC_OUTPUT=stdout`,
+//! standard output takes the place of standard error throughout.
 
 use crate::options::options;
 use crate::os::Errno;
@@ -17,8 +18,9 @@ static FIRST_STDERR: Lock<Option<(FileId, Option<Fd>)>> = Lock::new(None);
 
 /// Call at start-up if a report will be written at exit.
 pub fn remember_stderr() {
-    let copy = || SPARE_FDS.into_iter().find_map(|lowest| Fd::STDERR.duplicate(lowest).ok());
-    *FIRST_STDERR.lock() = Fd::STDERR.identity().map(|identity| (identity, copy()));
+    let stream = options().stream;
+    let copy = || SPARE_FDS.into_iter().find_map(|lowest| stream.duplicate(lowest).ok());
+    *FIRST_STDERR.lock() = stream.identity().map(|identity| (identity, copy()));
 }
 
 /// Call in a forked child. If it is a daemon, the copy would keep its starter's pipe open for ever.
@@ -36,18 +38,18 @@ pub fn close_stderr_copy() {
 /// The descriptors that reports may be written to, in rising order.
 pub fn descriptors() -> [Fd; 2] {
     let copy = FIRST_STDERR.try_lock().and_then(|first| first.and_then(|(_, copy)| copy));
-    [Fd::STDERR, copy.unwrap_or(Fd::STDERR)]
+    [options().stream, copy.unwrap_or(options().stream)]
 }
 
 fn output_file_or(fallback: fn() -> Sink) -> Sink {
     let path = &options().output;
-    if !path.is_set() {
+    if !path.is_set() || options().replaces_output() {
         return fallback();
     }
     path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).map_or_else(
-        |Errno(errno)| {
+        |error| {
             let (mut sink, path) = (fallback(), Text(path.as_bytes()));
-            let _ = writeln!(sink, "mymalloc: cannot open MYMALLOC_OUTPUT={path} (errno {errno})");
+            let _ = writeln!(sink, "mymalloc: cannot open MYMALLOC_OUTPUT={path}: {error}");
             sink
         },
         Sink::owning,
@@ -56,7 +58,7 @@ fn output_file_or(fallback: fn() -> Sink) -> Sink {
 
 /// For a line about something that happens now: `MYMALLOC_OUTPUT`, or standard error.
 pub fn for_diagnostics() -> Sink {
-    output_file_or(Sink::stderr)
+    output_file_or(|| Sink::borrowing(Ok(options().stream)))
 }
 
 /// For a report at exit: `MYMALLOC_OUTPUT`, or the standard error that the program started with.
@@ -65,7 +67,7 @@ pub fn for_exit_report() -> Sink {
     output_file_or(|| {
         let first = FIRST_STDERR.try_lock().and_then(|first| *first);
         let fd = first.and_then(|(identity, copy)| {
-            copy.into_iter().chain([Fd::STDERR]).find(|fd| fd.identity() == Some(identity))
+            copy.into_iter().chain([options().stream]).find(|fd| fd.identity() == Some(identity))
         });
         Sink::borrowing(fd.ok_or(Errno(libc::EBADF)))
     })

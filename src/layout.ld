@@ -15,7 +15,8 @@ SECTIONS
     . = ALIGN(64); *(.text._ZdlPvm)
     *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
-    *(.text.__register_atfork .text.*3abi7helpers* .text.*3abi7wrapper* .text.*2os3elf*
+    *(.text.__register_atfork .text.sigaction .text.signal .text._exit
+      .text.*3abi7helpers* .text.*3abi7wrapper* .text.*2os3elf*
       .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*
       .text.*7Options5apply*)
     *(.text.*7process8allocate[18]* .text.*7threads6* .text.*6upkeep4poll* .text.*6upkeep4tick*)

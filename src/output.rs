@@ -24,6 +24,30 @@ impl PathTemplate {
         self.bytes.get(..self.len).unwrap_or_default()
     }
 
+    pub fn clear(&mut self) {
+        self.len = 0;
+    }
+
+    /// Whether it gives each process a name of its own.
+    pub fn has_process_id(&self) -> bool {
+        let mut bytes = self.as_bytes().iter();
+        core::iter::from_fn(|| bytes.find(|&&byte| byte == b'%').and_then(|_| bytes.next()))
+            .any(|&byte| byte == b'p')
+    }
+
+    /// Becomes a name beside `path` that `*` does not match, for a file that is not whole yet.
+    pub fn draft_of(&mut self, path: &CStr) -> Result<&CStr, Errno> {
+        let path = path.to_bytes();
+        let folder = path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1);
+        let (folder, name) = path.split_at_checked(folder).unwrap_or_default();
+        self.len = 0;
+        let parts = [folder, b".", name.get(..200).unwrap_or(name)];
+        let fits = parts.into_iter().all(|part| self.push(part).is_some())
+            && write!(self, ".{}.tmp\0", task::process_id()).is_ok();
+        let draft = CStr::from_bytes_until_nul(&self.bytes).ok().filter(|_| fits);
+        draft.ok_or(Errno(libc::ENAMETOOLONG))
+    }
+
     fn push(&mut self, bytes: &[u8]) -> Option<()> {
         self.bytes.get_mut(self.len..self.len + bytes.len())?.copy_from_slice(bytes);
         self.len += bytes.len();
@@ -124,6 +148,14 @@ impl Sink {
         }
     }
 
+    #[inline]
+    pub fn write_byte(&mut self, byte: u8) {
+        match self.buffer.get_mut(self.len) {
+            Some(room) => (*room, self.len) = (byte, self.len + 1),
+            None => self.write_bytes(&[byte]),
+        }
+    }
+
     fn flush(&mut self) {
         let pending = self.buffer.get(..core::mem::take(&mut self.len)).unwrap_or_default();
         self.fd = self.fd.and_then(|fd| fd.write_all(pending).map(|()| fd));
@@ -146,6 +178,15 @@ impl Write for Sink {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         self.write_bytes(text.as_bytes());
         Ok(())
+    }
+}
+
+/// Shows nanoseconds as seconds, to the microsecond.
+pub struct Seconds(pub u64);
+
+impl fmt::Display for Seconds {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{:06}", self.0 / 1_000_000_000, self.0 / 1000 % 1_000_000)
     }
 }
 

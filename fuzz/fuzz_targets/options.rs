@@ -4,7 +4,7 @@
 use arbitrary::Arbitrary;
 use mymalloc::Options;
 
-const NAMES: [&str; 13] = [
+const NAMES: [&str; 16] = [
     "POLICY",
     "SLABS",
     "STATS",
@@ -17,7 +17,10 @@ const NAMES: [&str; 13] = [
     "SNAPSHOT_AT",
     "SNAPSHOT_SIGNAL",
     "PROFILE",
+    "PROFILE_AT",
     "PROFILE_INTERVAL",
+    "REPORT_EVERY",
+    "REPORT_DIR",
 ];
 
 #[derive(Arbitrary, Debug)]
@@ -43,7 +46,9 @@ fn state(options: &Options) -> impl PartialEq + std::fmt::Debug + use<> {
     (
         (policy, slabs, stats, on_error, limit, huge_pages),
         (background_purge, snapshot_at, snapshot_signal, profile_interval),
-        [&options.output, &options.snapshot, &options.profile].map(|path| path.as_bytes().to_vec()),
+        (options.profile_at, options.report_every_ms, options.stream),
+        [&options.output, &options.snapshot, &options.profile, &options.report_dir]
+            .map(|path| path.as_bytes().to_vec()),
     )
 }
 

@@ -44,6 +44,7 @@ pub extern "C" fn mymalloc_check() -> mymalloc_status {
 
 /// Writes the layout of the process heap to a file for `mymalloc map`. `%p` in `path` stands for
 /// the process id. Returns `MYMALLOC_IO_ERROR`, with errno set, if the file cannot be written.
+/// A file that holds anything but a snapshot is left alone, with `EEXIST`.
 ///
 /// # Safety
 /// `path` must be a string or NULL.
@@ -76,7 +77,7 @@ pub unsafe extern "C" fn mymalloc_heap_snapshot(
 /// `path` must be a string or NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mymalloc_profile(path: *const c_char) -> mymalloc_status {
-    if !options().profile.is_set() {
+    if !options().profiles() {
         return MYMALLOC_INVALID_ARGUMENT;
     }
     // SAFETY: passed on to the caller.

@@ -9,6 +9,9 @@ mod cxx_runtime;
 #[cfg(all(feature = "replace-operator-new", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod dlfcn;
 /// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
+mod endings;
+/// cbindgen:ignore
 mod fork;
 mod heap;
 /// cbindgen:ignore

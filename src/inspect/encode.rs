@@ -6,13 +6,17 @@ use crate::output::Sink;
 pub trait Encode {
     fn bytes(&mut self, bytes: &[u8]);
 
+    fn byte(&mut self, byte: u8) {
+        self.bytes(&[byte]);
+    }
+
     /// Unsigned LEB128.
     fn number(&mut self, mut value: usize) {
         while value >= 0x80 {
-            self.bytes(&[value as u8 | 0x80]);
+            self.byte(value as u8 | 0x80);
             value >>= 7;
         }
-        self.bytes(&[value as u8]);
+        self.byte(value as u8);
     }
 
     fn numbers(&mut self, values: &[usize]) {
@@ -33,10 +37,19 @@ impl Encode for Length {
     fn bytes(&mut self, bytes: &[u8]) {
         self.0 += bytes.len();
     }
+
+    fn number(&mut self, value: usize) {
+        self.0 += (value | 1).ilog2() as usize / 7 + 1;
+    }
 }
 
 impl Encode for Sink {
     fn bytes(&mut self, bytes: &[u8]) {
         self.write_bytes(bytes);
+    }
+
+    #[inline]
+    fn byte(&mut self, byte: u8) {
+        self.write_byte(byte);
     }
 }

@@ -1,50 +1,219 @@
-//! Writes a file so that it is either whole or as it was, even if the program is killed meanwhile.
+//! Writes a file so that it is either whole or as it was, even if the program is killed meanwhile,
+//! and never in place of anything but a report of its kind.
 
-use crate::os::file::{self, Fd};
+use super::family;
+use crate::os::file::{self, Fd, Status};
 use crate::os::lock::Lock;
 use crate::os::{Errno, task};
 use crate::output::{PathTemplate, Sink};
 use core::ffi::CStr;
-use core::fmt;
+use core::fmt::{self, Display};
 
+/// The error for a file that holds something else.
+pub const NOT_A_REPORT: Errno = Errno(libc::EEXIST);
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Statistics,
+    Profile,
+    Snapshot,
+}
+
+impl Kind {
+    fn extension(self) -> &'static str {
+        match self {
+            Self::Statistics => "json",
+            Self::Profile => "prof",
+            Self::Snapshot => "heap",
+        }
+    }
+
+    fn is_start_of_one(self, start: &[u8]) -> bool {
+        match self {
+            Self::Statistics => {
+                [&br#"{"version":1,"program":"#[..], b"# HELP mymalloc_", b"mymalloc: "]
+                    .iter()
+                    .any(|magic| start.starts_with(magic))
+            }
+            Self::Profile => start.get(4..).is_some_and(|it| it.starts_with(b"mymalloc profile")),
+            Self::Snapshot => start.starts_with(b"MYMSNAP\n"),
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
 pub enum Target<'a> {
     /// A name from the program.
     Given(&'a CStr),
-    /// The value of an option, perhaps with a number to put after it.
-    Option(&'a PathTemplate, Option<u32>),
+    /// The value of an option that names a file.
+    File(&'a PathTemplate, Edition),
+    /// The value of an option that names a folder.
+    Folder(&'a PathTemplate, Edition),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Edition {
+    Newest,
+    /// One of a fixed set of older ones.
+    Earlier(usize),
+    /// Under the first number from this one that no file has.
+    Numbered(u32),
+}
+
+/// What follows the template in a name.
+#[derive(Clone, Copy)]
+struct Suffix {
+    in_folder: Option<Kind>,
+    of_child: bool,
+    of_second_copy: bool,
+    edition: Edition,
+}
+
+impl Display for Suffix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(kind) = self.in_folder {
+            write!(f, "/{}.{}", task::process_id(), kind.extension())?;
+        } else if self.of_child {
+            write!(f, ".pid{}", task::process_id())?;
+        }
+        f.write_str(if self.of_second_copy { ".copy" } else { "" })?;
+        match self.edition {
+            Edition::Newest => Ok(()),
+            Edition::Earlier(slot) => write!(f, ".earlier{slot}"),
+            Edition::Numbered(number) => write!(f, ".{number}"),
+        }
+    }
 }
 
 /// Room for names, which would crowd a small stack. Its lock makes writers take turns.
 static NAMES: Lock<[PathTemplate; 3]> = Lock::new([PathTemplate::UNSET; 3]);
 
-pub fn write(target: Target, contents: impl FnOnce(&mut Sink)) -> Result<(), Errno> {
-    let [given, path, draft] = &mut *NAMES.lock();
-    let (template, number) = match target {
-        Target::Given(name) => {
-            given.set(name.to_bytes()).ok_or(Errno(libc::ENAMETOOLONG))?;
-            (&*given, None)
-        }
-        Target::Option(template, number) => (template, number),
-    };
-    let path = match number {
-        Some(number) => template.expand(path, format_args!(".{number}"))?,
-        None => template.expand(path, format_args!(""))?,
-    };
-    let draft = template.expand(draft, format_args!(".{}.tmp", task::process_id()));
-    let fill = |fd| {
+pub fn write(target: Target, kind: Kind, contents: impl FnOnce(&mut Sink)) -> Result<(), Errno> {
+    let mut contents = Some(contents);
+    write_with(target, kind, &mut |fd| {
         let mut sink = Sink::owning(fd);
-        contents(&mut sink);
+        contents.take().into_iter().for_each(|contents| contents(&mut sink));
         sink.finish()
+    })
+}
+
+type Fill<'a> = &'a mut dyn FnMut(Fd) -> Result<(), Errno>;
+
+fn write_with(target: Target, kind: Kind, fill: Fill) -> Result<(), Errno> {
+    let [shared, own, draft] = &mut *NAMES.lock();
+    let (template, in_folder, edition) = match target {
+        Target::Given(name) => {
+            shared.set(name.to_bytes()).ok_or(Errno(libc::ENAMETOOLONG))?;
+            return replace(shared.expand(own, format_args!(""))?, kind, draft, fill);
+        }
+        Target::File(template, edition) => (template, None, edition),
+        Target::Folder(template, edition) => (template, Some(kind), edition),
     };
-    let create = libc::O_WRONLY | libc::O_CREAT;
-    if !file::is_special(path)
-        && let Ok(draft) = draft
-        && let Ok(fd) = Fd::open(draft, create | libc::O_EXCL)
-    {
-        let result = fill(fd).and_then(|()| file::rename(draft, path));
-        return result.or_else(|error| file::remove(draft).and(Err(error)));
+    let bare = Suffix { in_folder, of_child: false, of_second_copy: false, edition };
+    if let Edition::Numbered(first) = edition {
+        return add_numbered(template, first, kind, [own, draft], fill);
     }
-    fill(Fd::open(path, create | libc::O_TRUNC)?)
+    let newest = Suffix { edition: Edition::Newest, ..bare };
+    let shared = template.expand(shared, format_args!("{newest}"))?;
+    if Status::of(shared).is_some_and(|it| !it.is_plain) {
+        // A device or a pipe takes the newest from everyone.
+        return if edition == Edition::Newest {
+            replace(shared, kind, draft, fill)
+        } else {
+            Ok(())
+        };
+    }
+    let of_child = family::is_child() && !template.has_process_id();
+    let suffix = Suffix { of_child, of_second_copy: family::is_second_copy(), ..bare };
+    let own = template.expand(own, format_args!("{suffix}"))?;
+    let shares = edition == Edition::Newest && own != shared && is_unclaimed(shared, own);
+    replace(own, kind, draft, fill)?;
+    if shares && check(shared, kind).is_ok() {
+        // The report is safe under its own name, whatever becomes of this one.
+        let draft = draft.draft_of(shared)?;
+        let _ = (
+            file::link(own, draft).and_then(|()| file::rename(draft, shared)),
+            file::remove(draft),
+        );
+    }
+    Ok(())
+}
+
+/// The plain name is the first process's. Another gets it as well while that one writes nothing,
+/// as a shell or a launcher may not, or once it has become a daemon in that one's place.
+fn is_unclaimed(shared: &CStr, own: &CStr) -> bool {
+    Status::of_name(shared).is_none_or(|found| {
+        let is_ours = || Status::of(own).is_some_and(|it| it.identity == found.identity);
+        let is_vacant = found.is_empty || family::is_from_earlier_run(found.modified_ns);
+        found.is_plain
+            && (is_vacant || is_ours() || (family::is_daemon() && !family::is_second_copy()))
+    })
+}
+
+fn check(path: &CStr, kind: Kind) -> Result<(), Errno> {
+    let has_contents = Status::of(path).is_some_and(|it| it.is_plain && !it.is_empty);
+    if has_contents && !kind.is_start_of_one(file::read_start(path, &mut [0; 32])?) {
+        return Err(NOT_A_REPORT);
+    }
+    Ok(())
+}
+
+fn create_draft(draft: &CStr) -> Result<Fd, Errno> {
+    let create = || Fd::open(draft, libc::O_WRONLY | libc::O_CREAT | libc::O_EXCL);
+    match create() {
+        // A killed process had this id, as in a container it always has.
+        Err(Errno(libc::EEXIST)) => file::remove(draft).and_then(|()| create()),
+        result => result,
+    }
+}
+
+fn replace(path: &CStr, kind: Kind, draft: &mut PathTemplate, fill: Fill) -> Result<(), Errno> {
+    check(path, kind)?;
+    if Status::of_name(path).is_none_or(|it| it.is_plain) {
+        match draft.draft_of(path).and_then(|draft| Ok((draft, create_draft(draft)?))) {
+            Ok((draft, fd)) => {
+                let result = fill(fd).and_then(|()| file::rename(draft, path));
+                return result.or_else(|error| file::remove(draft).and(Err(error)));
+            }
+            // The file may be writable although its folder is not.
+            Err(Errno(libc::EACCES | libc::EPERM | libc::EROFS | libc::ENAMETOOLONG)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    fill(Fd::open(path, libc::O_WRONLY | libc::O_CREAT | libc::O_TRUNC)?)
+}
+
+/// Other processes may be taking numbers at the same time, and an earlier run has taken some.
+fn add_numbered(
+    template: &PathTemplate,
+    mut number: u32,
+    kind: Kind,
+    [room, draft]: [&mut PathTemplate; 2],
+    fill: Fill,
+) -> Result<(), Errno> {
+    let path = loop {
+        let path = template.expand(room, format_args!(".{number}"))?;
+        match Status::of_name(path) {
+            None => break path,
+            Some(found) if found.is_plain => number += 1,
+            Some(_) => return replace(path, kind, draft, fill),
+        }
+    };
+    let draft = draft.draft_of(path)?;
+    let result = fill(create_draft(draft)?).and_then(|()| {
+        loop {
+            let path = template.expand(room, format_args!(".{number}"))?;
+            match file::link(draft, path) {
+                Ok(()) => break Ok(()),
+                Err(_) if file::exists(path) => number += 1,
+                // Not every file system has links.
+                Err(_) => break file::rename(draft, path),
+            }
+        }
+    });
+    // It is gone already after a rename.
+    let _ = file::remove(draft);
+    result
 }
 
 pub fn is_stuck() -> bool {
@@ -57,20 +226,4 @@ pub fn hold_for_fork() {
 
 pub fn release_after_fork() {
     NAMES.release_after_fork();
-}
-
-/// Spells out the likely errors. `strerror` may allocate.
-pub struct Reason(pub Errno);
-
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self.0.0 {
-            libc::ENOENT => "No such file or directory",
-            libc::EACCES => "Permission denied",
-            libc::EISDIR => "Is a directory",
-            libc::ENOSPC => "No space left on device",
-            libc::EROFS => "Read-only file system",
-            errno => return write!(f, "errno {errno}"),
-        })
-    }
 }

@@ -1,88 +1,121 @@
 //! Statistics, heap snapshots and profiles. None of it takes memory from the heap.
 //!
-//! Locks nest in this order: an explicit heap's, the peak's, the one for files, the profile's,
-//! then those of the process allocator.
+//! Locks nest in this order: an explicit heap's, the one for reports, the one for files, the
+//! profile's, then those of the process allocator.
 
+mod earlier;
 mod encode;
+mod family;
+pub mod fatal;
 mod files;
 mod pages;
 mod peak;
 pub mod profile;
-mod signal;
+mod reporter;
+mod reports;
+mod schedule;
 pub mod snapshot;
 mod stats;
 
 pub use files::Target;
-pub use signal::listen_for_signal;
 
 use crate::destination;
-use crate::options::{SnapshotAt, Stats, options};
-use crate::os::Errno;
-use crate::output::{PathTemplate, Text};
-use crate::process;
+use crate::options::{Stats, options};
+use crate::os::loaded;
 use crate::process::observer::{self, Observer};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use reports::Ending;
 use std::sync::OnceLock;
 
-/// Why a file is written. The numbers are those of the snapshot format.
+/// Why a report is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Moment {
-    Request = 0,
-    Exit = 1,
-    Peak = 2,
-    Signal = 3,
+    Request,
+    Exit,
+    Peak,
+    Signal,
+    Periodic,
 }
 
-fn watches_peak() -> bool {
-    options().snapshot.is_set() && options().snapshot_at == SnapshotAt::Peak
-}
+/// Whether the options ask for any report.
+static IS_ON: AtomicBool = AtomicBool::new(false);
 
 /// Starts what the options ask for. True if [`report_at_exit`] has anything to do.
 pub fn start() -> bool {
-    static OBSERVER: OnceLock<Observer> = OnceLock::new();
     let options = options();
-    let sampler = options.profile.is_set().then(profile::start);
-    if sampler.is_some() || watches_peak() {
-        let grew = watches_peak().then_some(peak::consider as fn());
+    let is_on = options.snapshot.is_set() || options.profiles() || options.stats != Stats::Off;
+    if is_on && !is_hidden() {
+        start_reports();
+    } else if !is_on && (options.report_every_ms.is_some() || options.snapshot_signal.is_some()) {
+        complain_of_nothing_to_write();
+    }
+    IS_ON.load(Relaxed)
+}
+
+/// Whether this copy was preloaded into a program that takes `malloc` from a copy of its own.
+#[cold]
+fn is_hidden() -> bool {
+    loaded::program_has_another_copy()
+        && !loaded::is_process_malloc()
+        && loaded::own_ahead_of_libc().is_some()
+}
+
+#[cold]
+#[inline(never)]
+fn start_reports() {
+    static OBSERVER: OnceLock<Observer> = OnceLock::new();
+    family::start();
+    let sampler = options().profiles().then(profile::start);
+    let grew = peak::is_watched().then_some(reports::consider_peak as fn());
+    if sampler.is_some() || grew.is_some() {
         observer::install(OBSERVER.get_or_init(|| Observer { sampler, grew }));
     }
-    let writes_files = options.snapshot.is_set() || options.profile.is_set();
-    let reports = writes_files || options.stats != Stats::Off;
-    if reports {
-        destination::remember_stderr();
+    destination::remember_stderr();
+    reporter::listen();
+    fatal::guard_all();
+    IS_ON.store(true, Relaxed);
+}
+
+#[cold]
+#[inline(never)]
+fn complain_of_nothing_to_write() {
+    if !loaded::program_has_another_copy() {
+        let name =
+            if options().report_every_ms.is_some() { "REPORT_EVERY" } else { "SNAPSHOT_SIGNAL" };
+        destination::for_diagnostics().complain(format_args!(
+            "MYMALLOC_{name} needs MYMALLOC_SNAPSHOT or MYMALLOC_PROFILE, MYMALLOC_STATS or \
+             MYMALLOC_REPORT_DIR"
+        ));
     }
-    if options.snapshot_signal.is_some() && !writes_files {
-        let problem = "MYMALLOC_SNAPSHOT_SIGNAL needs MYMALLOC_SNAPSHOT or MYMALLOC_PROFILE";
-        destination::for_diagnostics().complain(problem);
-    }
-    reports
+}
+
+/// Call at start-up and in each forked child. False if a thread is needed and cannot be started.
+pub fn start_reporter() -> bool {
+    !IS_ON.load(Relaxed) || reporter::start()
 }
 
 pub fn report_at_exit() {
-    if process::is_stuck() || profile::is_stuck() || files::is_stuck() {
-        let problem = "no report: exit was called while the allocator was interrupted";
-        return destination::for_exit_report().complain(problem);
-    }
-    stats::report();
-    let wanted = !watches_peak() || peak::is_beaten_at_exit();
-    if wanted {
-        write_file(&options().snapshot, None, Moment::Exit, snapshot::of_process);
-    }
-    write_file(&options().profile, None, Moment::Exit, profile::write);
+    report_last(Ending::Exit);
 }
 
-/// Writes the file that an option names, if it names one, and reports a failure.
-fn write_file(
-    name: &PathTemplate,
-    number: Option<u32>,
-    moment: Moment,
-    write: fn(Target, Moment) -> Result<(), Errno>,
-) -> bool {
-    let result = if name.is_set() { write(Target::Option(name, number), moment) } else { Ok(()) };
-    if let Err(errno) = result {
-        let (name, reason) = (Text(name.as_bytes()), files::Reason(errno));
-        destination::for_exit_report().complain(format_args!("cannot write {name}: {reason}"));
+#[cold]
+#[inline(never)]
+fn report_last(ending: Ending) {
+    fatal::finish_if_under_way();
+    if !reports::write_last(ending) {
+        let problem = "no report: exit was called while the allocator was interrupted";
+        destination::for_exit_report().complain(problem);
     }
-    result.is_ok()
+    fatal::finish_if_under_way();
+}
+
+/// For `_exit`.
+#[cfg(feature = "replace-operator-new")]
+#[inline]
+pub fn report_at_immediate_exit() {
+    if IS_ON.load(Relaxed) && options().interval_ms().is_some() && family::is_known() {
+        report_last(Ending::Immediate);
+    }
 }
 
 /// The program's `argv[0]`.
@@ -96,7 +129,7 @@ fn program_name() -> &'static [u8] {
 }
 
 pub fn before_fork() {
-    peak::hold_for_fork();
+    reports::hold_for_fork();
     files::hold_for_fork();
     profile::hold_for_fork();
 }
@@ -104,7 +137,7 @@ pub fn before_fork() {
 pub fn after_fork_in_parent() {
     profile::release_after_fork();
     files::release_after_fork();
-    peak::release_after_fork();
+    reports::release_after_fork();
 }
 
 /// Undoes [`before_fork`] in the child.
@@ -115,6 +148,11 @@ pub fn after_fork_in_child() {
 
 /// For every forked child. It waits for no lock.
 pub fn forget_parent() {
-    destination::close_stderr_copy();
-    peak::forget_parent();
+    if IS_ON.load(Relaxed) {
+        destination::close_stderr_copy();
+        family::forget_parent();
+        reports::forget_parent();
+        profile::forget_parent();
+        fatal::forget_parent();
+    }
 }

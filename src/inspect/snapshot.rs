@@ -27,7 +27,7 @@ enum Tag {
 }
 
 pub fn of_process(target: Target, moment: Moment) -> Result<(), Errno> {
-    files::write(target, |out| {
+    files::write(target, files::Kind::Snapshot, |out| {
         let mut records = Records::begin(out, moment, options().policy, Scope::Process);
         process::survey(|range, extent| records.add(range, extent));
         records.end();
@@ -35,7 +35,7 @@ pub fn of_process(target: Target, moment: Moment) -> Result<(), Errno> {
 }
 
 pub fn of_heap(target: Target, heap: &Heap<impl Source>) -> Result<(), Errno> {
-    files::write(target, |out| {
+    files::write(target, files::Kind::Snapshot, |out| {
         let mut records = Records::begin(out, Moment::Request, heap.policy(), Scope::Explicit);
         for block in heap.walk() {
             let extent = match block.kind {
@@ -58,8 +58,15 @@ struct Records<'a> {
 impl<'a> Records<'a> {
     fn begin(out: &'a mut Sink, moment: Moment, policy: Policy, scope: Scope) -> Self {
         let (pid, policy) = (task::process_id() as usize, usize::from(policy == Policy::BestFit));
+        let moment = match moment {
+            // Readers of this version know no further number.
+            Moment::Request | Moment::Periodic => 0,
+            Moment::Exit => 1,
+            Moment::Peak => 2,
+            Moment::Signal => 3,
+        };
         out.bytes(MAGIC);
-        out.numbers(&[VERSION, pid, moment as usize, policy, scope as usize]);
+        out.numbers(&[VERSION, pid, moment, policy, scope as usize]);
         out.text(program_name());
         Self { out, previous_end: 0, count: 0 }
     }

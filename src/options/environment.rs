@@ -1,6 +1,6 @@
 //! Finding the environment, even before libc has set `environ`.
 
-use crate::os::file::Fd;
+use crate::os::file;
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 
@@ -35,20 +35,13 @@ pub fn for_each(mut visit: impl FnMut(&[u8])) {
 }
 
 /// For a first call from `.preinit_array` in a program that has us linked in statically.
+fn for_each_in_proc(visit: impl FnMut(&[u8])) {
+    for_each_in(c"/proc/self/environ", visit);
+}
+
+/// The same for a process's `environ` in /proc.
 #[inline(never)]
-fn for_each_in_proc(mut visit: impl FnMut(&[u8])) {
-    let Ok(file) = Fd::open(c"/proc/self/environ", libc::O_RDONLY) else { return };
+pub fn for_each_in(path: &CStr, visit: impl FnMut(&[u8])) {
     // An entry that is cut short here is still too long for a path, and is refused as one.
-    let (mut chunk, mut entry, mut len) = ([0; 256], [0; libc::PATH_MAX as usize + 64], 0);
-    while let Ok(count @ 1..) = file.read(&mut chunk) {
-        for &byte in chunk.iter().take(count) {
-            if byte == 0 {
-                visit(entry.get(..core::mem::take(&mut len)).unwrap_or_default());
-            } else if let Some(slot) = entry.get_mut(len) {
-                (*slot, len) = (byte, len + 1);
-            }
-        }
-    }
-    // Nothing was written, so nothing can be lost.
-    let _ = file.close();
+    file::for_each_record(path, 0, &mut [0; libc::PATH_MAX as usize + 64], visit);
 }

@@ -1,6 +1,6 @@
 //! The settings of glibc's allocator that have a meaning here: `MALLOC_` variables and tunables.
 
-use super::values::{brief, size};
+use super::values::{brief, size, unquoted};
 use core::fmt::{self, Write};
 
 /// What `mallopt` can change.
@@ -48,7 +48,7 @@ impl GlibcSettings {
     #[inline]
     pub fn apply(&mut self, entry: &[u8], complaints: &mut dyn Write) -> fmt::Result {
         if let Some(list) = entry.strip_prefix(b"GLIBC_TUNABLES=") {
-            list.split(|&byte| byte == b':').try_for_each(|entry| {
+            unquoted(list).split(|&byte| byte == b':').try_for_each(|entry| {
                 assign(&mut self.tunables, |known| known.tunable, entry, complaints)
             })
         } else if entry.starts_with(b"MALLOC_") {
@@ -76,7 +76,7 @@ fn assign(
     for (value, parameter) in values.iter_mut().zip(&PARAMETERS) {
         let name = name_of(parameter);
         let text = entry.strip_prefix(name.as_bytes()).and_then(|rest| rest.strip_prefix(b"="));
-        let Some(text @ [_, ..]) = text.map(<[u8]>::trim_ascii) else { continue };
+        let Some(text @ [_, ..]) = text.map(unquoted) else { continue };
         let parsed = match text.strip_prefix(b"-") {
             Some(magnitude) => number(magnitude).and(parameter.negative),
             None => number(text),

@@ -7,6 +7,7 @@ mod values;
 pub use glibc::Setting;
 
 use crate::heap::Policy;
+use crate::os::file::Fd;
 use crate::os::lock::Lock;
 use crate::output::{PathTemplate, Sink};
 use core::cell::UnsafeCell;
@@ -15,7 +16,7 @@ use core::fmt::{self, Write};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use glibc::GlibcSettings;
-use values::{NO, YES, brief, choice, signal, size, switch};
+use values::{NO, YES, brief, choice, duration, limit, signal, size, switch, unquoted};
 
 const PREFIX: &[u8] = b"MYMALLOC_";
 
@@ -24,6 +25,7 @@ pub enum Stats {
     Off,
     Table,
     Json,
+    Prometheus,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -39,8 +41,9 @@ pub enum HugePages {
     Always,
 }
 
+/// Which moment a snapshot or a profile shows.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum SnapshotAt {
+pub enum At {
     Exit,
     Peak,
 }
@@ -53,13 +56,18 @@ pub struct Options {
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
     pub background_purge: bool,
-    pub snapshot_at: SnapshotAt,
+    pub snapshot_at: At,
+    pub profile_at: At,
     pub snapshot_signal: Option<c_int>,
     pub profile_interval: usize,
+    pub report_every_ms: Option<u64>,
+    /// Where reports go unless `output` is set.
+    pub stream: Fd,
     pub glibc: GlibcSettings,
     pub output: PathTemplate,
     pub snapshot: PathTemplate,
     pub profile: PathTemplate,
+    pub report_dir: PathTemplate,
 }
 
 struct Variable {
@@ -68,19 +76,63 @@ struct Variable {
     set: fn(&mut Options, &[u8]) -> Option<()>,
 }
 
-const A_PATH: &str = "a file name of under 4,096 bytes";
+const A_FILE: &str = "0, 1 or a file name of under 4,096 bytes";
 const A_SIZE: &str = "a size such as 512K, 64M or 1.5G";
 const POLICIES: &[(&[&str], Policy)] = &[
     (&["firstfit", "first", "ff"], Policy::FirstFit),
     (&["bestfit", "best", "bf"], Policy::BestFit),
 ];
-const STATS: &[(&[&str], Stats)] =
-    &[(NO, Stats::Off), (YES, Stats::Table), (&["table"], Stats::Table), (&["json"], Stats::Json)];
+const STATS: &[(&[&str], Stats)] = &[
+    (NO, Stats::Off),
+    (YES, Stats::Table),
+    (&["table"], Stats::Table),
+    (&["json"], Stats::Json),
+    (&["prometheus", "prom"], Stats::Prometheus),
+];
 const ON_ERROR: &[(&[&str], OnError)] = &[(&["abort"], OnError::Abort), (&["warn"], OnError::Warn)];
-const HUGE_PAGES: &[(&[&str], HugePages)] =
-    &[(&["auto"], HugePages::Auto), (NO, HugePages::Never), (YES, HugePages::Always)];
-const SNAPSHOT_AT: &[(&[&str], SnapshotAt)] =
-    &[(&["exit"], SnapshotAt::Exit), (&["peak"], SnapshotAt::Peak)];
+const HUGE_PAGES: &[(&[&str], HugePages)] = &[
+    (&["auto", "madvise"], HugePages::Auto),
+    (NO, HugePages::Never),
+    (YES, HugePages::Always),
+    (&["always"], HugePages::Always),
+];
+const AT: &[(&[&str], At)] = &[(&["exit", "end"], At::Exit), (&["peak"], At::Peak)];
+const STREAMS: &[(&[&str], Fd)] = &[(&["stderr"], Fd::STDERR), (&["stdout"], Fd::STDOUT)];
+
+fn stream(text: &[u8]) -> Option<Fd> {
+    if text == b"-" { Some(Fd::STDERR) } else { choice(text, STREAMS) }
+}
+
+/// Nobody means a switch as a file's name, unless it is one letter. `./off` is a file.
+fn switch_for_path(text: &[u8]) -> Option<bool> {
+    switch(text).filter(|_| !matches!(text, [b'A'..=b'z']))
+}
+
+fn set_path(path: &mut PathTemplate, text: &[u8], if_on: &str) -> Option<()> {
+    match switch_for_path(text) {
+        Some(false) => path.clear(),
+        Some(true) => path.set(if_on.as_bytes())?,
+        None if stream(text).is_some() => return None,
+        None => path.set(text)?,
+    }
+    Some(())
+}
+
+fn set_output(options: &mut Options, text: &[u8]) -> Option<()> {
+    match stream(text).or(switch_for_path(text).map(|_| Fd::STDERR)) {
+        Some(stream) => {
+            options.output.clear();
+            options.stream = stream;
+        }
+        None => options.output.set(text)?,
+    }
+    Some(())
+}
+
+/// `None` inside if the value turns the option off.
+fn unless_off<T>(text: &[u8], read: fn(&[u8]) -> Option<T>) -> Option<Option<T>> {
+    if switch(text) == Some(false) { Some(None) } else { read(text).map(Some) }
+}
 
 #[rustfmt::skip]
 const VARIABLES: &[Variable] = &[
@@ -88,25 +140,35 @@ const VARIABLES: &[Variable] = &[
         set: |options, text| choice(text, POLICIES).map(|value| options.policy = value) },
     Variable { name: "SLABS", accepts: "0 or 1",
         set: |options, text| switch(text).map(|value| options.slabs = value) },
-    Variable { name: "STATS", accepts: "0, 1 or json",
+    Variable { name: "STATS", accepts: "0, 1, json or prometheus",
         set: |options, text| choice(text, STATS).map(|value| options.stats = value) },
-    Variable { name: "OUTPUT", accepts: A_PATH, set: |options, text| options.output.set(text) },
+    Variable { name: "OUTPUT", accepts: "stderr, stdout or a file name of under 4,096 bytes",
+        set: set_output },
     Variable { name: "ON_ERROR", accepts: "abort or warn",
         set: |options, text| choice(text, ON_ERROR).map(|value| options.on_error = value) },
-    Variable { name: "LIMIT", accepts: A_SIZE,
-        set: |options, text| size(text).map(|value| options.limit = Some(value)) },
-    Variable { name: "HUGE_PAGES", accepts: "auto, 0 or 1",
+    Variable { name: "LIMIT", accepts: "none, or a size such as 512K, 64M or 1.5G",
+        set: |options, text| limit(text).map(|value| options.limit = value) },
+    Variable { name: "HUGE_PAGES", accepts: "auto, never or always",
         set: |options, text| choice(text, HUGE_PAGES).map(|value| options.huge_pages = value) },
     Variable { name: "BACKGROUND_PURGE", accepts: "0 or 1",
         set: |options, text| switch(text).map(|value| options.background_purge = value) },
-    Variable { name: "SNAPSHOT", accepts: A_PATH, set: |options, text| options.snapshot.set(text) },
+    Variable { name: "SNAPSHOT", accepts: A_FILE,
+        set: |options, text| set_path(&mut options.snapshot, text, "mymalloc.%p.heap") },
     Variable { name: "SNAPSHOT_AT", accepts: "exit or peak",
-        set: |options, text| choice(text, SNAPSHOT_AT).map(|value| options.snapshot_at = value) },
-    Variable { name: "SNAPSHOT_SIGNAL", accepts: "a signal such as USR1, USR2 or HUP, or its number",
-        set: |options, text| signal(text).map(|value| options.snapshot_signal = Some(value)) },
-    Variable { name: "PROFILE", accepts: A_PATH, set: |options, text| options.profile.set(text) },
+        set: |options, text| choice(text, AT).map(|value| options.snapshot_at = value) },
+    Variable { name: "SNAPSHOT_SIGNAL", accepts: "a signal such as USR2, HUP or RTMIN+1, or its number",
+        set: |options, text| unless_off(text, signal).map(|value| options.snapshot_signal = value) },
+    Variable { name: "PROFILE", accepts: A_FILE,
+        set: |options, text| set_path(&mut options.profile, text, "mymalloc.%p.prof") },
+    Variable { name: "PROFILE_AT", accepts: "exit or peak",
+        set: |options, text| choice(text, AT).map(|value| options.profile_at = value) },
     Variable { name: "PROFILE_INTERVAL", accepts: A_SIZE,
         set: |options, text| size(text).map(|value| options.profile_interval = value) },
+    Variable { name: "REPORT_EVERY", accepts: "a duration such as 500ms, 10s or 5m",
+        set: |options, text| unless_off(text, duration)
+            .map(|value| options.report_every_ms = value.filter(|&ms| ms != 0)) },
+    Variable { name: "REPORT_DIR", accepts: "a folder's name of under 4,096 bytes",
+        set: |options, text| set_path(&mut options.report_dir, text, ".") },
 ];
 
 impl Options {
@@ -118,14 +180,34 @@ impl Options {
         limit: None,
         huge_pages: HugePages::Auto,
         background_purge: false,
-        snapshot_at: SnapshotAt::Exit,
+        snapshot_at: At::Exit,
+        profile_at: At::Exit,
         snapshot_signal: None,
         profile_interval: 512 << 10,
+        report_every_ms: None,
+        stream: Fd::STDERR,
         glibc: GlibcSettings::NONE,
         output: PathTemplate::UNSET,
         snapshot: PathTemplate::UNSET,
         profile: PathTemplate::UNSET,
+        report_dir: PathTemplate::UNSET,
     };
+
+    /// Whether allocations are sampled.
+    pub fn profiles(&self) -> bool {
+        self.profile.is_set() || self.report_dir.is_set()
+    }
+
+    /// How often anything is written while the program runs. The folder does not wait to be told.
+    pub fn interval_ms(&self) -> Option<u64> {
+        self.report_every_ms.or(self.report_dir.is_set().then_some(5000))
+    }
+
+    /// Whether `output` holds the newest statistics and nothing else, in place of a log.
+    pub fn replaces_output(&self) -> bool {
+        let is_periodic = self.stats != Stats::Off && self.report_every_ms.is_some();
+        self.output.is_set() && (self.stats == Stats::Prometheus || is_periodic)
+    }
 
     /// A pad must leave room under `MYMALLOC_LIMIT` for everything else. `mallopt` takes an int.
     pub fn largest_top_pad(&self) -> usize {
@@ -140,7 +222,7 @@ impl Options {
         };
         let mut parts = rest.splitn(2, |&byte| byte == b'=');
         let (name, value) =
-            (parts.next().unwrap_or_default(), parts.next().unwrap_or_default().trim_ascii());
+            (parts.next().unwrap_or_default(), unquoted(parts.next().unwrap_or_default()));
         if value.is_empty() {
             return Ok(());
         }
@@ -242,6 +324,23 @@ mod tests {
     fn empty_means_unset() {
         let (options, complaints) = applied("MYMALLOC_OUTPUT=  ");
         assert!(!options.output.is_set() && complaints.is_empty());
+    }
+
+    #[test]
+    fn switches_and_streams_are_not_file_names() {
+        for value in ["0", "off", "None", "'no'", "\"\""] {
+            let (options, complaints) = applied(&format!("MYMALLOC_PROFILE={value}"));
+            assert!(!options.profiles() && complaints.is_empty(), "{value}");
+        }
+        for (value, name) in [("1", "/mymalloc.%p.prof"), ("./off", "/./off"), ("f", "/f")] {
+            let options = applied(&format!("MYMALLOC_PROFILE={value}")).0;
+            assert!(options.profile.as_bytes().ends_with(name.as_bytes()), "{value}");
+        }
+        assert!(applied("MYMALLOC_SNAPSHOT=-").1.contains("a file name"));
+        for (value, stream) in [("stderr", 2), ("-", 2), ("on", 2), ("0", 2), ("STDOUT", 1)] {
+            let options = applied(&format!("MYMALLOC_OUTPUT={value}")).0;
+            assert_eq!((options.output.is_set(), options.stream), (false, Fd(stream)), "{value}");
+        }
     }
 
     #[test]

@@ -1,9 +1,10 @@
-//! A coarse clock, read through the vDSO. libc's function may be wrapped by one that allocates.
+//! Clocks, read through the vDSO. libc's function may be wrapped by one that allocates.
 
 use super::elf::{self, Name};
 use super::syscall::syscall;
 use core::ffi::c_int;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::time::Duration;
 
 type Read = unsafe extern "C" fn(c_int, *mut libc::timespec);
 
@@ -28,14 +29,37 @@ unsafe extern "C" fn find_and_read(clock: c_int, time: *mut libc::timespec) {
     unsafe { ask_the_kernel(clock, time) };
 }
 
+#[inline]
+fn read(clock: c_int) -> libc::timespec {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: only functions of this type are stored, and each writes one timespec.
+    unsafe { core::mem::transmute::<*mut (), Read>(READ.load(Relaxed))(clock, &mut time) };
+    time
+}
+
 /// Milliseconds, on a clock that never goes back.
 #[inline]
 pub fn now_ms() -> u64 {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: only functions of this type are stored, and each writes one timespec.
-    unsafe {
-        let read = core::mem::transmute::<*mut (), Read>(READ.load(Relaxed));
-        read(libc::CLOCK_MONOTONIC_COARSE, &mut time);
-    }
+    let time = read(libc::CLOCK_MONOTONIC_COARSE);
     time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
+fn nanoseconds(clock: c_int) -> u64 {
+    let time = read(clock);
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
+
+/// The exact time since the machine started.
+pub fn since_boot() -> Duration {
+    Duration::from_nanos(nanoseconds(libc::CLOCK_BOOTTIME))
+}
+
+/// The date, in nanoseconds since 1970.
+pub fn unix_ns() -> u64 {
+    nanoseconds(libc::CLOCK_REALTIME)
+}
+
+/// The same on the coarser clock that files are stamped by.
+pub fn file_time_ns() -> u64 {
+    nanoseconds(libc::CLOCK_REALTIME_COARSE)
 }

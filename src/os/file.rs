@@ -13,6 +13,7 @@ pub struct Fd(pub c_int);
 pub struct FileId(u64, u64);
 
 impl Fd {
+    pub const STDOUT: Fd = Fd(1);
     pub const STDERR: Fd = Fd(2);
 
     /// Opens `path` with `flags`, and always close-on-exec.
@@ -74,18 +75,73 @@ pub fn working_directory(buffer: &mut [u8]) -> Option<usize> {
     len.ok()?.checked_sub(1).filter(|_| buffer.first() == Some(&b'/'))
 }
 
-/// A link at the end of the path is not followed.
-fn status_of(path: &CStr) -> Option<libc::stat> {
-    let mut status = MaybeUninit::<libc::stat>::zeroed();
-    let (path, place) = (path.as_ptr() as usize, status.as_mut_ptr() as usize);
-    let args = [libc::AT_FDCWD as usize, path, place, libc::AT_SYMLINK_NOFOLLOW as usize];
-    // SAFETY: as in `identity`, and the path is NUL-terminated.
-    unsafe { syscall(libc::SYS_newfstatat, args).ok().map(|_| status.assume_init()) }
+/// Calls `visit` with each record of a file that `separator` ends, cut to the length of `room`.
+pub fn for_each_record(path: &CStr, separator: u8, room: &mut [u8], mut visit: impl FnMut(&[u8])) {
+    let Ok(file) = Fd::open(path, libc::O_RDONLY) else { return };
+    let (mut chunk, mut len) = ([0; 512], 0);
+    while let Ok(count @ 1..) = file.read(&mut chunk) {
+        for &byte in chunk.iter().take(count) {
+            if byte == separator {
+                visit(room.get(..core::mem::take(&mut len)).unwrap_or_default());
+            } else if let Some(slot) = room.get_mut(len) {
+                (*slot, len) = (byte, len + 1);
+            }
+        }
+    }
+    // Nothing was written, so nothing can be lost.
+    let _ = file.close();
 }
 
-/// Whether `path` names a device, a pipe, a link or anything else but a plain file.
-pub fn is_special(path: &CStr) -> bool {
-    status_of(path).is_some_and(|status| status.st_mode & libc::S_IFMT != libc::S_IFREG)
+/// The start of a file.
+pub fn read_start<'a>(path: &CStr, room: &'a mut [u8]) -> Result<&'a [u8], Errno> {
+    let file = Fd::open(path, libc::O_RDONLY)?;
+    let count = file.read(room);
+    file.close()?;
+    Ok(room.get(..count?).unwrap_or_default())
+}
+
+#[derive(Clone, Copy)]
+pub struct Status {
+    pub identity: FileId,
+    /// False for a device, a pipe, a link or a directory.
+    pub is_plain: bool,
+    pub is_empty: bool,
+    pub modified_ns: u64,
+}
+
+impl Status {
+    /// Of what `path` leads to.
+    pub fn of(path: &CStr) -> Option<Self> {
+        status_with(path, 0).map(Self::new)
+    }
+
+    /// Of `path` itself, if that is a link.
+    pub fn of_name(path: &CStr) -> Option<Self> {
+        status_of(path).map(Self::new)
+    }
+
+    fn new(status: libc::stat) -> Self {
+        let seconds = status.st_mtime.clamp(0, 1 << 33) as u64;
+        Self {
+            identity: FileId(status.st_dev, status.st_ino),
+            is_plain: status.st_mode & libc::S_IFMT == libc::S_IFREG,
+            is_empty: status.st_size == 0,
+            modified_ns: seconds * 1_000_000_000 + status.st_mtime_nsec as u64,
+        }
+    }
+}
+
+/// A link at the end of the path is not followed.
+fn status_of(path: &CStr) -> Option<libc::stat> {
+    status_with(path, libc::AT_SYMLINK_NOFOLLOW)
+}
+
+fn status_with(path: &CStr, flags: c_int) -> Option<libc::stat> {
+    let mut status = MaybeUninit::<libc::stat>::zeroed();
+    let (path, place) = (path.as_ptr() as usize, status.as_mut_ptr() as usize);
+    let args = [libc::AT_FDCWD as usize, path, place, flags as usize];
+    // SAFETY: as in `identity`, and the path is NUL-terminated.
+    unsafe { syscall(libc::SYS_newfstatat, args).ok().map(|_| status.assume_init()) }
 }
 
 /// How many directories the directory `path` holds, by its count of links.
@@ -102,6 +158,14 @@ pub fn rename(from: &CStr, to: &CStr) -> Result<(), Errno> {
     let args = [here, from.as_ptr() as usize, here, to.as_ptr() as usize];
     // SAFETY: the paths are NUL-terminated.
     unsafe { syscall(libc::SYS_renameat2, args) }.map(drop)
+}
+
+/// Gives a file a second name. Fails with `EEXIST` if that is taken.
+pub fn link(from: &CStr, to: &CStr) -> Result<(), Errno> {
+    let here = libc::AT_FDCWD as usize;
+    let args = [here, from.as_ptr() as usize, here, to.as_ptr() as usize];
+    // SAFETY: the paths are NUL-terminated.
+    unsafe { syscall(libc::SYS_linkat, args) }.map(drop)
 }
 
 pub fn remove(path: &CStr) -> Result<(), Errno> {

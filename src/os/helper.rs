@@ -13,6 +13,9 @@ type Routine = extern "C" fn(*mut c_void) -> *mut c_void;
 /// The thread that is inside [`run_apart`], or 0.
 static WAITING: AtomicUsize = AtomicUsize::new(0);
 
+/// How many threads [`start`] has started.
+static LASTING: AtomicUsize = AtomicUsize::new(0);
+
 fn this_thread() -> usize {
     // SAFETY: only reads the thread pointer.
     unsafe { libc::pthread_self() as usize }
@@ -46,9 +49,15 @@ fn spawn(run: Routine, argument: *mut c_void) -> Option<libc::pthread_t> {
 /// Starts a lasting thread. False if the system refuses. It shares the program's descriptors,
 /// because exit handlers run on it if it ends last, so it may open files only through [`run_apart`].
 pub fn start(run: Routine) -> bool {
-    // A forked child inherits the word, but not the thread.
+    let started = spawn(run, ptr::null_mut()).is_some();
+    LASTING.fetch_add(started.into(), Relaxed);
+    started
+}
+
+/// A forked child inherits these words, but not the threads.
+pub fn forget_threads() {
     WAITING.store(0, Relaxed);
-    spawn(run, ptr::null_mut()).is_some()
+    LASTING.store(0, Relaxed);
 }
 
 /// Runs `job` to its end on a thread with a descriptor table of its own, which holds `kept`, in
@@ -96,9 +105,10 @@ fn leave_descriptor_table(kept: &[Fd]) {
     }
 }
 
-/// How many threads are left, if the main thread has ended.
-pub fn threads_after_main() -> Option<usize> {
+/// Whether only threads of ours are left. They must then end, or the process never would.
+pub fn program_has_ended() -> bool {
     // The main thread is then a zombie, which has no root but is still listed.
-    let has_ended = !file::exists(c"/proc/self/root/");
-    has_ended.then(|| file::subdirectories(c"/proc/self/task"))??.checked_sub(1)
+    !file::exists(c"/proc/self/root/")
+        && file::subdirectories(c"/proc/self/task")
+            .is_some_and(|listed| (1..=1 + LASTING.load(Relaxed)).contains(&listed))
 }

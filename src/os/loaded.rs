@@ -72,7 +72,39 @@ pub fn defines_first(name: Name) -> bool {
     ahead_of_libc().find(|object| object.find(name).is_some()).is_some_and(is_own)
 }
 
-fn is_in_the_program() -> bool {
+// Marks the file that holds this copy, which a stripped program's symbols would not.
+#[used]
+#[unsafe(link_section = ".note.mymalloc")]
+static NOTE: [u32; 6] = {
+    let name = [u32::from_ne_bytes(*b"myma"), u32::from_ne_bytes(*b"lloc")];
+    [9, 0, 1, name[0], name[1], 0]
+};
+
+/// Whether a copy of mymalloc other than this one is linked into the program.
+pub fn program_has_another_copy() -> bool {
+    // SAFETY: the kernel passes the program's headers, and they stay mapped.
+    let segments = unsafe {
+        let first = libc::getauxval(libc::AT_PHDR) as *const libc::Elf64_Phdr;
+        core::slice::from_raw_parts(first, libc::getauxval(libc::AT_PHNUM) as usize)
+    };
+    let Some(headers) = segments.iter().find(|it| it.p_type == libc::PT_PHDR) else { return false };
+    let bias = (segments.as_ptr() as usize).wrapping_sub(headers.p_vaddr as usize);
+    let is_loaded = |notes: &libc::Elf64_Phdr| {
+        segments.iter().filter(|it| it.p_type == libc::PT_LOAD).any(|it| {
+            it.p_vaddr <= notes.p_vaddr && notes.p_vaddr + notes.p_memsz <= it.p_vaddr + it.p_memsz
+        })
+    };
+    let mut notes = segments.iter().filter(|it| it.p_type == libc::PT_NOTE && is_loaded(it));
+    !is_in_the_program()
+        && notes.any(|notes| {
+            let start = bias.wrapping_add(notes.p_vaddr as usize) as *const u32;
+            // SAFETY: the segment is loaded, and notes are whole, aligned words.
+            let words = unsafe { core::slice::from_raw_parts(start, notes.p_memsz as usize / 4) };
+            words.windows(NOTE.len()).any(|note| note == NOTE)
+        })
+}
+
+pub fn is_in_the_program() -> bool {
     // SAFETY: reads the auxiliary vector, which always has this entry.
     let program_headers = unsafe { libc::getauxval(libc::AT_PHDR) } as usize;
     program_headers.wrapping_sub(&raw const __ehdr_start as usize) < memory::page_size()

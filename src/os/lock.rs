@@ -6,12 +6,19 @@ use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
+use core::time::Duration;
 
 const OPEN: u32 = 0;
 const HELD: u32 = 1;
 const WAITED_FOR: u32 = 2;
 const SPINS: u32 = if cfg!(loom) { 1 } else { 200 };
-const STUCK_AFTER_MS: u64 = 3000;
+
+static STUCK_AFTER_MS: AtomicU32 = AtomicU32::new(3000);
+
+/// Makes [`Lock::is_stuck`] answer at once, for a signal handler that can come back later.
+pub fn lose_patience() {
+    STUCK_AFTER_MS.store(4, Relaxed);
+}
 
 /// Mutual exclusion around a `T`.
 pub struct Lock<T> {
@@ -81,7 +88,7 @@ impl<T> Lock<T> {
         if self.try_lock().is_some() {
             return false;
         }
-        let deadline = super::clock::now_ms() + STUCK_AFTER_MS;
+        let deadline = super::clock::now_ms() + u64::from(STUCK_AFTER_MS.load(Relaxed));
         while self.try_lock().is_none() {
             if super::clock::now_ms() > deadline {
                 return true;
@@ -143,7 +150,13 @@ impl<T> Drop for Guard<'_, T> {
 
 /// Sleeps while `word` holds `value`, for at most `seconds`. May return early.
 pub fn sleep_while(word: &AtomicU32, value: u32, seconds: Option<u32>) {
-    let timeout = seconds.map(|seconds| libc::timespec { tv_sec: seconds.into(), tv_nsec: 0 });
+    sleep_briefly_while(word, value, seconds.map(|seconds| Duration::from_secs(seconds.into())));
+}
+
+/// The same for any span of time.
+pub fn sleep_briefly_while(word: &AtomicU32, value: u32, most: Option<Duration>) {
+    let timeout = most
+        .map(|it| libc::timespec { tv_sec: it.as_secs() as _, tv_nsec: it.subsec_nanos().into() });
     let timeout = timeout.as_ref().map_or(0, |time| core::ptr::from_ref(time) as usize);
     let wait = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: the word and the timeout outlive the call. Every error means "look again".

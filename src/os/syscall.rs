@@ -1,11 +1,48 @@
 //! The raw system-call instruction, and errno.
 
 use core::ffi::{c_int, c_long};
+use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Why the kernel refused a call.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub struct Errno(pub c_int);
+
+/// Spells out the errors that files give. `strerror` may allocate.
+impl fmt::Display for Errno {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.0 {
+            libc::EPERM => "Operation not permitted",
+            libc::ENOENT => "No such file or directory",
+            libc::EIO => "Input/output error",
+            libc::ENXIO => "No such device or address",
+            libc::EBADF => "Bad file descriptor",
+            libc::EAGAIN => "Resource temporarily unavailable",
+            libc::ENOMEM => "Cannot allocate memory",
+            libc::EACCES => "Permission denied",
+            libc::EBUSY => "Device or resource busy",
+            libc::EEXIST => "File exists",
+            libc::ENODEV => "No such device",
+            libc::ENOTDIR => "Not a directory",
+            libc::EISDIR => "Is a directory",
+            libc::EINVAL => "Invalid argument",
+            libc::ENFILE => "Too many open files in system",
+            libc::EMFILE => "Too many open files",
+            libc::ETXTBSY => "Text file busy",
+            libc::EFBIG => "File too large",
+            libc::ENOSPC => "No space left on device",
+            libc::EROFS => "Read-only file system",
+            libc::EPIPE => "Broken pipe",
+            libc::ENAMETOOLONG => "File name too long",
+            libc::ENOSYS => "Function not implemented",
+            libc::ELOOP => "Too many levels of symbolic links",
+            libc::EOPNOTSUPP => "Operation not supported",
+            libc::ESTALE => "Stale file handle",
+            libc::EDQUOT => "Disk quota exceeded",
+            number => return write!(f, "Error {number}"),
+        })
+    }
+}
 
 static MEMORY_CALLS: AtomicUsize = AtomicUsize::new(0);
 

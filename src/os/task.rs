@@ -9,6 +9,16 @@ pub fn process_id() -> u32 {
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32
 }
 
+pub fn parent_id() -> u32 {
+    // SAFETY: takes no arguments.
+    unsafe { syscall(libc::SYS_getppid, []) }.unwrap_or(0) as u32
+}
+
+pub fn session_id() -> u32 {
+    // SAFETY: touches no memory.
+    unsafe { syscall(libc::SYS_getsid, [0]) }.unwrap_or(0) as u32
+}
+
 /// A thread, named so that others can ask whether it still runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ThreadId {

@@ -26,6 +26,5 @@ pub use misuse::Call;
 pub use reallocate::{reallocate, try_reallocate};
 pub use threads::{renew_thread_id, reserve_exit_key};
 pub use upkeep::{
-    after_fork_in_child, after_fork_in_parent, before_fork, program_has_ended,
-    start_background_purge, trim,
+    after_fork_in_child, after_fork_in_parent, before_fork, start_background_purge, trim,
 };

@@ -8,7 +8,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 pub struct Observer {
-    /// Given only if `MYMALLOC_PROFILE` is set.
+    /// Given only if the options ask for a profile.
     pub sampler: Option<Sampler>,
     /// Called after each request that the heap or a new slab served; see [`super::peak_bytes`].
     pub grew: Option<fn()>,

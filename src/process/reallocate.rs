@@ -86,7 +86,8 @@ pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
     let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size));
     // A block that a cache may take back unseen cannot become a sample.
-    if !matches!(held, Held::Object(..)) && !(sampled && matches!(held, Held::Classed(_))) {
+    let must_move = sampled && matches!(held, Held::Classed(_));
+    if !matches!(held, Held::Object(..)) && !must_move {
         observer::freeing(address);
         let resized = resize(block, held, size);
         upkeep::finish(Call::Realloc);

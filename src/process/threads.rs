@@ -117,7 +117,7 @@ fn attach(pool: Option<usize>) -> Option<&'static Cache> {
     registry.counts.ever += 1;
     let key = registry.exit_key();
     drop(registry);
-    local::attach(&record.cache, options().profile.is_set());
+    local::attach(&record.cache, options().profiles());
     if let Some(key) = key {
         // SAFETY: the key is valid, and low enough that this neither fails nor allocates.
         unsafe { libc::pthread_setspecific(key, ptr::from_ref(record).cast()) };

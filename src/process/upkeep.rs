@@ -130,17 +130,9 @@ pub fn trim(pad: usize) -> bool {
     any
 }
 
-/// Whether only threads of ours are left. They must then end, or the process never would.
-pub fn program_has_ended() -> bool {
-    let options = options();
-    let ours =
-        usize::from(options.background_purge) + usize::from(options.snapshot_signal.is_some());
-    helper::threads_after_main().is_some_and(|left| left <= ours)
-}
-
 /// Keeps the clock ticking for a program that makes no calls.
 extern "C" fn tick_in_background(_: *mut c_void) -> *mut c_void {
-    while !program_has_ended() {
+    while !helper::program_has_ended() {
         poll::<{ local::OTHER }>();
         sleep_while(&AtomicU32::new(0), 0, Some(1));
         while pending::any() && UPKEEP.try_lock().is_some() {

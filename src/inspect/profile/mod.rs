@@ -7,7 +7,7 @@ mod sites;
 pub mod unwind;
 
 use super::Moment;
-use super::files::{self, Target};
+use super::files::{self, Kind, Target};
 use crate::options::options;
 use crate::os::lock::{Lock, sleep_while, wake_one};
 use crate::os::{Errno, preserving_errno};
@@ -71,12 +71,7 @@ fn capture_between_forks() -> CallStack {
 }
 
 pub fn write(target: Target, moment: Moment) -> Result<(), Errno> {
-    let moment = match moment {
-        Moment::Exit => "at exit",
-        Moment::Signal => "on a signal",
-        Moment::Request | Moment::Peak => "on request",
-    };
-    files::write(target, |out| {
+    files::write(target, Kind::Profile, |out| {
         let mut sites = SITES.lock();
         pprof::write(out, sites.get_or_insert_with(Sites::new), options().profile_interval, moment);
     })
@@ -104,4 +99,11 @@ pub(super) fn release_after_fork() {
 
 pub(super) fn forget_other_threads() {
     UNWINDING.store(0, SeqCst);
+}
+
+/// A forked child's peak is counted from what it inherited.
+pub(super) fn forget_parent() {
+    if let Some(sites) = SITES.try_lock().as_deref_mut().and_then(Option::as_mut) {
+        sites.note_peak();
+    }
 }

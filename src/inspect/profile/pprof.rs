@@ -2,6 +2,10 @@
 
 use super::sites::Sites;
 use crate::inspect::encode::{Encode, Length};
+use crate::inspect::{Moment, family, program_name};
+use crate::os::{clock, task};
+use crate::output::{Seconds, Text};
+use core::fmt;
 
 /// The first string after the empty one, and so always at the start of the file.
 const SIGNATURE: &[u8] = b"mymalloc profile 1";
@@ -24,6 +28,7 @@ enum Field {
     Location = 4,
     String = 6,
     DropFrames = 7,
+    Time = 9,
     PeriodType = 11,
     Period = 12,
     Comment = 13,
@@ -39,6 +44,15 @@ fn sized_field(out: &mut dyn Encode, field: usize, contents: impl Fn(&mut dyn En
     contents(&mut length);
     out.numbers(&[field << 3 | 2, length.0]);
     contents(out);
+}
+
+struct Letters<'a>(&'a mut dyn Encode);
+
+impl fmt::Write for Letters<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.0.bytes(text.as_bytes());
+        Ok(())
+    }
 }
 
 struct Writer<'a> {
@@ -79,17 +93,34 @@ impl Writer<'_> {
         self.number(field, index);
     }
 
+    fn comment(&mut self, text: fmt::Arguments) {
+        let index = self.string_from(|out| fmt::write(&mut Letters(out), text).unwrap_or(()));
+        self.number(Field::Comment, index);
+    }
+
     fn value_type(&mut self, field: Field, (name, unit): (&str, &str)) {
         let strings = [self.string(name.as_bytes()), self.string(unit.as_bytes())];
         self.message(field, &strings);
     }
 }
 
-pub fn write(out: &mut dyn Encode, sites: &Sites, interval: usize, moment: &str) {
+pub fn write(out: &mut dyn Encode, sites: &Sites, interval: usize, moment: Moment) {
     let mut writer = Writer { out, strings: 0 };
     writer.string(b"");
     writer.text_field(Field::Comment, SIGNATURE);
-    writer.text_field(Field::Comment, moment.as_bytes());
+    let name = match moment {
+        Moment::Request => "on request",
+        Moment::Exit => "at exit",
+        Moment::Peak => "near the peak",
+        Moment::Signal => "on a signal",
+        Moment::Periodic => "periodic",
+    };
+    writer.text_field(Field::Comment, name.as_bytes());
+    writer.comment(format_args!("pid {}", task::process_id()));
+    writer.comment(format_args!("start_time {}", Seconds(family::start_time_ns())));
+    writer.comment(format_args!("program {}", Text(program_name())));
+    writer.comment(format_args!("peak_time {}", Seconds(sites.peak_time_ns())));
+    writer.number(Field::Time, clock::unix_ns() as usize);
     writer.text_field(Field::DropFrames, ALLOCATOR_FRAMES);
     for sample_type in SAMPLE_TYPES {
         writer.value_type(Field::SampleType, sample_type);
@@ -104,11 +135,17 @@ pub fn write(out: &mut dyn Encode, sites: &Sites, interval: usize, moment: &str)
     for (&address, module) in &sites.locations {
         writer.message(Field::Location, &[address, module.map_or(0, |index| index + 1), address]);
     }
-    for (site, stack) in sites.iter() {
-        let values = [site.total.blocks(), site.total.bytes, site.live.blocks(), site.live.bytes];
+    let labels = [("peak_objects", "count"), ("peak_bytes", "bytes")]
+        .map(|(key, unit)| (writer.string(key.as_bytes()), writer.string(unit.as_bytes())));
+    for (site, peak, stack) in sites.iter() {
+        let live = if moment == Moment::Peak { peak } else { site.live };
+        let values = [site.total.blocks(), site.total.bytes, live.blocks(), live.bytes];
         sized_field(writer.out, Field::Sample as usize, |out| {
             sized_field(out, 1, |out| out.numbers(stack));
             sized_field(out, 2, |out| out.numbers(&values));
+            for ((key, unit), value) in labels.into_iter().zip([peak.blocks(), peak.bytes]) {
+                sized_field(out, 3, |out| out.numbers(&[1 << 3, key, 3 << 3, value, 4 << 3, unit]));
+            }
         });
     }
     writer.value_type(Field::PeriodType, ("space", "bytes"));

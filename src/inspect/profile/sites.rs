@@ -2,6 +2,7 @@
 
 use super::modules::Modules;
 use crate::inspect::pages::{List, Map, Pages, append};
+use crate::os::clock;
 use core::hash::BuildHasher;
 use core::ops::Range;
 use hashbrown::{DefaultHashBuilder, HashTable};
@@ -41,6 +42,28 @@ pub struct Site {
     frames: Range<usize>,
     pub total: Amount,
     pub live: Amount,
+    /// What was live at the peak of this number. The site has not changed since any later peak.
+    at_peak: (usize, Amount),
+}
+
+impl Site {
+    fn live_at(&self, peak: &Peak) -> Amount {
+        if self.at_peak.0 == peak.number { self.at_peak.1 } else { self.live }
+    }
+
+    /// The live amount, to change. A new peak thus costs nothing for each site.
+    fn live_after(&mut self, peak: &Peak) -> &mut Amount {
+        self.at_peak = (peak.number, self.live_at(peak));
+        &mut self.live
+    }
+}
+
+/// The moment at which the most sampled bytes were live.
+#[derive(Default)]
+struct Peak {
+    number: usize,
+    bytes: usize,
+    time_ns: u64,
 }
 
 pub struct Sites {
@@ -52,6 +75,8 @@ pub struct Sites {
     hasher: DefaultHashBuilder,
     /// The site and the weight of each sampled block that is still live.
     live: Map<usize, (usize, Amount)>,
+    live_bytes: usize,
+    peak: Peak,
     /// The module of each frame.
     pub locations: Map<usize, Option<usize>>,
     pub modules: Modules,
@@ -74,14 +99,27 @@ impl Sites {
             by_stack: HashTable::default(),
             hasher: DefaultHashBuilder::default(),
             live: Map::default(),
+            live_bytes: 0,
+            peak: Peak { time_ns: clock::unix_ns(), ..Peak::default() },
             locations: Map::default(),
             modules,
         }
     }
 
-    /// Each site with its stack.
-    pub fn iter(&self) -> impl Iterator<Item = (&Site, &[usize])> {
-        self.list.iter().map(|site| (site, &self.frames[site.frames.clone()]))
+    /// Each site with what it held at the peak, and its stack.
+    pub fn iter(&self) -> impl Iterator<Item = (&Site, Amount, &[usize])> {
+        let stack = |site: &Site| &self.frames[site.frames.clone()];
+        self.list.iter().map(move |site| (site, site.live_at(&self.peak), stack(site)))
+    }
+
+    pub fn peak_time_ns(&self) -> u64 {
+        self.peak.time_ns
+    }
+
+    /// Makes this moment the peak.
+    pub fn note_peak(&mut self) {
+        let number = self.peak.number + 1;
+        self.peak = Peak { number, bytes: self.live_bytes, time_ns: clock::unix_ns() };
     }
 
     /// `None` if there was no memory to record the sample.
@@ -92,14 +130,19 @@ impl Sites {
         let index = self.site_for(&stack[own_frames..])?;
         self.live.insert(block, (index, weight));
         self.list[index].total.add(weight);
-        self.list[index].live.add(weight);
+        self.list[index].live_after(&self.peak).add(weight);
+        self.live_bytes += weight.bytes;
+        if self.live_bytes > self.peak.bytes {
+            self.note_peak();
+        }
         Some(())
     }
 
     /// Does nothing unless the block was sampled.
     pub fn freed(&mut self, block: usize) {
         if let Some((index, weight)) = self.live.remove(&block) {
-            self.list[index].live.subtract(weight);
+            self.list[index].live_after(&self.peak).subtract(weight);
+            self.live_bytes -= weight.bytes;
         }
     }
 
@@ -118,7 +161,8 @@ impl Sites {
         }
         let frames = append(&mut self.frames, stack)?;
         let index = self.list.len();
-        self.list.push(Site { frames, total: Amount::default(), live: Amount::default() });
+        let none = Amount::default();
+        self.list.push(Site { frames, total: none, live: none, at_peak: (0, none) });
         // Room was reserved, so nothing is rehashed.
         self.by_stack.insert_unique(hash, index, |_| hash);
         Some(index)

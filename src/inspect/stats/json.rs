@@ -1,17 +1,31 @@
 //! The figures as one line of JSON. See docs/formats.md.
 
-use super::{ClassUse, Figures, Setting, settings};
-use crate::inspect::program_name;
+use super::{ClassUse, Figures, History, Setting, settings};
+use crate::inspect::{Moment, family, program_name};
 use crate::options::options;
+use crate::output::Seconds;
 use core::fmt::{self, Display, Write};
 
 const VERSION: usize = 1;
 
-pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
+pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::Result {
     let census = &figures.census;
     write!(out, r#"{{"version":{VERSION},"program":{}"#, Quoted(program_name()))?;
+    let moment = match figures.moment {
+        Moment::Exit => "exit",
+        Moment::Periodic => "periodic",
+        Moment::Signal => "signal",
+        Moment::Request | Moment::Peak => "request",
+    };
+    let (time, start) = (Seconds(figures.time_ns), Seconds(figures.start_time_ns));
+    write!(out, r#","moment":"{moment}","time":{time},"start_time":{start}"#)?;
+    match figures.rss {
+        Some(rss) => write!(out, r#","rss_bytes":{},"peak_rss_bytes":{}"#, rss.now, rss.peak)?,
+        None => out.write_str(r#","rss_bytes":null,"peak_rss_bytes":null"#)?,
+    }
     for (name, value) in [
         ("pid", figures.pid as usize),
+        ("parent_pid", family::parent_id() as usize),
         ("heap_bytes", census.heap_bytes()),
         ("mapped_bytes", census.mapped_bytes),
         ("mappings", census.mappings),
@@ -26,6 +40,7 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
         ("header_bytes", census.overhead_bytes),
         ("metadata_bytes", census.metadata_bytes()),
         ("resident_bytes", figures.resident_bytes),
+        ("wasted_bytes", figures.wasted_bytes()),
         ("returned_bytes", census.returned_bytes),
         ("peak_bytes", census.peak_bytes),
         ("threads", census.threads.running),
@@ -47,9 +62,19 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
         Setting::Unset => write!(out, r#""{name}":null"#),
         Setting::Word(word) => write!(out, r#""{name}":"{word}""#),
         Setting::Number(value) | Setting::Size(value) => write!(out, r#""{name}":{value}"#),
+        Setting::Milliseconds(ms) => write!(out, r#""{name}":{}.{:03}"#, ms / 1000, ms % 1000),
         Setting::Path(path) => write!(out, r#""{name}":{}"#, Quoted(path)),
     })?;
-    out.write_str("}}\n")
+    out.write_str("}")?;
+    if !history.is_empty() {
+        out.write_str(r#","history":["#)?;
+        separated(out, history.up_to(figures), |out, row| {
+            let (time, [rss, resident, live, cached]) = (Seconds(row.time_ns), row.bytes);
+            write!(out, "[{time},{rss},{resident},{live},{cached}]")
+        })?;
+        out.write_str("]")?;
+    }
+    out.write_str("}\n")
 }
 
 fn separated<T>(

@@ -1,14 +1,21 @@
-//! `MYMALLOC_STATS`: the figures at exit, for people or for machines.
+//! `MYMALLOC_STATS`: the figures, for people or for machines.
 
+mod history;
 mod json;
+mod prometheus;
 mod table;
 
+pub use history::History;
+
+use super::files::{self, Kind, Target};
 use super::pages::{List, Pages, append};
+use super::{Moment, family};
 use crate::class::Class;
 use crate::destination;
 use crate::heap::Policy;
-use crate::options::{HugePages, OnError, Options, SnapshotAt, Stats, options};
-use crate::os::{self, task};
+use crate::options::{At, HugePages, OnError, Options, Stats};
+use crate::os::procfs::{self, Rss};
+use crate::os::{self, Errno, clock, task};
 use crate::output::PathTemplate;
 use crate::process::{self, Census};
 use core::fmt::{self, Write};
@@ -22,18 +29,45 @@ struct ClassUse {
     live: usize,
 }
 
-struct Figures {
+pub struct Figures {
+    moment: Moment,
+    time_ns: u64,
+    start_time_ns: u64,
     pid: u32,
+    /// `None` without /proc.
+    rss: Option<Rss>,
     census: Census,
     resident_bytes: usize,
     system_calls: usize,
 }
 
 impl Figures {
-    fn gather() -> Self {
+    pub fn gather(moment: Moment) -> Self {
         let census = process::census();
         let (resident_bytes, system_calls) = (process::resident_bytes(), os::calls_made());
-        Self { pid: task::process_id(), census, resident_bytes, system_calls }
+        Self {
+            moment,
+            time_ns: clock::unix_ns(),
+            start_time_ns: family::start_time_ns(),
+            pid: task::process_id(),
+            rss: procfs::rss(),
+            census,
+            resident_bytes,
+            system_calls,
+        }
+    }
+
+    /// How large the process is, as far as can be told.
+    pub fn size(&self) -> usize {
+        self.rss.map_or(self.resident_bytes, |rss| rss.now)
+    }
+
+    /// What is in memory but holds nothing of the program's: free objects, and holes whose pages
+    /// have not been returned. Live pages that were never touched can hide only the holes.
+    fn wasted_bytes(&self) -> usize {
+        let needed = self.census.live_bytes + self.census.overhead_bytes;
+        let cached = self.census.cached_bytes.min(self.resident_bytes);
+        self.resident_bytes.saturating_sub(needed).max(cached)
     }
 
     /// The object size and the use of each class that has slabs.
@@ -57,11 +91,12 @@ enum Setting<'a> {
     Word(&'static str),
     Number(usize),
     Size(usize),
+    Milliseconds(u64),
     Path(&'a [u8]),
 }
 
 /// The options in force, by the names of their variables.
-fn settings(options: &Options) -> [(&'static str, Setting<'_>); 12] {
+fn settings(options: &Options) -> [(&'static str, Setting<'_>); 15] {
     use Setting::*;
     fn path(path: &PathTemplate) -> Setting<'_> {
         if path.is_set() { Path(path.as_bytes()) } else { Unset }
@@ -79,10 +114,7 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 12] {
         HugePages::Never => "0",
         HugePages::Always => "1",
     };
-    let snapshot_at = match options.snapshot_at {
-        SnapshotAt::Exit => "exit",
-        SnapshotAt::Peak => "peak",
-    };
+    let at = |at| Word(if at == At::Peak { "peak" } else { "exit" });
     let if_set = |path: &PathTemplate, setting| if path.is_set() { setting } else { Unset };
     [
         ("policy", Word(policy)),
@@ -93,10 +125,16 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 12] {
         ("limit", options.limit.map_or(Unset, Size)),
         ("output", path(&options.output)),
         ("snapshot", path(&options.snapshot)),
-        ("snapshot_at", if_set(&options.snapshot, Word(snapshot_at))),
+        ("snapshot_at", if_set(&options.snapshot, at(options.snapshot_at))),
         ("snapshot_signal", options.snapshot_signal.map_or(Unset, |it| Number(it as usize))),
         ("profile", path(&options.profile)),
-        ("profile_interval", if_set(&options.profile, Size(options.profile_interval))),
+        ("profile_at", if_set(&options.profile, at(options.profile_at))),
+        (
+            "profile_interval",
+            if options.profiles() { Size(options.profile_interval) } else { Unset },
+        ),
+        ("report_every", options.report_every_ms.map_or(Unset, Milliseconds)),
+        ("report_dir", path(&options.report_dir)),
     ]
 }
 
@@ -108,20 +146,36 @@ impl Write for Buffer {
     }
 }
 
-pub fn report() {
-    let write = match options().stats {
-        Stats::Off => return,
-        Stats::Table => table::write,
-        Stats::Json => json::write,
-    };
-    let figures = Figures::gather();
+fn format(out: &mut dyn Write, style: Stats, figures: &Figures, history: &History) -> fmt::Result {
+    match style {
+        Stats::Off => Ok(()),
+        Stats::Table => table::write(out, figures),
+        Stats::Json => json::write(out, figures, history),
+        Stats::Prometheus => prometheus::write(out, figures),
+    }
+}
+
+/// Replaces a file.
+pub fn write(
+    target: Target,
+    style: Stats,
+    figures: &Figures,
+    history: &History,
+) -> Result<(), Errno> {
+    files::write(target, Kind::Statistics, |out| format(out, style, figures, history).unwrap_or(()))
+}
+
+/// Adds to a log or a stream.
+pub fn print(style: Stats, figures: &Figures, history: &History) -> Result<(), Errno> {
+    // The earlier lines are the history.
+    let history = if figures.moment == Moment::Exit { history } else { &History::new() };
+    let write = |out: &mut dyn Write| format(out, style, figures, history);
     let mut sink = destination::for_exit_report();
     // One write keeps the reports of processes that share a destination apart.
     let mut whole = Buffer(List::new_in(Pages));
-    match whole.0.try_reserve(16 << 10).ok().and_then(|()| write(&mut whole, &figures).ok()) {
+    match whole.0.try_reserve(16 << 10).ok().and_then(|()| write(&mut whole).ok()) {
         Some(()) => sink.write_bytes(&whole.0),
-        None => write(&mut sink, &figures).unwrap_or(()),
+        None => write(&mut sink).unwrap_or(()),
     }
-    // There is nobody else to tell.
-    let _ = sink.finish();
+    sink.finish()
 }

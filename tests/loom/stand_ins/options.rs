@@ -2,17 +2,14 @@
 
 pub struct Options {
     pub slabs: bool,
-    pub profile: Unset,
 }
 
-pub struct Unset;
-
-impl Unset {
-    pub fn is_set(&self) -> bool {
+impl Options {
+    pub fn profiles(&self) -> bool {
         false
     }
 }
 
 pub fn options() -> Options {
-    Options { slabs: true, profile: Unset }
+    Options { slabs: true }
 }
