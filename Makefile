@@ -57,7 +57,7 @@ test-rust: lib archive
 	$(CARGO) test --features generate-header
 	$(TEST_CLI)
 
-# Opens a map in chromium and a profile in `go tool pprof`.
+# Opens pages in chromium, a profile in `go tool pprof` and metrics in `promtool`.
 test-viewers: lib archive
 	$(TEST_CLI) --test inspect -- --ignored
 

@@ -33,6 +33,7 @@ def compare(workload: Workload, allocators: list[Allocator], runs: int) -> Any:
     output = subprocess.run(
         [*command, "--", *workload.command],
         env=environment | {"TERM": os.environ.get("TERM", "dumb")},
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         check=False,
     ).stdout

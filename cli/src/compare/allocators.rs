@@ -2,10 +2,12 @@
 
 use std::{
     collections::BTreeMap,
+    env,
     path::{Path, PathBuf},
+    process::Command,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::library::{self, Program};
 
@@ -16,6 +18,8 @@ const RIVALS: [(&str, &[&str]); 4] = [
     ("mimalloc", &["libmimalloc.so.3", "libmimalloc.so.2", "libmimalloc.so"]),
     ("snmalloc", &["libsnmallocshim.so"]),
 ];
+/// Stands for the library with the policy that the environment gives it.
+const OURS: &str = "mymalloc";
 const POLICIES: [&str; 2] = ["first-fit", "best-fit"];
 
 pub struct Allocator {
@@ -50,8 +54,9 @@ impl Selection {
         let available = self.available_names();
         let chosen = match self.only.as_slice() {
             [] => available.clone(),
-            only => without_repeats(only.iter().map(String::as_str)),
+            only => without_repeats(only.iter().map(|name| spelling(name, &available))),
         };
+        let available = without_repeats(available.iter().copied().chain([OURS]));
         for name in &chosen {
             ensure!(
                 available.contains(name),
@@ -61,12 +66,19 @@ impl Selection {
         }
         for Setting { allocator, .. } in &self.env {
             ensure!(
-                chosen.contains(&allocator.as_str()),
+                chosen.iter().any(|name| self.is_meant(allocator, name)),
                 "--env names '{allocator}', which is not among {}",
                 chosen.join(", ")
             );
         }
         chosen.into_iter().map(|name| self.allocator(name, program)).collect()
+    }
+
+    /// `mymalloc` also means both policies, unless `--with` has given the name to something else.
+    fn is_meant(&self, typed: &str, name: &str) -> bool {
+        let typed = spelling(typed, &self.available_names());
+        let means_ours = typed == OURS && self.with.iter().all(|(other, _)| other != OURS);
+        typed == name || (means_ours && POLICIES.contains(&name))
     }
 
     fn available_names(&self) -> Vec<&str> {
@@ -81,18 +93,50 @@ impl Selection {
         if is_policy {
             environment.insert("MYMALLOC_POLICY".to_owned(), name.to_owned());
         }
-        for setting in self.env.iter().filter(|setting| setting.allocator == name) {
+        for setting in self.env.iter().filter(|setting| self.is_meant(&setting.allocator, name)) {
             environment.insert(setting.variable.clone(), setting.value.clone());
         }
         let named = self.with.iter().rfind(|(other, _)| other == name);
         let library = match named.map(|(_, path)| path.clone()).or_else(|| find_rival(name)) {
             Some(path) => Some(library::preloadable(&path)?),
-            None if is_policy => Some(library::find()?),
+            None if is_policy || name == OURS => Some(library::find()?),
             // glibc's malloc has to be put before that of an allocator the program links to.
             None => program.links_an_allocator().then(|| "libc.so.6".into()),
         };
-        Ok(Allocator { name: name.to_owned(), library, environment })
+        let allocator = Allocator { name: name.to_owned(), library, environment };
+        allocator.check_settings()?;
+        Ok(allocator)
     }
+}
+
+impl Allocator {
+    /// The library runs on with its default after a bad value, so the race would measure something
+    /// other than its name says. Only the library knows what it takes, and says so as it starts.
+    fn check_settings(&self) -> Result<()> {
+        let Some(path) = &self.library else { return Ok(()) };
+        let inherited = env::vars_os().map(|(name, _)| name.to_string_lossy().into_owned());
+        let given = self.environment.iter().filter(|(_, value)| **value != self.name);
+        let mut names = inherited.chain(given.map(|(name, _)| name.clone()));
+        if !names.any(|name| name.contains("MALLOC_") || name == "GLIBC_TUNABLES") {
+            return Ok(());
+        }
+        // A process that is killed writes none of the reports that the settings may ask for.
+        let mut probe = Command::new("/bin/sh");
+        probe.args(["-c", "kill -KILL $$"]).env("LD_PRELOAD", path).envs(&self.environment);
+        let output = probe.output().context("cannot run /bin/sh to check the settings")?;
+        let errors = String::from_utf8_lossy(&output.stderr);
+        match errors.lines().find_map(|line| line.strip_prefix("mymalloc: ignoring ")) {
+            Some(problem) => bail!("{} would ignore {problem}", self.name),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The known name that `typed` is, apart from spaces and letter case.
+fn spelling<'a>(typed: &'a str, known: &[&'a str]) -> &'a str {
+    let typed = typed.trim();
+    let similar = known.iter().copied().chain([OURS]).find(|it| it.eq_ignore_ascii_case(typed));
+    similar.filter(|_| !known.contains(&typed)).unwrap_or(typed)
 }
 
 fn find_rival(name: &str) -> Option<PathBuf> {

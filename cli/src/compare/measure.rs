@@ -33,12 +33,7 @@ pub enum Outcome {
     Failed(String),
 }
 
-pub fn run_once(
-    words: &[OsString],
-    input: Option<&Path>,
-    allocator: &Allocator,
-) -> Result<Outcome> {
-    let input = input.unwrap_or(Path::new("/dev/null"));
+pub fn run_once(words: &[OsString], input: &Path, allocator: &Allocator) -> Result<Outcome> {
     let errors = tempfile::tempfile().context("cannot create a temporary file")?;
     let mut command = Command::new(&words[0]);
     command

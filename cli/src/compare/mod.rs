@@ -1,14 +1,14 @@
 //! `mymalloc compare`: races allocators on one program.
 
 mod allocators;
+mod input;
 mod measure;
 mod report;
 
 use std::{
     ffi::OsString,
-    fs,
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -17,6 +17,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::library::Program;
 use allocators::{Allocator, Selection};
+use input::Input;
 use measure::{Outcome, Sample};
 
 #[derive(clap::Args)]
@@ -30,7 +31,7 @@ pub struct Args {
     warmup: u32,
     #[command(flatten)]
     selection: Selection,
-    /// Give every run this file as its standard input
+    /// Give every run this file as its standard input, in place of what is piped in
     #[arg(long, value_name = "FILE")]
     input: Option<PathBuf>,
     /// Print the results, with every sample, as JSON
@@ -56,12 +57,10 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(obstacle) = program.preload_obstacle() {
         bail!(obstacle);
     }
-    if let Some(input) = &args.input {
-        let found = fs::metadata(input).with_context(|| format!("--input {}", input.display()))?;
-        ensure!(found.is_file(), "--input must be a regular file, as every run reads it anew");
-    }
+    let allocators = args.selection.resolve(&program)?;
+    let input = Input::new(args.input.as_deref())?;
 
-    let entries = race(args, args.selection.resolve(&program)?)?;
+    let entries = race(args, input.path(), allocators)?;
     let text = if args.json { report::json(args, &entries)? } else { report::table(&entries) };
     writeln!(io::stdout(), "{text}")?;
 
@@ -77,7 +76,7 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Each round runs every allocator once and starts one further along, so that neither drift in
 /// the machine's speed nor a place in the order favours one of them.
-fn race(args: &Args, allocators: Vec<Allocator>) -> Result<Vec<Entry>> {
+fn race(args: &Args, input: &Path, allocators: Vec<Allocator>) -> Result<Vec<Entry>> {
     let mut entries: Vec<_> = allocators
         .into_iter()
         .map(|allocator| Entry { allocator, samples: Vec::new(), failure: None })
@@ -93,7 +92,7 @@ fn race(args: &Args, allocators: Vec<Allocator>) -> Result<Vec<Entry>> {
             let entry = &mut entries[(round + turn) % count];
             if entry.failure.is_none() {
                 progress.set_message(entry.allocator.name.clone());
-                match measure::run_once(&args.command, args.input.as_deref(), &entry.allocator)? {
+                match measure::run_once(&args.command, input, &entry.allocator)? {
                     Outcome::Finished(sample) if round >= warmup => entry.samples.push(sample),
                     Outcome::Finished(_) => {}
                     Outcome::Failed(how) => entry.failure = Some(how),

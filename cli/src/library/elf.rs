@@ -12,6 +12,8 @@ pub struct Binary {
     pub is_library: bool,
     pub has_loader: bool,
     pub defines_malloc: bool,
+    /// Linked with the archive or the crate, which leave a note.
+    pub contains_mymalloc: bool,
     pub needed_libraries: Vec<String>,
 }
 
@@ -29,6 +31,8 @@ impl Binary {
                 symbol.st_shndx != SHN_UNDEF as usize
                     && elf.dynstrtab.get_at(symbol.st_name) == Some("malloc")
             }),
+            contains_mymalloc: (elf.iter_note_sections(&bytes, Some(".note.mymalloc")))
+                .is_some_and(|mut notes| notes.next().is_some()),
             needed_libraries: elf.libraries.iter().map(ToString::to_string).collect(),
         })
     }

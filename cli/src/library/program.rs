@@ -43,6 +43,12 @@ impl Program {
         Some(format!("{} {reason}, so preloading cannot change its allocator", self.path.display()))
     }
 
+    /// Whether it has a copy of mymalloc that reads the variables, preloaded or not.
+    pub fn contains_mymalloc(&self) -> bool {
+        self.binary.as_ref().is_some_and(|binary| binary.contains_mymalloc)
+            && privilege_gained(&self.path).is_none()
+    }
+
     /// Whether it is linked to an allocator library, as Debian's redis-server is to jemalloc.
     pub fn links_an_allocator(&self) -> bool {
         let mut libraries = self.binary.iter().flat_map(|binary| &binary.needed_libraries);

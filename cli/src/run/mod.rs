@@ -1,26 +1,35 @@
 //! `mymalloc run`: starts a program on the allocator.
 
+mod folder;
+mod profile;
 mod supervise;
 
 use std::{
     cmp::Reverse,
-    ffi::OsString,
-    fs,
+    env,
+    ffi::{OsStr, OsString},
     io::{self, ErrorKind},
-    os::unix::process::CommandExt,
+    os::unix::{
+        ffi::{OsStrExt, OsStringExt},
+        process::CommandExt,
+    },
     path::{self, Path, PathBuf},
-    process::{Command, ExitCode},
+    process::{Command, ExitCode, ExitStatus},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::ValueHint;
 
 use crate::{
     library::{self, Program},
     map,
+    output::{self, Kind},
+    report,
 };
+use folder::Folder;
+use profile::Profile;
 
-/// How many processes one page shows.
+/// How many processes one map shows.
 const MOST_PANELS: usize = 4;
 
 #[derive(clap::Args)]
@@ -28,9 +37,13 @@ pub struct Args {
     /// Which free block serves a request
     #[arg(long, ignore_case = true)]
     policy: Option<Policy>,
+    /// Explain the program's memory in one web page, however the program ends
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
     /// Print heap statistics when the program ends
-    #[arg(long)]
-    stats: bool,
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "table")]
+    stats: Option<Stats>,
     /// Draw the heap near its peak as a web page
     #[arg(long, value_name = "FILE")]
     map: Option<PathBuf>,
@@ -51,49 +64,69 @@ enum Policy {
     BestFit,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Stats {
+    #[value(aliases = ["1", "on", "true", "yes"])]
+    Table,
+    Json,
+    #[value(alias = "prom")]
+    Prometheus,
+    #[value(aliases = ["0", "false", "no"], hide = true)]
+    Off,
+}
+
 pub fn run(args: &Args) -> Result<ExitCode> {
+    check_outputs(args)?;
     let mut command = preloaded_command(args)?;
+    let program = Program::find(&args.command[0]).filter(|it| !it.contains_mymalloc());
     // The program still runs, since those that it starts may be within reach.
-    if let Some(obstacle) = Program::find(&args.command[0]).and_then(|it| it.preload_obstacle()) {
+    if let Some(obstacle) = program.and_then(|it| it.preload_obstacle()) {
         eprintln!("mymalloc: {obstacle}");
     }
-    match &args.map {
-        Some(page) => run_and_draw(command, &writable(page)?),
-        // With nothing left to do afterwards, this process becomes the program.
-        None => {
-            let error = command.exec();
-            Ok(not_started(&command, &error))
-        }
+    if args.report.is_some() || args.map.is_some() || args.profile.is_some() {
+        return run_and_collect(command, args);
     }
+    // With nothing left to do afterwards, this process becomes the program.
+    let error = command.exec();
+    Ok(not_started(&command, &error))
+}
+
+/// Refuses a bad output path before the program has run for nothing.
+fn check_outputs(args: &Args) -> Result<()> {
+    let mut taken = Vec::new();
+    let pages = [&args.report, &args.map].map(|path| (path, Kind::Page));
+    for (path, kind) in pages.into_iter().chain([(&args.profile, Kind::Profile)]) {
+        let Some(path) = path else { continue };
+        output::check(path, kind)?;
+        let absolute = path::absolute(path)?;
+        let is_shared = taken.contains(&absolute) && path != Path::new("/dev/null");
+        ensure!(!is_shared, "cannot write {}: two options name it", path.display());
+        taken.push(absolute);
+    }
+    Ok(())
 }
 
 fn preloaded_command(args: &Args) -> Result<Command> {
     let mut command = Command::new(&args.command[0]);
     command.args(&args.command[1..]).env("LD_PRELOAD", library::preload_list(library::find()?));
-    match args.policy {
-        Some(Policy::FirstFit) => command.env("MYMALLOC_POLICY", "first-fit"),
-        Some(Policy::BestFit) => command.env("MYMALLOC_POLICY", "best-fit"),
-        None => &mut command,
-    };
-    if args.stats {
-        command.env("MYMALLOC_STATS", "1");
-    }
-    if let Some(profile) = &args.profile {
-        command.env("MYMALLOC_PROFILE", writable(profile)?);
-    }
+    let policy = args.policy.map(|policy| match policy {
+        Policy::FirstFit => ("MYMALLOC_POLICY", "first-fit"),
+        Policy::BestFit => ("MYMALLOC_POLICY", "best-fit"),
+    });
+    let stats = args.stats.map(|stats| match stats {
+        Stats::Table => ("MYMALLOC_STATS", "1"),
+        Stats::Json => ("MYMALLOC_STATS", "json"),
+        Stats::Prometheus => ("MYMALLOC_STATS", "prometheus"),
+        Stats::Off => ("MYMALLOC_STATS", "0"),
+    });
+    command.envs(policy).envs(stats);
     Ok(command)
 }
 
-/// Refuses a bad output path before the program has run for nothing. The result is absolute,
-/// because the program may change folder.
-fn writable(file: &Path) -> Result<PathBuf> {
-    let path = path::absolute(file)?;
-    ensure!(!path.is_dir(), "cannot write {}: it is a folder", file.display());
-    if let Some(folder) = path.parent().filter(|_| !path.exists()) {
-        tempfile::tempfile_in(folder)
-            .with_context(|| format!("cannot write {}", file.display()))?;
-    }
-    Ok(path)
+/// `path` as the library's variables must spell it.
+fn literal(path: &Path) -> PathBuf {
+    let parts: Vec<_> = path.as_os_str().as_bytes().split(|&byte| byte == b'%').collect();
+    OsString::from_vec(parts.join(&b"%%"[..])).into()
 }
 
 /// Reports the error, and gives the status that a shell would.
@@ -102,38 +135,59 @@ fn not_started(command: &Command, error: &io::Error) -> ExitCode {
     ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
 }
 
-fn run_and_draw(mut command: Command, page: &Path) -> Result<ExitCode> {
-    let folder = tempfile::tempdir().context("cannot create a folder for snapshots")?;
-    command.env("MYMALLOC_SNAPSHOT", folder.path().join("%p.heap"));
-    command.env("MYMALLOC_SNAPSHOT_AT", "peak");
+fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
+    let profile =
+        args.profile.as_deref().map(|it| Profile::request(it, &mut command)).transpose()?;
+    let snapshot_is_taken = env::var_os("MYMALLOC_SNAPSHOT").is_some_and(|it| !it.is_empty());
+    let mut folder = match (&args.report, &args.map) {
+        (None, None) => None,
+        (None, Some(_)) if !snapshot_is_taken => Some(Folder::for_snapshots(&mut command)?),
+        _ => Some(Folder::for_reports(&mut command)?),
+    };
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
         Err(error) => return Ok(not_started(&command, &error)),
     };
-    let own_snapshot = folder.path().join(format!("{}.heap", child.id()));
-    let status = supervise::wait(child)?;
-    let drawn = draw(folder.path(), &own_snapshot, page);
-    drop(folder);
+    let pid = child.id();
+    let status = supervise::wait(child, || folder.iter_mut().for_each(|it| it.prune(pid)))?;
+    let is_complete = folder.is_none_or(|folder| write_pages(args, folder, pid, status));
+    profile.inspect(|profile| profile.comment(status));
+    Ok(if status.success() && !is_complete { ExitCode::FAILURE } else { supervise::end_as(status) })
+}
+
+/// False if one is missing.
+fn write_pages(args: &Args, folder: Folder, pid: u32, status: ExitStatus) -> bool {
+    let files = folder.collect(pid);
+    let explained = args.report.as_ref().map_or(Ok(()), |page| explain(&files, pid, status, page));
+    let drawn = args.map.as_ref().map_or(Ok(()), |page| draw(&files, pid, page));
+    if let Err(error) = &explained {
+        eprintln!("mymalloc: no report was written: {error:#}");
+    }
     if let Err(error) = &drawn {
         eprintln!("mymalloc: no map was drawn: {error:#}");
     }
-    Ok(if status.success() && drawn.is_err() {
-        ExitCode::FAILURE
-    } else {
-        supervise::end_as(status)
-    })
+    explained.is_ok() && drawn.is_ok()
+}
+
+fn explain(files: &folder::Files, pid: u32, status: ExitStatus, page: &Path) -> Result<()> {
+    let ending = supervise::describe(status);
+    ensure!(!files.paths.is_empty(), "the program ended without writing any figures ({ending})");
+    let options =
+        report::Options { ending: Some(ending), main_pid: Some(pid), ..Default::default() };
+    report::write(&files.paths, &options, page)?;
+    eprintln!("mymalloc: wrote the report to {}", page.display());
+    Ok(())
 }
 
 /// Draws the program's own heap, and beside it those of its children with the most blocks: the
 /// program may be only a script or a driver.
-fn draw(folder: &Path, own_snapshot: &Path, page: &Path) -> Result<()> {
-    let mut snapshots: Vec<_> = fs::read_dir(folder)?
-        .filter_map(|entry| Some(entry.ok()?.path()))
-        .filter(|path| path.extension() == own_snapshot.extension())
-        .collect();
+fn draw(files: &folder::Files, pid: u32, page: &Path) -> Result<()> {
+    let is_snapshot = |path: &&PathBuf| path.extension() == Some(OsStr::new("heap"));
+    let mut snapshots: Vec<_> = files.paths.iter().filter(is_snapshot).collect();
     ensure!(!snapshots.is_empty(), "the program ended without writing a snapshot");
     snapshots.sort_by_cached_key(|path| {
-        (path != own_snapshot, Reverse(path.metadata().map_or(0, |file| file.len())))
+        let size = path.metadata().map_or(0, |file| file.len());
+        (folder::process_of(path) != Some(pid), Reverse(size))
     });
     let shown = &snapshots[..snapshots.len().min(MOST_PANELS)];
     for (snapshot, verdict) in shown.iter().zip(map::render(shown, page)?) {

@@ -5,6 +5,7 @@ use std::{
     os::unix::process::{CommandExt, ExitStatusExt},
     process::{Child, Command, ExitCode, ExitStatus},
     ptr,
+    time::{Duration, Instant},
 };
 
 use libc::{c_int, sigset_t};
@@ -13,6 +14,7 @@ use libc::{c_int, sigset_t};
 const JOB_CONTROL: [c_int; 4] = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGCONT];
 /// A terminal sends these to the whole job, so the child has them already.
 const FROM_TERMINAL: [c_int; 3] = [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH];
+const TIDY_EVERY: Duration = Duration::from_secs(10);
 
 /// Starts the child with the signal state that this process had. From here on signals are held
 /// back for [`wait`], so none is lost and none cuts short the work that follows.
@@ -37,22 +39,40 @@ pub fn start(command: &mut Command) -> io::Result<Child> {
     command.spawn()
 }
 
-/// Passes signals on until the child ends.
-pub fn wait(mut child: Child) -> io::Result<ExitStatus> {
-    let held = held_signals();
+/// Passes signals on until the child ends, and now and then calls `tidy`.
+pub fn wait(mut child: Child, mut tidy: impl FnMut()) -> io::Result<ExitStatus> {
+    let (held, mut tidied) = (held_signals(), Instant::now());
+    let timeout = libc::timespec { tv_sec: TIDY_EVERY.as_secs().cast_signed(), tv_nsec: 0 };
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
+        if tidied.elapsed() >= TIDY_EVERY {
+            tidy();
+            tidied = Instant::now();
+        }
         // SAFETY: siginfo_t is plain data.
         let mut info: libc::siginfo_t = unsafe { mem::zeroed() };
-        // SAFETY: both pointers are to live values.
-        let signal = unsafe { libc::sigwaitinfo(&held, &mut info) };
+        // SAFETY: the pointers are to live values.
+        let signal = unsafe { libc::sigtimedwait(&held, &mut info, &timeout) };
         let has_it = info.si_code == libc::SI_KERNEL && FROM_TERMINAL.contains(&signal);
         if signal > 0 && signal != libc::SIGCHLD && !has_it {
             // SAFETY: the child has not been reaped, so the id is still its own.
             unsafe { libc::kill(child.id().cast_signed(), signal) };
         }
+    }
+}
+
+/// Such as "exited with status 1" or "killed by SIGKILL".
+pub fn describe(status: ExitStatus) -> String {
+    let Some(signal) = status.signal() else {
+        return format!("exited with status {}", status.code().unwrap_or(1));
+    };
+    // std spells it `signal: 9 (SIGKILL)`.
+    let text = status.to_string();
+    match text.split(['(', ')']).find(|part| part.starts_with("SIG")) {
+        Some(name) => format!("killed by {name}"),
+        None => format!("killed by signal {signal}"),
     }
 }
 

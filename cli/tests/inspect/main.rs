@@ -4,6 +4,7 @@
 mod map;
 mod profiles;
 mod released;
+mod services;
 mod snapshots;
 mod statistics;
 mod support;

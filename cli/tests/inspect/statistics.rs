@@ -1,6 +1,6 @@
 //! `MYMALLOC_STATS` and `mymalloc_stat`.
 
-use std::fs;
+use std::{fs, time::SystemTime};
 
 use serde_json::{Value, json};
 
@@ -51,6 +51,75 @@ fn the_table_shows_the_same_in_human_units() {
     assert_near(["live", "cached", "free", "metadata"].map(row).iter().sum(), row("= total"), 0.02);
     assert_contains(&table, "  5000  ");
     assert_contains(&table, "slabs=1");
+}
+
+#[test]
+fn fragmentation_is_the_share_of_resident_memory_that_is_not_in_use() {
+    let scratch = Scratch::new();
+    scratch.compile("service", Link::Plain);
+    let table = |steps| scratch.preloaded(&["STATS=1"], &["./service", steps]).reports();
+    let half = table("halve");
+    let (_, percent) = half.split_once("fragmentation ").expect(&half);
+    assert_near(percent.split_once('%').unwrap().0.parse().unwrap(), 50.0, 0.1);
+    for steps in ["", "spike"] {
+        assert!(!table(steps).contains("fragmentation"), "{steps}");
+    }
+}
+
+#[test]
+fn the_time_and_the_memory_that_is_not_mallocs_are_told() {
+    let scratch = Scratch::new();
+    scratch.compile("service", Link::Plain);
+    let report = |option| scratch.preloaded(&[option], &["./service", "spike map"]).reports();
+    let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+    let (before, json, after) = (now(), report("STATS=json").parse::<Value>().unwrap(), now());
+    let number = |name: &str| json[name].as_f64().unwrap();
+    assert!([before, number("start_time"), number("time"), after].is_sorted(), "{json}");
+    assert_near((number("rss_bytes") - number("resident_bytes")) / f64::from(1 << 20), 34.0, 0.1);
+    assert!(number("peak_rss_bytes") > f64::from(60 << 20), "{json}");
+    let table = report("STATS=1");
+    assert_near(mebibytes(table.split_once("RSS, of which").unwrap().1), 34.0, 0.1);
+}
+
+#[test]
+fn a_stream_is_not_taken_for_a_file() {
+    let scratch = Scratch::new();
+    for output in ["OUTPUT=stderr", "OUTPUT=-", "OUTPUT='stderr'"] {
+        let options = ["STATS=\"1\"", "PROFILE=off", "SNAPSHOT=0", output];
+        assert!(scratch.preloaded(&options, &["true"]).reports().starts_with("mymalloc: true"));
+    }
+    let out = scratch.preloaded(&["STATS=1", "OUTPUT=stdout"], &["ls"]).succeeds();
+    assert!(out.starts_with("mymalloc: ls"), "{out}");
+    assert_eq!(scratch.files_starting(""), [""; 0]);
+    let report = scratch.preloaded(&["STATS=1", "OUTPUT=no/log"], &["true"]).reports();
+    assert_contains(&report, "no/log: No such file or directory\n");
+}
+
+/// The metrics of a program with an awkward name, in the file `metrics`.
+fn metrics() -> Scratch {
+    let (scratch, name) = (known(), "./a \"b\"\\\né");
+    fs::rename(scratch.path("known"), scratch.path(name)).unwrap();
+    for _ in 0..2 {
+        scratch.preloaded(&["STATS=prometheus", "OUTPUT=metrics"], &[name]).succeeds();
+    }
+    scratch
+}
+
+#[test]
+fn metrics_replace_those_before() {
+    let text = metrics().read("metrics");
+    let start = r#"mymalloc_live_bytes{program="./a \"b\"\\\né",pid=""#;
+    let lines: Vec<_> = text.lines().filter(|line| line.starts_with(start)).collect();
+    assert_eq!(lines.len(), 1, "{text}");
+    assert_near(lines[0].rsplit(' ').next().unwrap().parse().unwrap(), KEPT as f64, 0.001);
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn promtool_accepts_the_metrics() {
+    let scratch = metrics();
+    let mut promtool = scratch.command("promtool", &["check", "metrics"]);
+    assert_eq!(promtool.stdin(fs::File::open(scratch.path("metrics")).unwrap()).reports(), "");
 }
 
 #[test]

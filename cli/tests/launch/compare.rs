@@ -100,6 +100,8 @@ fn mistakes_are_named_before_anything_runs() {
         ("--with plain.so", 2, "expected NAME=LIBRARY"),
         ("--only glibc,nope", 1, "no allocator is called 'nope': choose from glibc, first-fit"),
         ("--env nope:A=1", 1, "--env names 'nope'"),
+        ("--env best-fit:MYMALLOC_LIMIT=lots", 1, "best-fit would ignore MYMALLOC_LIMIT=lots"),
+        ("--env best-fit:MYMALLOC_LIMT=1G", 1, "would ignore MYMALLOC_LIMT"),
         ("--env A=1", 2, "expected NAME:VARIABLE=VALUE"),
         ("--input missing", 1, "--input missing: No such file"),
         ("--runs 0", 2, "--runs"),
@@ -109,4 +111,23 @@ fn mistakes_are_named_before_anything_runs() {
     }
     assert!(!prefix.path("ran").exists());
     assert_contains(&prefix.mymalloc("compare ./missing").exits(1).errors, "no executable program");
+}
+
+#[test]
+fn every_run_gets_the_piped_input() {
+    for flags in ["", "--input -", "--input /dev/stdin"] {
+        let prefix = Prefix::new();
+        prefix.shell(&format!(
+            "echo line | bin/mymalloc compare -n 1 --only Glibc,mymalloc {flags} sh -c 'cat >>seen'"
+        ));
+        assert_eq!(prefix.read("seen"), "line\n".repeat(4));
+    }
+}
+
+#[test]
+fn mymalloc_names_the_library_and_both_its_policies() {
+    let prefix = Prefix::new();
+    let words = "compare -n 1 --warmup 0 --only glibc,mymalloc,best-fit --env mymalloc:MARK=m";
+    prefix.on_script(words, "printf %s ${MARK:--}${LD_PRELOAD:+p} >> seen").exits(0);
+    assert_eq!(prefix.read("seen"), "-mpmp");
 }

@@ -8,7 +8,7 @@ use std::{
 use crate::support::{EMPTY_PROGRAM, Exits, Prefix, assert_contains};
 
 /// The command becomes the program, or stays as its parent; both must look the same from outside.
-const MODES: [&str; 2] = ["run", "run --map heap.html"];
+const MODES: [&str; 3] = ["run", "run --map heap.html", "run --report page.html"];
 
 #[test]
 fn arguments_streams_and_status_pass_through() {
@@ -137,4 +137,95 @@ fn the_map_shows_the_children_that_did_the_work() {
     assert_contains(&command.env("TMPDIR", temporary.path()).exits(5).errors, "drew 4 of ");
     assert_contains(&prefix.read("heap.html"), "spike");
     assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn a_file_that_is_not_a_report_is_never_replaced() {
+    let prefix = Prefix::new();
+    prefix.shell("echo precious > server");
+    for options in ["--map server", "--report server", "--profile server", "--map a --report ./a"] {
+        let errors = prefix.on_script(&format!("run {options}"), "touch ran").exits(1).errors;
+        assert_contains(&errors, "cannot write");
+    }
+    assert!(!prefix.path("ran").exists());
+    assert_eq!(prefix.read("server"), "precious\n");
+}
+
+#[test]
+fn statistics_come_in_any_format_and_beside_a_report() {
+    let prefix = Prefix::new();
+    for (flags, start) in [
+        ("--stats", "mymalloc: true (pid"),
+        ("--stats=JSON", r#"{"version":1"#),
+        ("--stats=prometheus --report page.html", "# HELP"),
+    ] {
+        let errors = prefix.mymalloc(&format!("run {flags} true")).exits(0).errors;
+        assert!(errors.starts_with(start), "{errors}");
+    }
+}
+
+#[test]
+fn a_map_leaves_the_snapshot_variable_in_force() {
+    let prefix = Prefix::new();
+    prefix.compile("-o spike", SPIKE);
+    prefix.mymalloc("run --map peak.html ./spike").env("MYMALLOC_SNAPSHOT", "mine").exits(0);
+    assert_contains(&prefix.read("peak.html"), "near its peak");
+    prefix.mymalloc("map mine -o mine.html").exits(0);
+    assert_contains(&prefix.read("mine.html"), "at exit");
+}
+
+/// Holds 32 MiB from `hoard`, waits until a profile is on file if it is to be killed, and ends by
+/// the signal in its argument.
+const VICTIM: &str = r#"
+    #include <signal.h>
+    #include <stdio.h>
+    #include <stdlib.h>
+    #include <string.h>
+    #include <unistd.h>
+    void hoard(void) { memset(malloc(32 << 20), 1, 32 << 20); }
+    int main(int argc, char **argv) {
+        char path[4096];
+        int number = atoi(argv[argc - 1]);
+        snprintf(path, sizeof path, "%s/%d.prof", getenv("MYMALLOC_REPORT_DIR"), getpid());
+        hoard();
+        unlink(path);
+        while (number == SIGKILL && getenv("MYMALLOC_REPORT_DIR") && access(path, F_OK) != 0)
+            usleep(1000);
+        signal(number, SIG_DFL);
+        raise(number);
+    }"#;
+
+#[test]
+fn the_report_is_written_however_the_program_ends() {
+    let (prefix, temporary) = (Prefix::new(), tempfile::tempdir().unwrap());
+    prefix.compile("-g -o victim", VICTIM);
+    for (signal, ending) in [(0, "status 0"), (2, "SIGINT"), (15, "SIGTERM"), (9, "SIGKILL")] {
+        let mut command = prefix.mymalloc(&format!("run --report {signal}.html ./victim {signal}"));
+        let status = command.env("TMPDIR", temporary.path()).output().unwrap().status;
+        assert_eq!(status.into_raw(), signal);
+        for part in [ending, "hoard"] {
+            assert_contains(&prefix.read(&format!("{signal}.html")), part);
+        }
+    }
+    assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+}
+
+#[test]
+fn an_old_profile_and_those_of_children_are_pointed_out() {
+    let prefix = Prefix::new();
+    prefix.compile("-o victim", VICTIM);
+    let errors = prefix.on_script("run --profile p", "./victim 0; ./victim 0; :").exits(0).errors;
+    assert_eq!(errors, "mymalloc: 2 child processes wrote p.pid*\n");
+    let errors = prefix.mymalloc("run --profile p ./victim 9").output().unwrap().stderr;
+    assert_contains(str::from_utf8(&errors).unwrap(), "SIGKILL); p is from an earlier run");
+}
+
+#[test]
+fn a_report_keeps_the_largest_of_many_children() {
+    let prefix = Prefix::new();
+    prefix.compile("-g -o victim", VICTIM);
+    let script = "./victim 0; for _ in $(seq 70); do /bin/true; done";
+    let errors = prefix.on_script("run --report page.html", script).exits(0).errors;
+    assert_contains(&errors, "left out the 8 smallest");
+    assert_contains(&prefix.read("page.html"), "hoard");
 }
