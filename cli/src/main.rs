@@ -1,10 +1,17 @@
 //! The `mymalloc` command.
 
 mod compare;
+mod files;
 mod generate;
 mod library;
 mod map;
+mod message;
+mod output;
+mod page;
+mod report;
 mod run;
+mod stacks;
+mod symbols;
 mod top;
 mod units;
 
@@ -20,9 +27,11 @@ enum Cli {
     Run(run::Args),
     /// Measure a program's time and peak memory under several allocators
     Compare(compare::Args),
+    /// Explain a process's memory in one self-contained web page, from the files that it left
+    Report(report::Args),
     /// Draw heap snapshots as one self-contained web page
     Map(map::Args),
-    /// List the call sites of a profile by live and by total bytes
+    /// List the call sites of profiles by live, total and peak bytes
     Top(top::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
@@ -36,7 +45,8 @@ fn main() -> ExitCode {
         Cli::Run(args) => run::run(&args),
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
-        Cli::Top(args) => top::run(&args).map(|()| ExitCode::SUCCESS),
+        Cli::Top(args) => top::run(&args),
+        Cli::Report(args) => report::run(&args),
         Cli::Completions { shell } => {
             generate::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS)
         }
@@ -45,7 +55,7 @@ fn main() -> ExitCode {
         }
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("mymalloc: {error:#}");
+        message::warn(error);
         ExitCode::FAILURE
     })
 }

@@ -1,55 +1,54 @@
 //! `mymalloc map`: draws heap snapshots as one self-contained page.
 
-mod page;
+pub mod panel;
 mod runs;
-mod snapshot;
-mod summary;
+pub mod summary;
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use maud::html;
 
-use snapshot::Snapshot;
+use crate::{files, output, page};
+use panel::Panel;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Files written by MYMALLOC_SNAPSHOT or mymalloc_snapshot(); several stand side by side
     #[arg(required = true, value_name = "SNAPSHOT")]
     snapshots: Vec<PathBuf>,
-    /// The page to write
+    /// The page to write; - is standard output
     #[arg(short, long, value_name = "FILE", default_value = "heap.html")]
     output: PathBuf,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    for (path, verdict) in args.snapshots.iter().zip(render(&args.snapshots, &args.output)?) {
-        println!("{}: {verdict}", path.display());
-    }
-    Ok(())
+    let verdicts = args.snapshots.iter().zip(render(&args.snapshots, &args.output)?);
+    let lines: String = verdicts.map(|(path, it)| format!("{}: {it}\n", path.display())).collect();
+    output::print_beside(&args.output, &lines)
 }
 
 /// Draws the snapshots side by side in `output`, and says of each where its memory is.
 pub fn render(snapshots: &[impl AsRef<Path>], output: &Path) -> Result<Vec<String>> {
+    output::check(output, output::Kind::Page)?;
     let panels = snapshots.iter().map(|path| load(path.as_ref())).collect::<Result<Vec<_>>>()?;
-    ensure!(
-        !snapshot::is_snapshot(output),
-        "{} is a snapshot; name another file for the page",
-        output.display()
-    );
-    fs::write(output, page::render(&panels))
-        .with_context(|| format!("cannot write {}", output.display()))?;
+    let title = panels.iter().fold("Heap map".to_owned(), |title, it| title + " · " + &it.title);
+    let content = html! {
+        main.alone {
+            (panel::side_by_side(&panels, |panel| html! {
+                h1 { (panel.title) " " span.policy { (panel.header.policy) } }
+                p.note { (panel.provenance()) }
+                p.verdict { (panel.summary.verdict()) }
+            }))
+            footer.card { (page::glossary(&panel::TERMS)) }
+        }
+    };
+    let page = page::document(&title, &[panel::STYLE], &[panel::SCRIPT], &content);
+    output::write(output, output::Kind::Page, page.as_bytes())?;
     Ok(panels.iter().map(|panel| panel.summary.verdict()).collect())
 }
 
-fn load(path: &Path) -> Result<page::Panel> {
-    let snapshot =
-        Snapshot::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    Ok(page::Panel {
-        file_name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
-        summary: summary::Summary::of(&snapshot.extents),
-        snapshot,
-    })
+fn load(path: &Path) -> Result<Panel> {
+    let file_name = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
+    Ok(Panel::new(file_name, &files::snapshot(path)?, panel::FULL_RESOLUTION))
 }

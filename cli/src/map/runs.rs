@@ -1,12 +1,7 @@
 //! Bounds the size of the page by merging neighbours that are too small to see.
 
-use super::{
-    snapshot::{Extent, Kind},
-    summary::Mix,
-};
-
-/// About the number of pixels along the drawn address range.
-const RESOLUTION: usize = 20_000;
+use super::summary::Mix;
+use crate::files::snapshot::{Extent, Kind};
 
 /// Adjacent extents that are drawn and described as one.
 struct Run {
@@ -32,10 +27,10 @@ impl Run {
     }
 }
 
-/// The runs as a JSON array, for page.js.
-pub fn to_json(extents: &[Extent]) -> String {
+/// The runs as an array for map.js. Extents of `visible` bytes or more stay apart.
+pub fn to_json(extents: impl Iterator<Item = Extent>, visible: u64) -> serde_json::Value {
     let mut end = 0;
-    let rows: Vec<_> = merge(extents)
+    let rows: Vec<_> = merge(extents, visible)
         .iter()
         .map(|run| {
             let numbers = run.numbers(end);
@@ -43,22 +38,19 @@ pub fn to_json(extents: &[Extent]) -> String {
             numbers
         })
         .collect();
-    serde_json::Value::from(rows).to_string()
+    rows.into()
 }
 
-fn merge(extents: &[Extent]) -> Vec<Run> {
-    let total: u64 = extents.iter().map(|extent| extent.size).sum();
-    let visible = if extents.len() > RESOLUTION { total / RESOLUTION as u64 } else { 0 };
+fn merge(extents: impl Iterator<Item = Extent>, visible: u64) -> Vec<Run> {
     let mut runs: Vec<Run> = Vec::new();
     for extent in extents {
-        let mut run = runs.pop_if(|run| run.can_absorb(extent, visible)).unwrap_or(Run {
-            first: *extent,
-            count: 0,
-            mix: Mix::default(),
-        });
-        run.count += 1;
-        run.mix.add(extent);
-        runs.push(run);
+        if !runs.last().is_some_and(|run| run.can_absorb(&extent, visible)) {
+            runs.push(Run { first: extent, count: 0, mix: Mix::default() });
+        }
+        if let Some(run) = runs.last_mut() {
+            run.count += 1;
+            run.mix.add(&extent);
+        }
     }
     runs
 }

@@ -1,92 +1,116 @@
-//! `mymalloc top`: lists a profile's call sites by live and by total bytes.
+//! `mymalloc top`: lists the call sites of profiles, and can fail a build that leaks.
 
-mod profile;
-mod symbols;
+mod json;
+mod lists;
+mod text;
 
-use std::{
-    cmp::Reverse,
-    collections::BTreeMap,
-    io::{self, Write},
-    num::NonZeroUsize,
-    path::PathBuf,
-};
+use std::{num::NonZeroUsize, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
+use regex_lite::Regex;
 
-use crate::units::{Bytes, Count};
-use profile::{Amount, Profile, Stack};
-use symbols::{Frame, Symbols};
+use crate::{
+    files::{self, profile::Profile},
+    message::warn,
+    output,
+    symbols::{Search, Symbols},
+    units::Bytes,
+};
+use lists::Lists;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A file written by MYMALLOC_PROFILE or mymalloc_profile()
-    profile: PathBuf,
-    /// How many sites each list shows
-    #[arg(short = 'n', long, value_name = "N", default_value = "10")]
-    limit: usize,
-    /// How many frames make a site; raise it to see past a wrapper such as xmalloc
+    /// Files written by MYMALLOC_PROFILE; processes are added up, each by its newest file
+    #[arg(required = true, value_name = "PROFILE")]
+    profiles: Vec<PathBuf>,
+    /// How many sites each list shows [default: 10, or all with --json]
+    #[arg(short = 'n', long, value_name = "N")]
+    limit: Option<usize>,
+    /// How many frames make a site; raise it to see the callers
     #[arg(short, long, value_name = "N", default_value = "1")]
     depth: NonZeroUsize,
+    /// Show what has changed since this earlier profile; repeat it for several processes
+    #[arg(long, value_name = "OLD")]
+    base: Vec<PathBuf>,
+    /// Leave out stacks in which any function, source file or library matches this regular
+    /// expression; repeatable
+    #[arg(long, value_name = "PATTERN", value_parser = pattern)]
+    ignore: Vec<Regex>,
+    /// Exit with status 1 if more than this is live, or with --base, has been added
+    #[arg(long, value_name = "SIZE")]
+    fail_over: Option<Bytes>,
+    /// Print JSON in place of the lists
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    search: Search,
 }
 
-/// The frames that name a site, innermost first.
-type Site = Vec<Frame>;
-
-pub fn run(args: &Args) -> Result<()> {
-    let profile = Profile::read(&args.profile)
-        .with_context(|| format!("cannot read {}", args.profile.display()))?;
-    match print(&mut io::stdout().lock(), &profile, args) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => Ok(result?),
+fn pattern(text: &str) -> Result<Regex, String> {
+    let pattern = Regex::new(text).map_err(|error| format!("not a regular expression: {error}"))?;
+    // An unset variable in a script must not open the gate.
+    if pattern.is_match("") && pattern.is_match("\0") {
+        return Err("it would match every frame".into());
     }
+    Ok(pattern)
 }
 
-fn print(out: &mut impl Write, profile: &Profile, args: &Args) -> io::Result<()> {
-    let mut symbols = Symbols::new(&profile.modules);
-    let (mut live, mut total) = (BTreeMap::<Site, Amount>::new(), BTreeMap::<Site, Amount>::new());
-    for stack in &profile.stacks {
-        let site = site_of(stack, &mut symbols, args.depth.get());
-        live.entry(site.clone()).or_default().add(stack.live);
-        total.entry(site).or_default().add(stack.total);
-    }
-    let program = profile.modules.first().map_or("unknown program", |module| &module.path);
-    writeln!(out, "{program}: estimates from one sample per {}", Bytes(profile.interval))?;
-    print_list(out, &format!("Live {}", profile.moment), live, args.limit)?;
-    print_list(out, "Allocated in total", total, args.limit)
+struct Input {
+    path: PathBuf,
+    profile: Profile,
+    is_base: bool,
+    /// False if a newer file of the same process is there. Adding both would count blocks twice.
+    is_counted: bool,
 }
 
-/// A site starts at the first frame of the program's own code, so that what `strdup` or
-/// `std::vector` allocates is charged to their caller.
-fn site_of(stack: &Stack, symbols: &mut Symbols, depth: usize) -> Site {
-    let frames: Vec<_> = stack.frames.iter().flat_map(|&place| symbols.frames(place)).collect();
-    let first = frames.iter().position(|frame| !frame.is_runtime).unwrap_or(0);
-    frames.into_iter().skip(first).take(depth).collect()
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let mut inputs = read(&args.profiles, false)?;
+    inputs.extend(read(&args.base, true)?);
+    let mut symbols = Symbols::new(&args.search)?;
+    let lists = Lists::new(&inputs, args, &mut symbols);
+    symbols.problems().iter().for_each(warn);
+    for pattern in &lists.idle_patterns {
+        warn(format_args!("--ignore {pattern} matches no frame"));
+    }
+    if is_base_newer(&inputs) {
+        warn("the base is newer than the profile, so growth shows as a fall");
+    }
+    let exceeded = args.fail_over.filter(|most| lists.live.bytes > i128::from(most.0));
+    let text = match args.json {
+        true => json::render(&inputs, &lists, args, exceeded.is_some()),
+        false => text::render(&inputs, &lists, args.limit.unwrap_or(10))?,
+    };
+    output::print(text.as_bytes()).context("cannot write the lists")?;
+    let Some(most) = exceeded else { return Ok(ExitCode::SUCCESS) };
+    let state = if args.base.is_empty() { "is live" } else { "has been added" };
+    warn(format_args!(
+        "{} {state}, which is over the limit of {most}",
+        text::size(lists.live.bytes)
+    ));
+    Ok(ExitCode::FAILURE)
 }
 
-fn print_list(
-    out: &mut impl Write,
-    title: &str,
-    sites: BTreeMap<Site, Amount>,
-    limit: usize,
-) -> io::Result<()> {
-    let mut sites: Vec<_> = sites.into_iter().filter(|(_, amount)| amount.bytes > 0).collect();
-    sites.sort_by_key(|(_, amount)| Reverse(amount.bytes));
-    if sites.is_empty() {
-        return writeln!(out, "\n{title}: nothing sampled");
+fn read(paths: &[PathBuf], is_base: bool) -> Result<Vec<Input>> {
+    let mut inputs: Vec<Input> = Vec::new();
+    for path in paths {
+        let profile = files::profile(path)?;
+        let rival = inputs.iter_mut().find(|other| {
+            let is_same = other.profile.origin.is_same_process(&profile.origin);
+            other.is_counted && (is_same || other.path == *path)
+        });
+        let is_counted = rival.is_none_or(|rival| {
+            rival.is_counted = rival.profile.origin.time >= profile.origin.time;
+            !rival.is_counted
+        });
+        inputs.push(Input { path: path.clone(), profile, is_base, is_counted });
     }
-    let sum = sites.iter().map(|(_, amount)| amount.bytes).fold(0, u64::saturating_add);
-    writeln!(out, "\n{title}: {}", Bytes(sum))?;
-    writeln!(out, "{:>10} {:>6} {:>12}  site", "bytes", "share", "blocks")?;
-    for (site, amount) in sites.iter().take(limit) {
-        let share = 100.0 * amount.bytes as f64 / sum as f64;
-        let figures =
-            format!("{:>10} {share:5.1}% {:>12}", Bytes(amount.bytes), Count(amount.blocks));
-        let callers = format!("\n{}    from ", " ".repeat(figures.len()));
-        let frames: Vec<_> = site.iter().map(Frame::to_string).collect();
-        writeln!(out, "{figures}  {}", frames.join(&callers))?;
-    }
-    if sites.len() > limit {
-        writeln!(out, "and {} more; --limit shows them", sites.len() - limit)?;
-    }
-    Ok(())
+    Ok(inputs)
+}
+
+fn is_base_newer(inputs: &[Input]) -> bool {
+    let side = |is_base| {
+        let inputs = inputs.iter().filter(move |it| it.is_counted && it.is_base == is_base);
+        inputs.map(|input| &input.profile.origin)
+    };
+    side(true).any(|old| side(false).any(|new| old.is_same_process(new) && old.time > new.time))
 }

@@ -1,27 +1,17 @@
-"use strict";
-
 // The heap is drawn like text: addresses rise along each row, and unowned gaps are left out.
 // Each pixel column of a row is a stacked bar of the states of its bytes.
 const ROWS = 32;
 const ROW_HEIGHT = 12;
-const ROW_PITCH = 14;
+const ROW_PITCH = 14; // map.css makes the canvas ROWS times as high.
 const [BLOCK, MAPPING, SLAB_LIVE] = [0, 1, 2];
-
-const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-const formatCount = (count) => count.toLocaleString("en");
-
-function formatBytes(bytes) {
-  const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
-  const power = Math.floor(Math.log2(Math.max(bytes, 1)) / 10);
-  return `${(bytes / 1024 ** power).toFixed(power ? 1 : 0)} ${units[power]}`;
-}
+const STATES = 7;
 
 // Decodes the rows that runs.rs wrote. `offset` is a run's place in the drawing.
 function readRuns(section) {
   let [end, drawn] = [0, 0];
-  return JSON.parse(section.querySelector("script").textContent).map(([gap, count, ...rest]) => {
-    const mix = rest.slice(0, 6);
-    const [objectSize, capacity] = rest.slice(6);
+  return readData(section).map(([gap, count, ...rest]) => {
+    const mix = rest.slice(0, STATES);
+    const [objectSize, capacity] = rest.slice(STATES);
     const size = sum(mix);
     const run = { gap, count, mix, size, objectSize, capacity, start: end + gap, offset: drawn };
     end += gap + size;
@@ -59,7 +49,6 @@ function columnShares(runs, columnBytes) {
 }
 
 function draw({ runs, canvas, states }, rowBytes) {
-  canvas.style.height = `${ROWS * ROW_PITCH}px`;
   const width = (canvas.width = Math.max(1, Math.round(canvas.clientWidth * devicePixelRatio)));
   canvas.height = Math.round(ROWS * ROW_PITCH * devicePixelRatio);
   const context = canvas.getContext("2d");
@@ -94,37 +83,29 @@ function describe({ start, size, count, mix, objectSize, capacity }, states) {
   if (mix[BLOCK]) return lines("Used block");
   if (mix[MAPPING]) return lines("Block in its own mapping");
   if (!objectSize) return lines("Free hole", ...parts);
+  if (capacity === 1 && !mix[SLAB_LIVE]) return lines("Cached block");
   const live = formatCount(mix[SLAB_LIVE] / objectSize);
   return lines("Slab", `${live} of ${formatCount(capacity)} objects of ${objectSize} B in use`);
 }
 
-function showTip(event, { runs, canvas, states }, rowBytes) {
+function runAt(event, { runs, canvas }, rowBytes) {
   const box = canvas.getBoundingClientRect();
   const row = Math.floor((event.clientY - box.top) / ROW_PITCH);
   const offset = (row + (event.clientX - box.left) / box.width) * rowBytes;
-  const run = runs.find((run) => offset < run.offset + run.size);
-  tip.hidden = !run;
-  if (!run) return;
-  tip.textContent = describe(run, states).join("\n");
-  const room = document.documentElement;
-  const above = event.clientY + 16 + tip.offsetHeight > room.clientHeight;
-  tip.style.left = `${Math.min(event.clientX + 12, room.clientWidth - tip.offsetWidth - 4)}px`;
-  tip.style.top = `${event.clientY + (above ? -8 - tip.offsetHeight : 16)}px`;
+  return runs.find((run) => offset < run.offset + run.size);
 }
 
-const tip = document.getElementById("tip");
-const panels = [...document.querySelectorAll("section")].map(readPanel);
-// One scale for all, so that a smaller heap looks smaller.
-const largest = Math.max(1, ...panels.map((panel) => panel.size));
-const rowBytes = Math.ceil(largest / ROWS);
-const drawAll = () => panels.forEach((panel) => draw(panel, rowBytes));
-
-for (const panel of panels) {
-  panel.caption.textContent =
-    `Addresses rise along rows of ${formatBytes(rowBytes)}. ` +
-    "Height shows fullness; a black tick skips addresses.";
-  panel.canvas.addEventListener("pointermove", (event) => showTip(event, panel, rowBytes));
-  panel.canvas.addEventListener("pointerleave", () => (tip.hidden = true));
+for (const group of document.querySelectorAll(".maps")) {
+  const panels = [...group.querySelectorAll(".map")].map(readPanel);
+  const rowBytes = Math.ceil(Math.max(1, ...panels.map((panel) => panel.size)) / ROWS);
+  for (const panel of panels) {
+    panel.caption.textContent =
+      `Addresses rise along rows of ${formatBytes(rowBytes)}. ` +
+      "Height shows fullness; a black tick skips addresses.";
+    addTip(panel.canvas, (event) => {
+      const run = runAt(event, panel, rowBytes);
+      return run && describe(run, panel.states);
+    });
+    whenWide(panel.canvas, () => draw(panel, rowBytes));
+  }
 }
-addEventListener("resize", drawAll);
-drawAll();

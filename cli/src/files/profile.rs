@@ -1,0 +1,233 @@
+//! Reads the part of pprof's format that docs/formats.md describes.
+
+use std::collections::HashMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use prost::Message;
+
+use super::Origin;
+use crate::{symbols::Module, units::Date};
+
+/// A profile opens with two strings: the empty one, and this followed by the version.
+const SIGNATURE: &str = "mymalloc profile ";
+const SIGNATURE_OFFSET: usize = 4;
+const VERSION: u64 = 1;
+const DAMAGED: &str = "the profile is damaged: it refers to an entry that it lacks";
+/// Keeps the sums of a profile's figures far from overflow.
+const SUM_LIMIT: u128 = 1 << 62;
+
+pub struct Profile {
+    pub origin: Origin,
+    /// When it was written, such as "at exit".
+    pub moment: String,
+    pub peak_time: Option<f64>,
+    /// Whether the stacks' `peak` is known. Older profiles lack it.
+    pub has_peak: bool,
+    /// The mean number of bytes between samples.
+    pub interval: u64,
+    /// The program comes first.
+    pub modules: Vec<Module>,
+    pub places: Vec<Place>,
+    pub stacks: Vec<Stack>,
+}
+
+pub struct Stack {
+    /// Indices into `places`, innermost first.
+    pub places: Vec<u32>,
+    pub total: Amount,
+    pub live: Amount,
+    pub peak: Amount,
+}
+
+/// An offset in a module's file, or an address if there is no module.
+pub struct Place {
+    pub module: Option<usize>,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Amount {
+    pub blocks: u64,
+    pub bytes: u64,
+}
+
+impl Amount {
+    pub fn add(&mut self, other: Self) {
+        self.blocks = self.blocks.saturating_add(other.blocks);
+        self.bytes = self.bytes.saturating_add(other.bytes);
+    }
+}
+
+pub(super) fn starts(head: &[u8]) -> bool {
+    head.get(SIGNATURE_OFFSET..).is_some_and(|rest| rest.starts_with(SIGNATURE.as_bytes()))
+}
+
+impl Profile {
+    /// Whether `live` is what was live at the peak, and not when the file was written.
+    pub fn is_of_peak(&self) -> bool {
+        self.moment == "near the peak"
+    }
+
+    pub fn is_at_exit(&self) -> bool {
+        self.moment == "at exit"
+    }
+
+    /// The moment, so that it completes "live".
+    pub fn when(&self) -> &str {
+        if self.moment == "periodic" { "while running" } else { &self.moment }
+    }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.stacks.iter().map(|stack| stack.live.bytes).sum()
+    }
+
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
+        super::ensure_version(
+            version(bytes).context("the profile is truncated or damaged")?,
+            VERSION,
+        )?;
+        // The period is written last, so a profile that has one is whole.
+        match wire::Profile::decode(bytes) {
+            Ok(message) if message.period != 0 => Self::resolve(&message),
+            _ => bail!("the profile is truncated or damaged"),
+        }
+    }
+
+    fn resolve(message: &wire::Profile) -> Result<Self> {
+        let text = |&index: &u64| -> Result<String> {
+            let bytes = message.strings.get(usize::try_from(index)?).context(DAMAGED)?;
+            Ok(String::from_utf8_lossy(bytes).into_owned())
+        };
+        let module = |mapping: &wire::Mapping| {
+            Ok(Module { path: text(&mapping.file_name)?, build_id: text(&mapping.build_id)? })
+        };
+        let modules: Vec<_> = message.mappings.iter().map(module).collect::<Result<_>>()?;
+        let comments: Vec<_> = message.comments.iter().map(text).collect::<Result<_>>()?;
+        let comment =
+            |key: &str| comments.iter().find_map(|it| it.strip_prefix(key)?.strip_prefix(' '));
+        let time = |key| comment(key)?.parse().ok().filter(|&time| Date(time).is_possible());
+        let program = comment("program").or(modules.first().map(|module| &*module.path));
+        let mut profile = Self {
+            origin: Origin {
+                program: program.unwrap_or_default().to_owned(),
+                pid: comment("pid").and_then(|pid| pid.parse().ok()),
+                start_time: time("start_time"),
+                time: (message.time_nanos != 0).then(|| message.time_nanos as f64 / 1e9),
+            },
+            moment: comments.get(1).context(DAMAGED)?.clone(),
+            peak_time: time("peak_time"),
+            has_peak: message.samples.iter().any(|sample| !sample.labels.is_empty()),
+            interval: message.period,
+            modules,
+            places: message.locations.iter().map(|at| place(at, &message.mappings)).collect(),
+            stacks: stacks(message).context(DAMAGED)?,
+        };
+        let amounts = profile.stacks.iter().flat_map(|stack| [stack.total, stack.live, stack.peak]);
+        let sum: u128 = amounts.map(|it| u128::from(it.bytes) + u128::from(it.blocks)).sum();
+        ensure!(sum < SUM_LIMIT, "the profile is damaged: its figures are impossibly large");
+        if profile.is_of_peak() {
+            profile.has_peak = true;
+            profile.stacks.iter_mut().for_each(|stack| stack.peak = stack.live);
+        }
+        Ok(profile)
+    }
+}
+
+fn version(bytes: &[u8]) -> Option<u64> {
+    let length = usize::from(*bytes.get(SIGNATURE_OFFSET - 1)?);
+    let digits = bytes.get(SIGNATURE_OFFSET + SIGNATURE.len()..SIGNATURE_OFFSET + length)?;
+    str::from_utf8(digits).ok()?.parse().ok()
+}
+
+fn stacks(message: &wire::Profile) -> Option<Vec<Stack>> {
+    let places: HashMap<u64, u32> = message.locations.iter().map(|at| at.id).zip(0..).collect();
+    let stack = |sample: &wire::Sample| {
+        let [blocks, bytes, live_blocks, live_bytes] = sample.values[..] else { return None };
+        let label = |key: &[u8]| {
+            let has_key = |label: &&wire::Label| {
+                message.strings.get(label.key as usize).is_some_and(|text| text == key)
+            };
+            sample.labels.iter().find(has_key).map_or(0, |label| label.number)
+        };
+        Some(Stack {
+            places: sample
+                .locations
+                .iter()
+                .map(|id| places.get(id).copied())
+                .collect::<Option<_>>()?,
+            total: Amount { blocks, bytes },
+            live: Amount { blocks: live_blocks, bytes: live_bytes },
+            peak: Amount { blocks: label(b"peak_objects"), bytes: label(b"peak_bytes") },
+        })
+    };
+    message.samples.iter().map(stack).collect()
+}
+
+fn place(location: &wire::Location, mappings: &[wire::Mapping]) -> Place {
+    let module = mappings.iter().position(|mapping| mapping.id == location.mapping);
+    let shift = module.map_or(0, |i| mappings[i].file_offset.wrapping_sub(mappings[i].start));
+    Place { module, offset: location.address.wrapping_add(shift) }
+}
+
+/// The messages of pprof's profile.proto, with the fields that are used here.
+mod wire {
+    #[derive(prost::Message)]
+    pub struct Profile {
+        #[prost(message, repeated, tag = "2")]
+        pub samples: Vec<Sample>,
+        #[prost(message, repeated, tag = "3")]
+        pub mappings: Vec<Mapping>,
+        #[prost(message, repeated, tag = "4")]
+        pub locations: Vec<Location>,
+        #[prost(bytes = "vec", repeated, tag = "6")]
+        pub strings: Vec<Vec<u8>>,
+        #[prost(uint64, tag = "9")]
+        pub time_nanos: u64,
+        #[prost(uint64, tag = "12")]
+        pub period: u64,
+        #[prost(uint64, repeated, tag = "13")]
+        pub comments: Vec<u64>,
+    }
+
+    #[derive(prost::Message)]
+    pub struct Sample {
+        #[prost(uint64, repeated, tag = "1")]
+        pub locations: Vec<u64>,
+        #[prost(uint64, repeated, tag = "2")]
+        pub values: Vec<u64>,
+        #[prost(message, repeated, tag = "3")]
+        pub labels: Vec<Label>,
+    }
+
+    #[derive(prost::Message)]
+    pub struct Label {
+        #[prost(uint64, tag = "1")]
+        pub key: u64,
+        #[prost(uint64, tag = "3")]
+        pub number: u64,
+    }
+
+    #[derive(prost::Message)]
+    pub struct Mapping {
+        #[prost(uint64, tag = "1")]
+        pub id: u64,
+        #[prost(uint64, tag = "2")]
+        pub start: u64,
+        #[prost(uint64, tag = "4")]
+        pub file_offset: u64,
+        #[prost(uint64, tag = "5")]
+        pub file_name: u64,
+        #[prost(uint64, tag = "6")]
+        pub build_id: u64,
+    }
+
+    #[derive(prost::Message)]
+    pub struct Location {
+        #[prost(uint64, tag = "1")]
+        pub id: u64,
+        #[prost(uint64, tag = "2")]
+        pub mapping: u64,
+        #[prost(uint64, tag = "3")]
+        pub address: u64,
+    }
+}

@@ -1,0 +1,121 @@
+//! Reads what `MYMALLOC_STATS=json` writes: one object a line, perhaps from several processes.
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::Origin;
+use crate::units::Date;
+
+const VERSION: u64 = 1;
+/// Keeps sums far from overflow.
+const LIMIT: u64 = 1 << 56;
+
+pub struct Log {
+    pub records: Vec<Statistics>,
+    /// How many lines are something else, such as the library's messages.
+    pub other_lines: usize,
+}
+
+#[derive(Deserialize)]
+pub struct Statistics {
+    program: String,
+    pid: u32,
+    pub time: Option<f64>,
+    start_time: Option<f64>,
+    pub parent_pid: Option<u32>,
+    moment: Option<String>,
+    pub rss_bytes: Option<u64>,
+    pub peak_rss_bytes: Option<u64>,
+    pub resident_bytes: u64,
+    pub live_bytes: u64,
+    pub live_blocks: u64,
+    pub cached_bytes: u64,
+    pub header_bytes: u64,
+    pub peak_bytes: u64,
+    #[serde(default)]
+    pub size_classes: Vec<SizeClass>,
+    #[serde(default)]
+    pub history: Vec<Reading>,
+}
+
+#[derive(Deserialize)]
+pub struct SizeClass {
+    pub size: u64,
+    pub slab_bytes: u64,
+    pub live_blocks: u64,
+}
+
+/// A row of the history, whose columns are these fields.
+#[derive(Clone, Copy, Deserialize)]
+pub struct Reading {
+    pub time: f64,
+    pub rss: u64,
+    pub resident: u64,
+    pub live: u64,
+    pub cached: u64,
+}
+
+impl Log {
+    pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
+        let text = String::from_utf8_lossy(bytes);
+        // A tool such as jq may have spread each object over many lines.
+        let whole: Result<Vec<Value>, _> =
+            serde_json::Deserializer::from_str(&text).into_iter().collect();
+        let values: Vec<Option<Value>> = match whole {
+            Ok(values) => values.into_iter().map(Some).collect(),
+            Err(_) => {
+                let lines = text.lines().filter(|line| !line.trim().is_empty());
+                lines.map(|line| line.parse().ok()).collect()
+            }
+        };
+        let count = values.len();
+        let ours = values.into_iter().flatten().filter(|value| value.get("heap_bytes").is_some());
+        let records: Vec<_> = ours.map(Statistics::from_json).collect::<Result<_>>()?;
+        ensure!(!records.is_empty(), "the statistics are truncated or damaged");
+        Ok(Self { other_lines: count - records.len(), records })
+    }
+}
+
+impl Statistics {
+    pub(super) fn from_json(value: Value) -> Result<Self> {
+        super::ensure_version(value["version"].as_u64().unwrap_or(VERSION), VERSION)?;
+        ensure!(is_in_range(&value), "the statistics are damaged: a figure is impossibly large");
+        let record: Self = serde_json::from_value(value).context("the statistics are damaged")?;
+        let mut times = record.history.iter().map(|row| row.time).chain(record.time);
+        ensure!(
+            times.all(|time| Date(time).is_possible()),
+            "the statistics are damaged: a time is impossible"
+        );
+        Ok(record)
+    }
+
+    pub fn origin(&self) -> Origin {
+        let (start_time, time) = (self.start_time, self.time);
+        Origin { program: self.program.clone(), pid: Some(self.pid), start_time, time }
+    }
+
+    /// Older releases wrote statistics only then.
+    pub fn is_at_exit(&self) -> bool {
+        self.moment.as_deref().is_none_or(|moment| moment == "exit")
+    }
+
+    /// This record as a row of the history.
+    pub fn reading(&self) -> Option<Reading> {
+        Some(Reading {
+            time: self.time?,
+            rss: self.rss_bytes?,
+            resident: self.resident_bytes,
+            live: self.live_bytes,
+            cached: self.cached_bytes,
+        })
+    }
+}
+
+fn is_in_range(value: &Value) -> bool {
+    match value {
+        Value::Array(values) => values.iter().all(is_in_range),
+        Value::Object(fields) => fields.iter().all(|(key, it)| key == "options" || is_in_range(it)),
+        _ => value.as_u64().is_none_or(|number| number < LIMIT),
+    }
+}

@@ -1,0 +1,232 @@
+//! Works out from one process's files what its section says.
+
+use anyhow::Result;
+
+use super::{
+    breakdown::{Breakdown, Figures},
+    flame, growth,
+    process::Process,
+};
+use crate::{
+    files::{
+        profile::Amount,
+        snapshot::{AT_EXIT, NEAR_PEAK},
+        statistics::Reading,
+    },
+    map::panel::{FULL_RESOLUTION, Panel},
+    stacks::{Named, by_site},
+    symbols::{Frame, Site, Symbols},
+    units::{Bytes, Seconds},
+};
+
+/// A reading stands for the peak if its RSS is at least this much of it.
+const NEAR: f64 = 0.9;
+/// Readings this close to the highest are equally high.
+const LEVEL: f64 = 0.98;
+
+/// How finely a process is drawn, so that a page of many stays small.
+#[derive(Clone, Copy)]
+pub struct Detail {
+    /// How many times coarser than at best; `None` for no pictures.
+    coarseness: Option<usize>,
+}
+
+impl Detail {
+    pub const MOST_DRAWN: usize = 32;
+    const FLAME_BYTES: usize = 1 << 20;
+
+    /// `rank` is 0 for the largest.
+    pub fn of(rank: usize, processes: usize) -> Self {
+        let coarseness = if rank == 0 { 1 } else { processes.min(Self::MOST_DRAWN).div_ceil(2) };
+        Self { coarseness: (rank < Self::MOST_DRAWN).then_some(coarseness) }
+    }
+
+    pub fn has_pictures(self) -> bool {
+        self.coarseness.is_some()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Question {
+    Peak,
+    End,
+    Growth,
+    Allocated,
+}
+
+/// The profiles' answer to one question.
+pub struct View {
+    pub question: Question,
+    /// What it shows, or why it shows nothing.
+    pub note: String,
+    /// Whether the files can answer it at all.
+    pub is_known: bool,
+    pub bytes: u64,
+    /// The largest first.
+    pub sites: Vec<(Site, Amount)>,
+    pub flame: Option<String>,
+}
+
+pub struct Findings<'a> {
+    pub process: &'a Process,
+    pub ending: Option<&'a str>,
+    pub detail: Detail,
+    pub readings: Vec<Reading>,
+    pub peak_rss: Option<u64>,
+    /// When the RSS was highest, if a reading caught it.
+    pub peak_time: Option<f64>,
+    pub peak: Option<Breakdown>,
+    pub end: Option<Breakdown>,
+    /// One for each question, or none without a profile.
+    pub views: Vec<View>,
+    /// The length of the stretch in which growth was looked for.
+    pub growth_seconds: f64,
+    pub maps: Vec<Panel>,
+}
+
+impl<'a> Findings<'a> {
+    pub fn new(
+        process: &'a Process,
+        ending: Option<&'a str>,
+        detail: Detail,
+        symbols: &mut Symbols,
+    ) -> Result<Self> {
+        let resolution = detail.coarseness.map_or(1, |times| FULL_RESOLUTION / times);
+        let maps = process.snapshots.iter().map(|it| Panel::new(String::new(), it, resolution));
+        let mut findings = Self {
+            process,
+            ending,
+            detail,
+            readings: process.readings(),
+            peak_rss: process.peak_rss(),
+            peak_time: None,
+            peak: None,
+            end: None,
+            views: Vec::new(),
+            growth_seconds: 0.0,
+            maps: maps.collect(),
+        };
+        findings
+            .maps
+            .sort_by_key(|map| (map.header.moment != NEAR_PEAK, map.header.moment == AT_EXIT));
+        findings.divide_memory();
+        if !process.profiles.is_empty() {
+            findings.read_profiles(symbols)?;
+        }
+        Ok(findings)
+    }
+
+    pub fn view(&self, question: Question) -> Option<&View> {
+        self.views.iter().find(|view| view.question == question && view.is_known)
+    }
+
+    fn divide_memory(&mut self) {
+        let maps = || self.maps.iter().filter(|map| !map.header.is_explicit);
+        let figures = |map: &Panel| Figures::of_map(&map.summary.mix);
+        let near_peak = maps().find(|map| map.header.moment == NEAR_PEAK).map(figures);
+        let last_map = maps().rfind(|map| map.header.moment != NEAR_PEAK);
+        let record = self.process.statistics.last();
+        let (end, is_at_exit) = match (record, last_map) {
+            (Some(record), _) => (Some(Figures::of_statistics(record)), record.is_at_exit()),
+            (None, map) => (map.map(figures), map.is_some_and(|it| it.header.moment == AT_EXIT)),
+        };
+        let when = if is_at_exit { "at exit" } else { "when last seen" };
+        self.end = end.map(|figures| Breakdown::new(when, &figures));
+
+        let fullest = end.iter().chain(&near_peak).max_by_key(|figures| figures.live);
+        self.peak = match self.reading_at_peak() {
+            Some(reading) => {
+                self.peak_time = Some(reading.time);
+                let records = self.process.statistics.iter();
+                let figures = match records.rev().find(|it| it.time == Some(reading.time)) {
+                    Some(record) => Figures::of_statistics(record),
+                    None => Figures::of_reading(&reading, fullest),
+                };
+                let is_peak =
+                    self.peak_rss.is_some_and(|it| reading.rss as f64 >= LEVEL * it as f64);
+                Some(Breakdown::new(
+                    if is_peak { "at the peak" } else { "near the peak" },
+                    &figures,
+                ))
+            }
+            None => near_peak.map(|heap| Breakdown::new("near the peak", &heap)),
+        };
+    }
+
+    /// Pages stay for a while after the program has freed them, so of the highest readings the
+    /// one with the most live bytes is the one that explains them.
+    fn reading_at_peak(&self) -> Option<Reading> {
+        let highest = self.readings.iter().map(|reading| reading.rss).max()? as f64;
+        let level = self.readings.iter().filter(|reading| reading.rss as f64 >= LEVEL * highest);
+        let reading = level.max_by_key(|reading| reading.live).copied();
+        reading.filter(|_| self.peak_rss.is_some_and(|peak| highest >= NEAR * peak as f64))
+    }
+
+    fn read_profiles(&mut self, symbols: &mut Symbols) -> Result<()> {
+        let named: Vec<_> =
+            self.process.profiles.iter().map(|it| Named::new(it, symbols)).collect();
+        let Some(newest) = named.last() else { return Ok(()) };
+        let start = self.process.origin.start_time;
+        let after = |time: Option<f64>| match time.zip(start) {
+            Some((time, start)) => format!(", {} after the start", Seconds(time - start)),
+            None => String::new(),
+        };
+        let nothing = format!("one sample stands for {}", Bytes(newest.profile.interval));
+
+        // A profile without samples has no labels, and no peak to miss.
+        let with_peak =
+            named.iter().rfind(|it| it.profile.has_peak || it.profile.stacks.is_empty());
+        let peak = with_peak.map(|it| {
+            let note =
+                format!("Live when the program held the most{}", after(it.profile.peak_time));
+            (note, it.stacks(|stack| stack.peak).collect())
+        });
+        self.add(Question::Peak, peak, &nothing, "These profiles do not record the peak.")?;
+
+        let end = named.iter().rfind(|it| !it.profile.is_of_peak()).map(|it| {
+            let note = format!("Live {}{}", it.profile.when(), after(it.profile.origin.time));
+            (note, it.stacks(|stack| stack.live).collect())
+        });
+        self.add(Question::End, end, &nothing, "These profiles are all of the peak.")?;
+
+        let growth = growth::find(&named).map(|growth| {
+            self.growth_seconds = growth.seconds;
+            let note = format!(
+                "Gained over {} and {} profiles, by sites that still grew in the later half",
+                Seconds(growth.seconds),
+                growth.profiles
+            );
+            (note, growth.stacks)
+        });
+        let missing = "This takes profiles from two moments: a longer run, or a shorter MYMALLOC_REPORT_EVERY.";
+        self.add(Question::Growth, growth, "no site kept growing", missing)?;
+
+        let all = (
+            "Allocated since the start, freed or not".to_owned(),
+            newest.stacks(|it| it.total).collect(),
+        );
+        self.add(Question::Allocated, Some(all), &nothing, "")
+    }
+
+    fn add(
+        &mut self,
+        question: Question,
+        answer: Option<(String, Vec<(Vec<&Frame>, Amount)>)>,
+        if_empty: &str,
+        if_unknown: &str,
+    ) -> Result<()> {
+        let is_known = answer.is_some();
+        let (note, stacks) = answer.unwrap_or_default();
+        let bytes = stacks.iter().map(|(_, amount)| amount.bytes).sum();
+        let note = match bytes {
+            0 if !is_known => if_unknown.to_owned(),
+            0 => format!("{note}: nothing; {if_empty}."),
+            _ => format!("{note}: {}.", Bytes(bytes)),
+        };
+        let budget =
+            self.detail.coarseness.filter(|_| bytes > 0).map(|it| Detail::FLAME_BYTES / it);
+        let flame = budget.map(|budget| flame::draw(&stacks, budget)).transpose()?;
+        self.views.push(View { question, note, is_known, bytes, sites: by_site(stacks, 1), flame });
+        Ok(())
+    }
+}

@@ -1,0 +1,173 @@
+//! Reads the files and sorts them by process. It goes by what they hold, never by their names.
+
+use std::{
+    cmp::Reverse,
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use crate::{
+    files::{
+        self, Contents, Origin,
+        profile::Profile,
+        snapshot::Snapshot,
+        statistics::{Reading, Statistics},
+    },
+    message::plain,
+};
+
+/// What one process left. Each list has the oldest first.
+#[derive(Default)]
+pub struct Process {
+    /// With the time of its newest file.
+    pub origin: Origin,
+    pub statistics: Vec<Statistics>,
+    pub profiles: Vec<Profile>,
+    /// One for each moment.
+    pub snapshots: Vec<Snapshot>,
+}
+
+#[derive(Default)]
+pub struct Gathered {
+    /// The largest first.
+    pub processes: Vec<Process>,
+    /// What was left out, and why.
+    pub notes: Vec<String>,
+    /// Whether every file that was named could be read. A folder may hold anything.
+    pub is_complete: bool,
+}
+
+pub fn gather(paths: &[PathBuf], output: &Path) -> Gathered {
+    let mut gathered = Gathered { is_complete: true, ..Gathered::default() };
+    // These say less about their process, so they are placed when all the others are known.
+    let (mut old_profiles, mut snapshots) = (Vec::new(), Vec::new());
+    for (path, is_named) in gathered.list(paths, output) {
+        match files::any(&path) {
+            Ok(Contents::Statistics(log)) => {
+                if log.other_lines > 0 {
+                    let (path, count) = (path.display(), log.other_lines);
+                    gathered.notes.push(format!("{path}: lines that are not statistics: {count}"));
+                }
+                for record in log.records {
+                    gathered.process_of(&record.origin()).statistics.push(record);
+                }
+            }
+            Ok(Contents::Profile(profile)) if profile.origin.pid.is_none() => {
+                old_profiles.push(profile)
+            }
+            Ok(Contents::Profile(profile)) => {
+                gathered.process_of(&profile.origin).profiles.push(profile)
+            }
+            Ok(Contents::Snapshot(snapshot)) => snapshots.push((path, snapshot)),
+            Err(error) => {
+                gathered.notes.push(plain(error));
+                gathered.is_complete &= !is_named;
+            }
+        }
+    }
+    // A snapshot has no time of its own.
+    snapshots.sort_by_cached_key(|(path, _)| path.metadata().and_then(|it| it.modified()).ok());
+    snapshots.into_iter().rev().for_each(|(path, snapshot)| gathered.add_snapshot(&path, snapshot));
+    old_profiles.into_iter().for_each(|profile| gathered.add_old_profile(profile));
+    gathered.processes.iter_mut().for_each(Process::sort);
+    gathered.processes.sort_by_cached_key(|process| Reverse(process.size()));
+    gathered
+}
+
+impl Gathered {
+    /// Each file once, with whether it was named itself. A glob may have caught the last page.
+    fn list(&mut self, paths: &[PathBuf], output: &Path) -> Vec<(PathBuf, bool)> {
+        let mut files = Vec::new();
+        for path in paths {
+            match path.is_dir().then(|| files_in(path)) {
+                None => files.push((path.clone(), true)),
+                Some(Ok(found)) => files.extend(found.into_iter().map(|path| (path, false))),
+                Some(Err(error)) => {
+                    self.notes.push(format!("cannot read {}: {}", path.display(), plain(error)));
+                    self.is_complete = false;
+                }
+            }
+        }
+        let mut seen: std::collections::HashSet<_> = output.canonicalize().into_iter().collect();
+        files.retain(|(path, _)| path.canonicalize().map_or(true, |path| seen.insert(path)));
+        files
+    }
+
+    fn process_of(&mut self, origin: &Origin) -> &mut Process {
+        let known = self.processes.iter().position(|it| it.origin.is_same_process(origin));
+        let index = known.unwrap_or_else(|| {
+            self.processes.push(Process { origin: origin.clone(), ..Process::default() });
+            self.processes.len() - 1
+        });
+        let process = &mut self.processes[index];
+        if origin.time > process.origin.time {
+            process.origin = origin.clone();
+        }
+        process
+    }
+
+    /// Newer ones must come first. Of the processes that had its id, the last has written it.
+    fn add_snapshot(&mut self, path: &Path, snapshot: Snapshot) {
+        let header = &snapshot.header;
+        let rank = |it: &Origin| (it.program == header.origin.program, it.time.map(f64::to_bits));
+        let owners = self.processes.iter().map(|process| &process.origin);
+        let owner = owners.filter(|it| it.pid == header.origin.pid).max_by_key(|it| rank(it));
+        let owner = owner.unwrap_or(&header.origin).clone();
+        let snapshots = &mut self.process_of(&owner).snapshots;
+        let kind = (header.moment, header.is_explicit);
+        if snapshots.iter().any(|newer| (newer.header.moment, newer.header.is_explicit) == kind) {
+            self.notes.push(format!("{} is not drawn, as a newer snapshot is", path.display()));
+        } else {
+            snapshots.insert(0, snapshot);
+        }
+    }
+
+    /// It has no process id, so it joins a process only if no other has its program.
+    fn add_old_profile(&mut self, profile: Profile) {
+        let mut namesakes =
+            self.processes.iter_mut().filter(|it| it.origin.name() == profile.origin.name());
+        match (namesakes.next(), namesakes.next()) {
+            (Some(only), None) if only.profiles.is_empty() => only.profiles.push(profile),
+            _ => self.process_of(&profile.origin).profiles.push(profile),
+        }
+    }
+}
+
+fn files_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut paths: Vec<_> =
+        fs::read_dir(folder)?.map(|it| Ok(it?.path())).collect::<io::Result<_>>()?;
+    paths.retain(|path| path.is_file());
+    paths.sort();
+    Ok(paths)
+}
+
+impl Process {
+    fn sort(&mut self) {
+        let order = |a: Option<f64>, b: Option<f64>| a.unwrap_or(0.0).total_cmp(&b.unwrap_or(0.0));
+        self.statistics.sort_by(|a, b| order(a.time, b.time));
+        self.profiles.sort_by(|a, b| order(a.origin.time, b.origin.time));
+    }
+
+    /// All that the statistics say of the run, in order of time.
+    pub fn readings(&self) -> Vec<Reading> {
+        let rows =
+            self.statistics.iter().flat_map(|it| it.history.iter().copied().chain(it.reading()));
+        let mut readings: Vec<_> = rows.collect();
+        readings.sort_by(|a, b| a.time.total_cmp(&b.time));
+        readings.dedup_by_key(|reading| reading.time);
+        readings
+    }
+
+    pub fn peak_rss(&self) -> Option<u64> {
+        let told = self.statistics.iter().filter_map(|record| record.peak_rss_bytes);
+        told.chain(self.readings().iter().map(|reading| reading.rss)).max().filter(|&it| it > 0)
+    }
+
+    /// The best measure that its files give.
+    fn size(&self) -> u64 {
+        let heap = self.statistics.iter().map(|record| record.peak_bytes);
+        let sampled = self.profiles.iter().map(Profile::live_bytes);
+        let drawn = self.snapshots.iter().map(|it| it.extents().map(|extent| extent.size).sum());
+        self.peak_rss().or_else(|| heap.chain(sampled).chain(drawn).max()).unwrap_or(0)
+    }
+}
