@@ -105,7 +105,12 @@ impl Cache {
         self.stack(class).pop().map(hand_out)
     }
 
-    /// The same, in one instruction less.
+    /// Whether [`Self::pop`] would succeed.
+    pub fn has(&self, class: Class) -> bool {
+        self.stack(class).has_entry()
+    }
+
+    /// The same as [`Self::pop`], in one instruction less.
     ///
     /// # Safety
     /// `place` must be the address of the caller's cache plus a class's [`Class::scaled`].

@@ -74,6 +74,11 @@ impl Stack {
         self.pop_if(|_| true)
     }
 
+    /// For the owner.
+    pub fn has_entry(&self) -> bool {
+        self.has_entry_at(self.top.load(Relaxed) - STEP)
+    }
+
     /// An entry that is not `wanted` goes back as if it had been pushed.
     #[inline(always)]
     pub fn pop_if(&self, wanted: impl FnOnce(Entry) -> bool) -> Option<Entry> {

@@ -9,6 +9,8 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The snapshot is within this fraction of the peak, or within `MIN_STEP`.
 const STEP_DIVISOR: usize = 16;
+/// For `MYMALLOC_REPORT_DIR` alone, which is meant to stay on in production.
+const FOLDER_STEP_DIVISOR: usize = 8;
 const MIN_STEP: usize = 256 << 10;
 
 /// The size at which the next snapshot is due.
@@ -16,9 +18,12 @@ static NEXT: AtomicUsize = AtomicUsize::new(MIN_STEP);
 /// The size at this process's latest snapshot.
 static WRITTEN: AtomicUsize = AtomicUsize::new(0);
 
+fn has_own_file() -> bool {
+    options().snapshot.is_set() && options().snapshot_at == At::Peak
+}
+
 pub fn is_watched() -> bool {
-    let options = options();
-    (options.snapshot.is_set() && options.snapshot_at == At::Peak) || options.report_dir.is_set()
+    has_own_file() || options().report_dir.is_set()
 }
 
 pub fn is_due() -> bool {
@@ -28,7 +33,8 @@ pub fn is_due() -> bool {
 /// Call after each attempt at a snapshot that was due.
 pub fn note_step(is_written: bool) {
     let bytes = process::peak_bytes();
-    NEXT.store(bytes + (bytes / STEP_DIVISOR).max(MIN_STEP), Relaxed);
+    let divisor = if has_own_file() { STEP_DIVISOR } else { FOLDER_STEP_DIVISOR };
+    NEXT.store(bytes + (bytes / divisor).max(MIN_STEP), Relaxed);
     WRITTEN.store(if is_written { bytes } else { 0 }, Relaxed);
 }
 

@@ -2,7 +2,7 @@
 
 use super::local::{self, MALLOC, OTHER, OWN};
 use super::misuse::Call;
-use super::{observer, threads, upkeep};
+use super::{observer, probes, threads, upkeep};
 use crate::arena::mappings::{self, MAP_FROM, Use};
 use crate::arena::{self, Locked};
 use crate::backing;
@@ -25,12 +25,13 @@ pub fn try_allocate_aligned(size: usize, align: usize) -> Option<NonNull<u8>> {
     local::count_call::<MALLOC>().then(|| local::cache::<OWN>().pop_if_aligned(class, align))?
 }
 
-/// The next fastest: a larger class, or any while allocations are sampled, which closes the usual
-/// fast path. At other times no bytes are left until a sample.
+/// The next fastest: a larger class, or any while allocations are sampled, when this one counts
+/// the bytes.
 #[inline(always)]
 pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
     let (class, left) = (Class::of(size)?, local::until_sample());
-    if size < left {
+    if left != 0 {
+        (size < left && !probes::is_due()).then_some(())?;
         let object = local::count_call::<OTHER>().then(|| local::own_cache()?.pop(class))?;
         return object.inspect(|_| local::set_until_sample(left - size));
     }
@@ -80,13 +81,13 @@ pub fn allocate_plain(size: usize) -> Option<NonNull<u8>> {
 /// A block of `size` bytes at a multiple of `align`, a power of two.
 #[inline(never)]
 pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
-    let sampled = observer::is_due(size);
+    let sampled = observer::is_due(size, || Class::of_aligned(size, align));
     observer::record(sampled, request(size, align, false, sampled).map(|it| it.block), size)
 }
 
 #[inline(never)]
 pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
-    let sampled = observer::is_due(size);
+    let sampled = observer::is_due(size, || Class::of_aligned(size, align));
     observer::record(sampled, request(size, align, true, sampled).map(PartlyZeroed::finish), size)
 }
 

@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 /// path of `free` fails over with no test of its own.
 static NO_CACHE: Cache = Cache::new();
 
-thread_words!(words, 2 x crate::process::local::NO_CACHE, 8 x 0);
+thread_words!(words, 2 x crate::process::local::NO_CACHE, 11 x 0);
 
 /// The thread's cache.
 pub const OWN: usize = 0;
@@ -26,6 +26,10 @@ const POLLED_AT: usize = 6;
 const MODE: usize = 7;
 const UNTIL_SAMPLE: usize = 8;
 const AFTER_SAMPLE: usize = 9;
+/// See [`super::probes`].
+pub const MALLOC_DRAW: usize = 10;
+pub const NEW_DRAW: usize = 11;
+pub const WEIGHT: usize = 12;
 
 const FAST: usize = 1;
 const SAMPLED: usize = 2;
@@ -72,6 +76,23 @@ pub fn is_retired() -> bool {
     words::get::<MODE>() == RETIRED
 }
 
+pub fn is_sampled() -> bool {
+    words::get::<MODE>() == SAMPLED
+}
+
+/// Reads a word that holds a plain number.
+#[inline(always)]
+pub fn number<const WORD: usize>() -> isize {
+    const { assert!(WORD > DELETE) };
+    words::get::<WORD>() as isize
+}
+
+#[inline(always)]
+pub fn set_number<const WORD: usize>(value: isize) {
+    const { assert!(WORD > DELETE) };
+    words::set::<WORD>(value as usize);
+}
+
 pub fn open_delete_path() {
     words::set::<DELETE>(words::get::<OWN>());
 }
@@ -99,7 +120,8 @@ pub fn renew<const PATH: usize>(now_ms: usize) -> usize {
     last
 }
 
-/// This and `after_sample` are the thread's [`super::observer::Countdown`].
+/// This and `after_sample` are the thread's [`super::observer::Countdown`]. This one is 1 more,
+/// so that it is 0 only in a thread that is not sampled.
 #[inline(always)]
 pub fn until_sample() -> usize {
     words::get::<UNTIL_SAMPLE>()

@@ -8,6 +8,7 @@ mod free;
 pub mod local;
 mod misuse;
 pub mod observer;
+mod probes;
 mod reallocate;
 mod threads;
 mod upkeep;

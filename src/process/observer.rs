@@ -1,7 +1,8 @@
 //! How the layer above watches allocation without this one knowing it. No lock is held during any
 //! of its calls, and allocations made inside them are not sampled.
 
-use super::local;
+use super::{local, probes};
+use crate::class::Class;
 use crate::os::helper;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -16,7 +17,8 @@ pub struct Observer {
 
 pub struct Sampler {
     /// A block, never a slab object, that has used up the thread's countdown. Gives the next.
-    pub allocated: fn(address: usize, size: usize, Countdown) -> Countdown,
+    /// It was counted as `weight` blocks of its size.
+    pub allocated: fn(address: usize, size: usize, weight: usize, Countdown) -> Countdown,
     /// Any block that is not a slab object, sampled or not, just before it is freed or resized.
     pub freeing: fn(address: usize),
 }
@@ -55,10 +57,19 @@ fn sampler() -> Option<&'static Sampler> {
     current()?.sampler.as_ref()
 }
 
-/// Counts `size` bytes off. If that makes a sample due, [`record`] must follow.
+/// Counts `size` bytes off. If that makes a sample due, [`record`] must follow. `class` is where
+/// the fast path would have looked.
 #[inline(always)]
-pub(super) fn is_due(size: usize) -> bool {
-    samples() && local::until_sample().checked_sub(size).map(local::set_until_sample).is_none()
+pub(super) fn is_due(size: usize, class: impl FnOnce() -> Option<Class>) -> bool {
+    samples() && count(size, if probes::is_due() { probes::weigh(class()) } else { 1 })
+}
+
+#[inline(always)]
+fn count(size: usize, weight: usize) -> bool {
+    let (left, bytes) = (local::until_sample().max(1), size.saturating_mul(weight));
+    local::set_until_sample(if bytes < left { left - bytes } else { left });
+    local::set_number::<{ local::WEIGHT }>(weight as isize);
+    bytes >= left
 }
 
 #[inline(always)]
@@ -80,15 +91,17 @@ fn sample(block: Option<NonNull<u8>>, size: usize) {
     if let (Some(sampler), Some(block)) = (sampler(), block)
         && !helper::is_allocating()
     {
-        let (until_sample, after_sample) = (local::until_sample(), local::after_sample());
+        let (until_sample, after_sample) = (local::until_sample() - 1, local::after_sample());
         local::set_until_sample(usize::MAX);
         let next = (sampler.allocated)(
             block.as_ptr() as usize,
             size,
+            local::number::<{ local::WEIGHT }>() as usize,
             Countdown { until_sample, after_sample },
         );
-        local::set_until_sample(next.until_sample);
+        local::set_until_sample(next.until_sample.saturating_add(1));
         local::set_after_sample(next.after_sample);
+        probes::wake();
     }
 }
 

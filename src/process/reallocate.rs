@@ -84,7 +84,8 @@ pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 
 #[inline(never)]
 fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
-    let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size));
+    let class = || Class::of_small(heap::size_to_move_to(held.usable(), size));
+    let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size, class));
     // A block that a cache may take back unseen cannot become a sample.
     let must_move = sampled && matches!(held, Held::Classed(_));
     if !matches!(held, Held::Object(..)) && !must_move {

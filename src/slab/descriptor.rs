@@ -310,12 +310,26 @@ impl SlabRef {
 
     /// How many objects lie within `addresses`, and how many of them are live.
     pub fn count_within(self, addresses: Range<usize>) -> (usize, usize) {
-        let is_within = |&index: &usize| {
-            addresses.contains(&self.address_of(index)) && self.state(index).get() != State::GONE
+        const GROUP: usize = 16;
+        let index_from = |address: usize| {
+            let offset = address.saturating_sub(self.address_of(0));
+            offset.div_ceil(self.size()).min(self.capacity.into())
         };
-        let within = (0..self.capacity.into()).filter(is_within);
-        within
-            .fold((0, 0), |(all, live), it| (all + 1, live + usize::from(self.state(it).is_live())))
+        let (first, end) = (index_from(addresses.start), index_from(addresses.end));
+        let (mut all, mut live) = (0, 0);
+        for start in (first..end).step_by(GROUP) {
+            let state = |index: usize| self.state(start + index).get();
+            // Most of a growing heap is live, and this takes a third of the instructions.
+            if start + GROUP <= end && (0..GROUP).fold(0, |or, it| or | state(it)) == State::LIVE {
+                (all, live) = (all + GROUP, live + GROUP);
+                continue;
+            }
+            for state in (0..GROUP.min(end - start)).map(state) {
+                all += usize::from(state != State::GONE);
+                live += usize::from(state == State::LIVE);
+            }
+        }
+        (all, live)
     }
 
     #[inline(always)]

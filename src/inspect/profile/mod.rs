@@ -28,9 +28,10 @@ pub(super) fn start() -> Sampler {
     Sampler { allocated, freeing }
 }
 
-fn allocated(block: usize, size: usize, mut countdown: Countdown) -> Countdown {
+fn allocated(block: usize, size: usize, count: usize, mut countdown: Countdown) -> Countdown {
     let interval = options().profile_interval;
-    let weight = schedule::weigh(&mut countdown, size, interval, || random() as usize % interval);
+    let weight =
+        schedule::weigh(&mut countdown, size * count, interval, || random() as usize % interval);
     if weight != 0 {
         let stack = capture_between_forks();
         if let Some(sites) = &mut *SITES.lock() {
