@@ -1,9 +1,14 @@
 //! Statistics, snapshots and profiles, from the library through to the command.
 //! The ignored tests need `chromium` and `go` (for `go tool pprof`).
 
+mod browser;
+mod files;
+mod forge;
 mod map;
 mod profiles;
 mod released;
+mod report;
 mod snapshots;
 mod statistics;
 mod support;
+mod top;

@@ -1,25 +1,15 @@
 //! `mymalloc map` on snapshots that are written here, from docs/formats.md.
 
-use std::{fs, os::unix::fs::MetadataExt};
+use std::fs;
 
-use crate::support::{Run, Scratch, assert_contains};
+use crate::{
+    browser,
+    forge::snapshot,
+    support::{Run, Scratch, assert_contains},
+};
 
 const KIB: u64 = 1024;
 const HOSTILE_NAME: &str = "</script><img src=x onerror=\"document.title='ran'\">&amp;";
-
-fn numbers(values: &[u64]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for &value in values {
-        prost::encoding::encode_varint(value, &mut bytes);
-    }
-    bytes
-}
-
-fn snapshot(program: &str, records: &[&[u64]]) -> Vec<u8> {
-    let header = numbers(&[1, 4242, 1, 0, 0, program.len() as u64]);
-    let end = numbers(&[0, records.len() as u64]);
-    [b"MYMSNAP\n", &header[..], program.as_bytes(), &numbers(&records.concat()), &end].concat()
-}
 
 /// Four quarters: a used block, a half-full slab, a resident hole and a returned hole.
 fn quarters(program: &str) -> Vec<u8> {
@@ -109,16 +99,7 @@ fn the_page_works_in_a_browser() {
     scratch.write("left", quarters(HOSTILE_NAME));
     scratch.write("right", snapshot("p", &[&[4, 0x7f00_0000_0000, 128 * KIB]]));
     scratch.mymalloc(&["map", "left", "right"]).succeeds();
-    let probe = format!("<script>{}</script></body>", include_str!("probe.js"));
-    scratch.write("probed.html", scratch.read("heap.html").replace("</body>", &probe));
-
-    let mut browser = scratch.command("chromium", &["--headless", "--user-data-dir=browser"]);
-    browser.args(["--disable-gpu", "--disable-background-networking", "--no-first-run"]);
-    browser.args(["--disable-component-update", "--disable-sync", "--window-size=1400,900"]);
-    if scratch.path("left").metadata().unwrap().uid() == 0 {
-        browser.arg("--no-sandbox");
-    }
-    let seen = browser.arg("--dump-dom").arg(scratch.path("probed.html")).succeeds();
+    let seen = browser::probe(&scratch, "heap.html", 1400, include_str!("map_probe.js"));
     for line in [
         "side by side: true; images: 0; requests: 0; title: Heap map · left · right",
         "block/block: Used block, 64.0 KiB|0x10000 to 0x20000",

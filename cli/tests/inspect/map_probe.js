@@ -1,4 +1,4 @@
-// Appended to the page: replaces it with a report of what a user would see in each quarter.
+// Appended to the page: tells what a user would see in each quarter.
 {
   const [left, right] = document.querySelectorAll("canvas");
   const tooltip = document.querySelector("[role=tooltip]");
@@ -19,10 +19,10 @@
   };
 
   const [a, b] = [left, right].map((canvas) => canvas.getBoundingClientRect());
-  document.documentElement.textContent = [
+  [
     `side by side: ${a.top === b.top && a.right < b.left}; images: ${document.images.length}; ` +
       `requests: ${performance.getEntriesByType("resource").length}; title: ${document.title}`,
     ...[0, 1, 2, 3].map((quarter) => look(left, quarter)),
     ...[1, 2].map((quarter) => look(right, quarter)),
-  ].join("\n");
+  ].forEach((line) => tell(line));
 }

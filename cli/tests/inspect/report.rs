@@ -1,0 +1,227 @@
+//! `mymalloc report`.
+
+use std::fs;
+
+use regex_lite::Regex;
+use serde_json::{Value, json};
+
+use crate::{
+    browser,
+    forge::{self, MIB},
+    support::{Link, Run, Scratch, assert_contains},
+};
+
+const MARKUP: &str = "<img src=x onerror=\"document.title='ran'\">;&amp; 7";
+
+/// The page as it reads, without its tags.
+fn text(page: &str) -> String {
+    let hidden = Regex::new("(?s)<script.*?</script>|<style>.*?</style>|</?code[^>]*>").unwrap();
+    let page = hidden.replace_all(page, "");
+    let text = Regex::new("<[^>]*>").unwrap().replace_all(&page, " ");
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+fn report(scratch: &Scratch, args: &[&str]) -> String {
+    text(&scratch.mymalloc(&["report", "-o", "-"]).args(args).succeeds())
+}
+
+fn report_on(statistics: &Value) -> String {
+    let scratch = Scratch::new();
+    scratch.write("s", statistics.to_string());
+    report(&scratch, &["s"])
+}
+
+/// In the folder `files`: a leak at 0x10, a cache that fills at 0x20, and a burst at 0x30.
+fn service(program: &str) -> Scratch {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("files")).unwrap();
+    let rows = [[0, 10, 2, 2, 0], [30, 120, 110, 100, 4], [60, 60, 50, 40, 4]];
+    scratch.write("files/s", forge::statistics(program, 4242, &rows).to_string());
+    scratch.write("files/h", forge::snapshot(program, &[&[1, 0, 40 * MIB + 8]]));
+    // The names run against time.
+    for (step, name) in (1..).zip(["f", "e", "d", "c", "b", "a"]) {
+        let stacks: [(&[u64], _, _); 3] =
+            [(&[0x10, 1], 5 * step, 15), (&[0x20, 1], 5 * step.min(2), 10), (&[0x30, 1], 0, 75)];
+        scratch.write(&format!("files/{name}"), forge::profile(program, 4242, 10 * step, &stacks));
+    }
+    scratch
+}
+
+#[test]
+fn the_verdict_answers_the_three_questions() {
+    let page = report(&service("/srv/app"), &["files"]);
+    for part in [
+        "pid 4242 · started 2026-03-01 14:05:09 UTC · seen for 1 min",
+        "app reached 120.0 MiB, mostly live data.",
+        "At the peak, of its 120.0 MiB, 100.0 MiB was live, 4.0 MiB cached, 6.0 MiB fragmented \
+         and 10.0 MiB not malloc's at all.",
+        "At exit, of its 60.0 MiB, 40.0 MiB was live",
+        "At the peak, the most was held by app+0x30 (75.0 MiB), app+0x10 (15.0 MiB) and app+0x20",
+        "At the end, the most was held by app+0x10 (30.0 MiB) and app+0x20 (10.0 MiB).",
+        "What kept growing, over 50 s: app+0x10 (25.0 MiB).",
+        "All allocated 140.0 MiB",
+        "live 40.0 MiB + cached 0 B + free 0 B + headers 8 B",
+        "no symbols for /srv/app",
+    ] {
+        assert_contains(&page, part);
+    }
+}
+
+#[test]
+fn the_cause_is_named() {
+    let page = |row| report_on(&forge::statistics("python3", 1, &[row]));
+    let outside = page([1, 333, 20, 18, 1]);
+    assert_contains(&outside, "python3 reached 333.0 MiB, mostly memory that is not malloc's.");
+    assert_contains(&outside, "malloc accounts for only 20.0 MiB");
+    // Half is waste, whether it lies in slabs or in holes.
+    for cached in [0, 48] {
+        assert_contains(&page([1, 104, 100, 50, cached]), "That is 50% fragmentation");
+    }
+    let empty = page([1, 12, 8, 0, 0]);
+    assert_contains(&empty, "0 B fragmented, 8.0 MiB idle");
+    assert!(!empty.contains('%'), "{empty}");
+    assert_contains(&page([1, 12, 8, 108, 0]), "100.0 MiB was live but never touched");
+}
+
+#[test]
+fn a_peak_between_readings_is_not_explained_by_them() {
+    let mut statistics = forge::statistics("app", 1, &[[1, 10, 8, 8, 0]]);
+    statistics["peak_rss_bytes"] = json!(500 * MIB);
+    statistics["peak_bytes"] = json!(490 * MIB);
+    let page = report_on(&statistics);
+    assert_contains(&page, "app reached 500.0 MiB. No reading caught the peak");
+    assert_contains(&page, "never had more than 490.0 MiB in use");
+}
+
+#[test]
+fn each_process_has_a_section() {
+    let scratch = Scratch::new();
+    let process = |pid, rss| forge::statistics("app", pid, &[[1, rss, 1, 1, 0]]);
+    let mut restarted = process(7, 30);
+    restarted["start_time"] = json!(forge::START - 100);
+    scratch.write(
+        "s",
+        format!("{}\n{}\nmymalloc: a message\n{restarted}\n", process(7, 10), process(8, 20)),
+    );
+    scratch.write("p", forge::profile("app", 8, 1, &[(&[0x10], 3, 3)]));
+    let page = report(&scratch, &["s", "p"]);
+    assert_contains(&page, "Of 3 processes");
+    assert_contains(&page, "s: lines that are not statistics: 1");
+    let sections: Vec<_> = page.split("· seen for").skip(1).collect();
+    for (section, rss) in sections.iter().zip(["30.0", "20.0", "10.0"]) {
+        assert_contains(section, &format!("app reached {rss} MiB"));
+        assert_eq!(section.contains("app+0x10"), rss == "20.0");
+    }
+}
+
+#[test]
+fn a_bad_file_is_named_and_the_others_are_used() {
+    let scratch = service("app");
+    let whole = fs::read(scratch.path("files/a")).unwrap();
+    scratch.write("cut", &whole[..40]);
+    let errors = scratch.mymalloc(&["report", "files", "cut", "absent"]).fails();
+    assert_contains(&errors, "cannot read absent: No such file or directory\n");
+    assert_contains(
+        &text(&scratch.read("report.html")),
+        "cannot read cut: the profile is truncated",
+    );
+    assert_contains(&scratch.read("report.html"), "reached 120.0 MiB");
+
+    assert_contains(&scratch.mymalloc(&["report", "cut", "-o", "new"]).fails(), "no statistics");
+    assert!(!scratch.path("new").exists());
+    for (contents, cause) in [
+        (r#"{"version":2,"heap_bytes":1}"#, "version 2 is newer"),
+        (r#"{"version":1,"heap_bytes":1,"pi"#, "truncated"),
+        (r#"{"version":1,"heap_bytes":18446744073709551615}"#, "impossibly large"),
+        ("mymalloc: ./app (pid 7) at exit\n", "MYMALLOC_STATS=json writes"),
+    ] {
+        scratch.write("bad", contents);
+        assert_contains(&scratch.mymalloc(&["report", "bad"]).fails(), cause);
+    }
+}
+
+#[test]
+fn the_first_releases_files_make_one_section() {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/inspect/release-0.1.0");
+    let page = report(&Scratch::new(), &[folder]);
+    assert_contains(&page, "The heap of sample reached 41.4 MiB.");
+    assert_contains(&page, "sample+0x11bc (40.0 MiB)");
+    assert!(!page.contains("processes"), "{page}");
+}
+
+#[test]
+fn the_map_and_the_metrics_agree_with_the_statistics() {
+    let scratch = Scratch::new();
+    scratch.compile("layouts", Link::Shared);
+    for layout in ["holes", "sparse-slabs"] {
+        let (json, metrics) = (format!("{layout}.json"), format!("{layout}.prom"));
+        let run = |options: &[&str]| scratch.preloaded(options, &["./layouts", layout]).succeeds();
+        run(&["STATS=prometheus", &format!("OUTPUT={metrics}")]);
+        run(&["STATS=json", &format!("OUTPUT={json}"), "SNAPSHOT=heap"]);
+        let statistics: Value = scratch.read(&json).parse().unwrap();
+        let page = report(&scratch, &[&json, "heap"]);
+        let sum = &page[page.find("first-fit live ").unwrap()..];
+        for key in ["live", "cached", "free", "header"] {
+            let shown = sum.split_once(key).unwrap().1.trim_start_matches('s');
+            let told = statistics[format!("{key}_bytes")].as_f64().unwrap() / MIB as f64;
+            assert!(
+                (crate::support::mebibytes(shown) - told).abs() <= 0.051,
+                "{key} {told}: {sum}"
+            );
+        }
+        let live =
+            format!("{:.1} MiB was live", statistics["live_bytes"].as_f64().unwrap() / MIB as f64);
+        assert_contains(&page, &live);
+        assert_contains(&report(&scratch, &[&metrics]), &live);
+    }
+}
+
+#[test]
+fn names_stay_text() {
+    let scratch = service(&format!("{MARKUP}\x1b[2J"));
+    assert!(!scratch.mymalloc(&["report", "files"]).succeeds().contains('\x1b'));
+    assert!(!scratch.mymalloc(&["top", "files/a"]).succeeds().contains('\x1b'));
+    let page = scratch.read("report.html");
+    assert!(!page.contains("<img"));
+    assert_contains(&page, "&lt;img src=x");
+}
+
+#[test]
+fn many_stacks_make_a_page_of_bounded_size() {
+    let scratch = Scratch::new();
+    let offsets: Vec<Vec<u64>> =
+        (1..=1000).map(|stack| (0..8).map(|it| stack * 8 + it).collect()).collect();
+    let stacks: Vec<_> = offsets.iter().map(|it| (&it[..], 1, 1)).collect();
+    scratch.write("p", forge::profile("app", 1, 1, &stacks));
+    scratch.mymalloc(&["report", "p"]).succeeds();
+    let page = scratch.read("report.html");
+    assert!(page.len() < 4 << 20, "{}", page.len());
+    assert_contains(&page, "all (1,048,576,000 bytes");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn the_page_works_on_a_laptop_and_on_a_phone() {
+    let scratch = service("<b>; 7");
+    scratch.mymalloc(&["report", "files"]).succeeds();
+    for width in [1280, 360] {
+        let seen = browser::probe(&scratch, "report.html", width, include_str!("report_probe.js"));
+        for line in [
+            "overflows: false; images: 0",
+            "requests: 0; title: Memory of <b>; 7",
+            "timeline: After 30 s|Process RSS: 120.0 MiB|Heap resident: 110.0 MiB|Live: 100.0 MiB",
+            "burst: 75%; <b>; 7+0x30|75.0 MiB, 75.0%",
+            "zoomed: 100%; frames: 3",
+            "zoomed out: 75%",
+            "0X10: Matched 15.0 MiB, 15.0%",
+            "0x(10|30): Matched 90.0 MiB, 90.0%",
+            "((: No frame matches",
+            "At the peak: Matched 100.0 MiB, 100.0%",
+            "At the end: Matched 40.0 MiB",
+            "Kept growing: Matched 25.0 MiB",
+            "All allocated: Matched 140.0 MiB",
+        ] {
+            assert_contains(&seen, line);
+        }
+    }
+}
