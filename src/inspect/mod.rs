@@ -71,6 +71,9 @@ fn start_reports() {
         observer::install(OBSERVER.get_or_init(|| Observer { sampler, grew }));
     }
     destination::remember_stderr();
+    if options().report_dir.is_set() {
+        reports::write_first();
+    }
     reporter::listen();
     fatal::guard_all();
     IS_ON.store(true, Relaxed);
@@ -124,8 +127,12 @@ fn program_name() -> &'static [u8] {
         static program_invocation_name: *const core::ffi::c_char;
     }
     // SAFETY: libc starts it as an empty string, and then points it at `argv[0]`.
-    let name = unsafe { program_invocation_name.as_ref().map(|at| core::ffi::CStr::from_ptr(at)) };
-    name.unwrap_or_default().to_bytes()
+    // The kernel's name for the file, a string too, serves until then.
+    let names = unsafe {
+        [program_invocation_name, libc::getauxval(libc::AT_EXECFN) as _]
+            .map(|name| name.as_ref().map(|at| core::ffi::CStr::from_ptr(at).to_bytes()))
+    };
+    names.into_iter().flatten().find(|name| !name.is_empty()).unwrap_or_default()
 }
 
 pub fn before_fork() {

@@ -42,6 +42,16 @@ fn with_reports(work: impl FnOnce(&mut Reports)) {
     }
 }
 
+/// Leaves a trace of a process that is killed before its first periodic report.
+pub fn write_first() {
+    let folder = Target::Folder(&options().report_dir, Edition::Newest);
+    with_reports(|reports| {
+        let figures = Figures::gather(Moment::Periodic);
+        reports.note(folder, stats::write(folder, Stats::Json, &figures, &reports.history));
+        reports.history.add(&figures);
+    });
+}
+
 /// Called whenever the heap may have grown.
 pub fn consider_peak() {
     if peak::is_due() {

@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use tempfile::NamedTempFile;
 
-use crate::units::Bytes;
+use crate::{message::warn, units::Bytes};
 
 /// A pipe may never end.
 const MOST_BYTES: u64 = 1 << 30;
@@ -63,9 +63,7 @@ fn is_piped() -> Result<bool> {
     // SAFETY: the pointer is to one live entry.
     let is_ready = unsafe { libc::poll(&mut input, 1, PATIENCE_MS) } > 0;
     if !is_ready {
-        eprintln!(
-            "mymalloc: standard input is silent, so the runs get none; --input - waits for it"
-        );
+        warn("standard input is silent, so the runs get none; --input - waits for it");
     }
     Ok(is_ready)
 }

@@ -15,6 +15,7 @@ use anyhow::{Context, Result};
 use tempfile::TempDir;
 
 use super::literal;
+use crate::message::warn;
 
 /// A server may fork for every request. Of the processes that have ended, the largest stay.
 const MOST_ENDED: usize = 64;
@@ -123,7 +124,7 @@ impl Folder {
         }
         self.prune(main);
         if self.dropped != 0 {
-            eprintln!("mymalloc: left out the {} smallest of the child processes", self.dropped);
+            warn(format_args!("left out the {} smallest of the child processes", self.dropped));
         }
         let mut paths: Vec<_> = self.by_process().into_values().flatten().collect();
         paths.sort();

@@ -23,6 +23,7 @@ use clap::ValueHint;
 use crate::{
     library::{self, Program},
     map,
+    message::warn,
     output::{self, Kind},
     report,
 };
@@ -81,7 +82,7 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     let program = Program::find(&args.command[0]).filter(|it| !it.contains_mymalloc());
     // The program still runs, since those that it starts may be within reach.
     if let Some(obstacle) = program.and_then(|it| it.preload_obstacle()) {
-        eprintln!("mymalloc: {obstacle}");
+        warn(obstacle);
     }
     if args.report.is_some() || args.map.is_some() || args.profile.is_some() {
         return run_and_collect(command, args);
@@ -131,7 +132,7 @@ fn literal(path: &Path) -> PathBuf {
 
 /// Reports the error, and gives the status that a shell would.
 fn not_started(command: &Command, error: &io::Error) -> ExitCode {
-    eprintln!("mymalloc: cannot run {}: {error}", command.get_program().display());
+    warn(format_args!("cannot run {}: {error}", command.get_program().display()));
     ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 })
 }
 
@@ -161,10 +162,10 @@ fn write_pages(args: &Args, folder: Folder, pid: u32, status: ExitStatus) -> boo
     let explained = args.report.as_ref().map_or(Ok(()), |page| explain(&files, pid, status, page));
     let drawn = args.map.as_ref().map_or(Ok(()), |page| draw(&files, pid, page));
     if let Err(error) = &explained {
-        eprintln!("mymalloc: no report was written: {error:#}");
+        warn(format_args!("no report was written: {error:#}"));
     }
     if let Err(error) = &drawn {
-        eprintln!("mymalloc: no map was drawn: {error:#}");
+        warn(format_args!("no map was drawn: {error:#}"));
     }
     explained.is_ok() && drawn.is_ok()
 }
@@ -175,7 +176,7 @@ fn explain(files: &folder::Files, pid: u32, status: ExitStatus, page: &Path) -> 
     let options =
         report::Options { ending: Some(ending), main_pid: Some(pid), ..Default::default() };
     report::write(&files.paths, &options, page)?;
-    eprintln!("mymalloc: wrote the report to {}", page.display());
+    warn(format_args!("wrote the report to {}", page.display()));
     Ok(())
 }
 
@@ -191,15 +192,15 @@ fn draw(files: &folder::Files, pid: u32, page: &Path) -> Result<()> {
     });
     let shown = &snapshots[..snapshots.len().min(MOST_PANELS)];
     for (snapshot, verdict) in shown.iter().zip(map::render(shown, page)?) {
-        eprintln!(
-            "mymalloc: process {}: {verdict}",
+        warn(format_args!(
+            "process {}: {verdict}",
             snapshot.file_stem().unwrap_or_default().display()
-        );
+        ));
     }
     let which = match snapshots.len() {
         1 => "the heap".to_owned(),
         all => format!("{} of {all} processes", shown.len()),
     };
-    eprintln!("mymalloc: drew {which} in {}", page.display());
+    warn(format_args!("drew {which} in {}", page.display()));
     Ok(())
 }

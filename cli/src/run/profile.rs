@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Result, ensure};
 
 use super::{literal, supervise};
-use crate::output;
+use crate::{message::warn, output};
 
 pub struct Profile {
     path: PathBuf,
@@ -42,12 +42,12 @@ impl Profile {
         if own.is_empty() {
             let old = self.path.exists().then(|| format!("; {name} is from an earlier run"));
             let ending = supervise::describe(status);
-            eprintln!("mymalloc: no profile was written ({ending}){}", old.unwrap_or_default());
+            warn(format_args!("no profile was written ({ending}){}", old.unwrap_or_default()));
         }
         match children[..] {
             [] => {}
-            [child] => eprintln!("mymalloc: a child process wrote {}", child.0.display()),
-            _ => eprintln!("mymalloc: {} child processes wrote {name}.pid*", children.len()),
+            [child] => warn(format_args!("a child process wrote {}", child.0.display())),
+            _ => warn(format_args!("{} child processes wrote {name}.pid*", children.len())),
         }
     }
 }

@@ -61,7 +61,7 @@ fn a_program_that_cannot_start_gets_the_status_that_a_shell_gives() {
     prefix.shell("touch plain");
     for mode in MODES {
         let errors = prefix.mymalloc(&format!("{mode} ./missing")).exits(127).errors;
-        assert_contains(&errors, "cannot run ./missing: No such file");
+        assert_contains(&errors, "cannot run ./missing: No such file or directory\n");
         prefix.mymalloc(&format!("{mode} ./plain")).exits(126);
     }
 }
@@ -208,6 +208,8 @@ fn the_report_is_written_however_the_program_ends() {
         }
     }
     assert_eq!(temporary.path().read_dir().unwrap().count(), 0);
+    prefix.on_script("run --report young.html", "kill -KILL $$").output().unwrap();
+    assert_contains(&prefix.read("young.html"), "SIGKILL");
 }
 
 #[test]
