@@ -152,3 +152,24 @@ SCENARIO(blocks_the_signal) {
 TEST_WITH(a_blocked_signal_is_ours_only_while_the_handler_is, "MYMALLOC_SLABS=1") {
     expect_silent_success(with_helpers("blocks_the_signal", scratch_file()));
 }
+
+static void reopen_until_reported(void) {
+    struct stat before, now;
+    CHECK(stat(getenv("MYMALLOC_OUTPUT"), &before) == 0);
+    do {
+        expect_the_lowest_descriptor();
+        CHECK(stat(getenv("MYMALLOC_OUTPUT"), &now) == 0);
+    } while (now.st_mtim.tv_nsec == before.st_mtim.tv_nsec);
+}
+
+SCENARIO(reopens_between_periodic_reports) {
+    for (int round = 0; round < 5; round++)
+        reopen_until_reported();
+}
+
+TEST_WITH(periodic_reports_take_no_descriptor, "MYMALLOC_SLABS=1") {
+    skip_if_emulated("an emulator may refuse a thread its own table of descriptors");
+    setenv("MYMALLOC_OUTPUT", scratch_file(), true);
+    expect_silent_success(run_scenario("reopens_between_periodic_reports", "MYMALLOC_STATS=json",
+                                       "MYMALLOC_REPORT_EVERY=1ms", NULL));
+}
