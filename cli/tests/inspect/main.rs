@@ -8,6 +8,7 @@ mod map;
 mod profiles;
 mod released;
 mod report;
+mod services;
 mod snapshots;
 mod statistics;
 mod support;
