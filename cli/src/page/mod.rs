@@ -3,9 +3,6 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-/// The page can load nothing, so it is the same wherever it is opened.
-const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
-
 pub fn document(title: &str, styles: &[&str], scripts: &[&str], content: &Markup) -> String {
     let page = html! {
         (DOCTYPE)
@@ -15,7 +12,6 @@ pub fn document(title: &str, styles: &[&str], scripts: &[&str], content: &Markup
                 meta charset="utf-8";
                 meta name="generator" content="mymalloc";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                meta http-equiv="Content-Security-Policy" content=(POLICY);
                 title { (title) }
                 style {
                     (PreEscaped(include_str!("page.css")))

@@ -8,6 +8,8 @@ use crate::{
 /// With less than this live or wasted, a share says nothing about fragmentation. The library's
 /// table of statistics goes by the same rule.
 const NOTABLE: u64 = 256 << 10;
+/// A heap that has been emptied may keep this much for a while, whatever few blocks are left.
+const KEPT_WHEN_EMPTY: u64 = 16 << 20;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
@@ -27,11 +29,11 @@ impl Part {
     pub fn terms(self) -> (&'static str, &'static str, &'static str) {
         match self {
             Self::Live => ("live", "Live", "allocated and not yet freed"),
-            Self::Headers => ("headers", "Headers", "malloc's bookkeeping among the blocks"),
+            Self::Headers => ("headers", "Headers", "malloc's bookkeeping"),
             Self::Cached => ("cached", "Cached", "freed, and kept for objects of the same size"),
             Self::Fragmented => ("fragmented", "Fragmented", "freed, in holes between live blocks"),
             Self::Idle => ("idle", "Idle", "free pages of an empty heap, kept for reuse"),
-            Self::Other => ("other", "Not malloc's", "code, stacks and the program's own mappings"),
+            Self::Other => ("other", "Not malloc's", "code, stacks and other mappings"),
         }
     }
 }
@@ -88,6 +90,7 @@ pub struct Breakdown {
     pub has_rss: bool,
     /// Live bytes that are not in memory, and so in no part.
     pub untouched: u64,
+    is_empty: bool,
     parts: [u64; Part::ALL.len()],
 }
 
@@ -96,7 +99,9 @@ impl Breakdown {
     /// touched, so they come first; what the live ones leave over lies in holes.
     pub fn new(when: &'static str, figures: &Figures) -> Self {
         let resident = figures.resident.min(figures.rss.unwrap_or(u64::MAX));
-        let holes = if figures.live < NOTABLE { Part::Idle } else { Part::Fragmented };
+        let is_empty =
+            figures.live < NOTABLE || (figures.live < resident / 8 && resident <= KEPT_WHEN_EMPTY);
+        let holes = if is_empty { Part::Idle } else { Part::Fragmented };
         let (mut parts, mut rest) = ([0; Part::ALL.len()], resident);
         for (part, claim) in [
             (Part::Cached, figures.cached),
@@ -109,7 +114,7 @@ impl Breakdown {
         }
         parts[Part::Other as usize] = figures.rss.map_or(0, |rss| rss - resident);
         let untouched = figures.live - parts[Part::Live as usize];
-        Self { when, has_rss: figures.rss.is_some(), untouched, parts }
+        Self { when, has_rss: figures.rss.is_some(), untouched, is_empty, parts }
     }
 
     pub fn get(&self, part: Part) -> u64 {
@@ -128,7 +133,7 @@ impl Breakdown {
     /// The free memory among live blocks, in slabs and in holes, if it is worth a word.
     pub fn waste(&self) -> Option<u64> {
         let waste = self.get(Part::Cached) + self.get(Part::Fragmented);
-        (waste.min(self.get(Part::Live) + self.untouched) >= NOTABLE).then_some(waste)
+        (waste >= NOTABLE && !self.is_empty).then_some(waste)
     }
 
     pub fn is_mostly_untouched(&self) -> bool {

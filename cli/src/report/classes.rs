@@ -50,7 +50,7 @@ fn of_statistics(record: &Statistics) -> Rows {
         let usage = Use { bytes: class.slab_bytes, live_bytes, live_blocks: class.live_blocks };
         rows.push((format!("{} B", class.size), usage));
     }
-    rows.push(("blocks".into(), Use { bytes: blocks.live_bytes, ..blocks }));
+    rows.push(("Not in slabs".into(), Use { bytes: blocks.live_bytes, ..blocks }));
     largest(rows)
 }
 

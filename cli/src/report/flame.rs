@@ -78,21 +78,24 @@ fn fold(stacks: &[(Vec<&Frame>, Amount)], palette: &mut PaletteMap) -> Vec<Strin
     lines
 }
 
-/// Leaves out the code that starts a thread, and the insides of the container that allocated.
-fn trimmed<'a, 'f>(frames: &'a [&'f Frame]) -> &'a [&'f Frame] {
+/// Leaves out the runtime, whose iterators and containers can be most of a stack, but for the call
+/// that the site allocated through.
+fn trimmed<'a>(frames: &[&'a Frame]) -> Vec<&'a Frame> {
     let site = Site::start(frames);
     let inner = match frames[..site].iter().rposition(|frame| frame.role != Role::Program) {
         Some(index) if frames[index].role == Role::Allocator => index + 1,
         index => index.unwrap_or(0),
     };
-    let frames = &frames[inner..];
-    let runtime = |frame: &&Frame| frame.role == Role::Runtime;
-    // In a stripped program `_start` has no name, but it alone calls into the runtime from outside.
-    let frames = match frames {
-        [rest @ .., start] if start.function.is_none() && rest.last().is_some_and(runtime) => rest,
-        _ => frames,
+    let is_runtime = |frame: &&Frame| frame.role == Role::Runtime;
+    let (callees, callers) = frames.split_at((site + 1).min(frames.len()));
+    // In a stripped program `_start` has no name, but nothing else is outermost and calls libc.
+    let callers = match callers {
+        [rest @ .., start] if start.function.is_none() && rest.last().is_some_and(is_runtime) => {
+            rest
+        }
+        _ => callers,
     };
-    frames.iter().rposition(|frame| !runtime(frame)).map_or(frames, |outer| &frames[..=outer])
+    callees[inner..].iter().chain(callers.iter().filter(|it| !is_runtime(it))).copied().collect()
 }
 
 /// Spaces and semicolons divide a line, so twins stand in for them until report.js reads it.

@@ -1,6 +1,9 @@
 //! The page's markup.
 
+use std::sync::LazyLock;
+
 use maud::{Markup, PreEscaped, html};
+use regex_lite::Regex;
 
 use super::{
     Options,
@@ -11,7 +14,7 @@ use super::{
     verdict::{self, Span, capitalised},
 };
 use crate::{
-    files::profile::Amount,
+    files::{profile::Amount, snapshot::NEAR_PEAK},
     map::panel,
     page,
     symbols::Site,
@@ -26,7 +29,7 @@ const TERMS: [(&str, &str); 5] = [
     (
         "Fragmentation",
         "The share of the heap's resident bytes that is cached or fragmented. \
-         It is left out if those, or the live bytes, are under 256 KiB.",
+         It is left out if that is under 256 KiB, or the heap is all but empty.",
     ),
     (
         "Site",
@@ -97,10 +100,13 @@ fn overview(all: &[Findings], options: &Options) -> Markup {
     html! {
         section.card.overview {
             h2 {
-                "Of " (Count(all.len() as u64)) " processes, the largest: "
-                @if let Some(largest) = all.first() { (verdict::headline(largest)) }
+                @let count = Count(all.len() as u64);
+                @match all.first().and_then(|largest| largest.peak_rss) {
+                    Some(rss) => { "Of " (count) " processes, the largest reached " (Bytes(rss)) "." }
+                    None => { (count) " processes left files." }
+                }
             }
-            @if let Some(ending) = &options.ending { p { "The program ended: " (ending) "." } }
+            @if let Some(ending) = &options.ending { p { (verdict::ending("The program", ending)) } }
             div.scroll { table {
                 thead { tr {
                     th { "Process" } th { "Pid" } th { "Peak RSS" } th.wide { "Live at the end" }
@@ -140,7 +146,7 @@ fn sections(findings: &Findings) -> Markup {
             div.columns {
                 div.words { @for sentence in verdict::paragraphs(findings) {
                     p { @for span in &sentence.0 { @match span {
-                        Span::Words(words) => (words),
+                        Span::Words(words) => (with_bold_sizes(words)),
                         Span::Name(name) => code { (name) },
                     } } }
                 } }
@@ -154,6 +160,18 @@ fn sections(findings: &Findings) -> Markup {
         @if has_pictures {
             (card("Size classes", classes::render(findings), "There are no statistics or snapshots with anything in use."))
             (card("Heap map", maps(findings), "There is no snapshot. MYMALLOC_SNAPSHOT=FILE writes one."))
+        }
+    }
+}
+
+/// Sizes also stay on one line.
+fn with_bold_sizes(words: &str) -> Markup {
+    static SIZE: LazyLock<Regex> =
+        LazyLock::new(|| Regex::new(r"\d[\d.]* (B|[KMGTPE]iB)\b").expect("the pattern is valid"));
+    let mut sizes = SIZE.find_iter(words);
+    html! {
+        @for text in SIZE.split(words) {
+            (text) @if let Some(size) = sizes.next() { b { (size.as_str()) } }
         }
     }
 }
@@ -244,8 +262,8 @@ fn explorer(findings: &Findings) -> Option<Markup> {
                         div.flame { template { (PreEscaped(flame)) } }
                         p.note {
                             "Callers stand above what they call, and width is bytes. Click a frame to zoom. "
-                            "Orange is the program, green a library, grey the runtime. "
-                            "Sizes are estimates from one sample per " (interval) "."
+                            "Orange is the program, green a library, grey a container or a wrapper of malloc. "
+                            "Sizes are as requested, estimated from one sample per " (interval) "."
                         }
                     }
                     @if view.bytes > 0 { (sites(view)) }
@@ -295,7 +313,10 @@ fn maps(findings: &Findings) -> Option<Markup> {
                     (capitalised(panel.header.moment))
                     @if panel.header.is_explicit { ", an explicit heap" }
                     " " span.policy { (panel.header.policy) }
-                }
+            }
+            @if panel.header.moment == NEAR_PEAK {
+                p.note { "Taken on the way up, so its figures may be up to a sixteenth below the peak's." }
+            }
             }
         })
     })

@@ -65,6 +65,12 @@ pub fn capitalised(text: &str) -> String {
     letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
 }
 
+/// `how` is such as "exited with status 0" or "killed by SIGKILL".
+pub fn ending(subject: &str, how: &str) -> String {
+    let verb = if how.starts_with("exit") { "" } else { "was " };
+    format!("{subject} {verb}{how}.")
+}
+
 /// One line on the largest process, for the terminal.
 pub fn in_brief(all: &[Findings]) -> String {
     let Some(largest) = all.first() else { return String::new() };
@@ -122,8 +128,7 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
         let text = texts.iter().flatten().cloned().collect::<Vec<_>>().join(" ");
         paragraphs.extend((!text.is_empty()).then(|| Sentence::default().words(text)));
     };
-    say(&[missed_peak(findings), peak.map(composition), peak.and_then(diagnosis)]);
-    let ending = findings.ending.map(|ending| format!("It ended: {ending}."));
+    let ending = findings.ending.map(|it| ending("It", it));
     let differs = |end: &&Breakdown| {
         peak.is_none_or(|peak| {
             Part::ALL.iter().any(|&it| peak.get(it).abs_diff(end.get(it)) > peak.total() / 20)
@@ -133,9 +138,15 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
     let is_new = |end: &&Breakdown| peak.and_then(Remark::on) != Remark::on(end);
     let same =
         end.filter(|_| news.is_none()).map(|it| format!("It was much the same {}.", it.when));
-    say(&[news.map(composition), news.filter(is_new).and_then(diagnosis), same, ending]);
+    say(&[missed_peak(findings), peak.map(composition), peak.and_then(diagnosis), same]);
+    say(&[news.map(composition), news.filter(is_new).and_then(diagnosis)]);
     paragraphs.extend(holders(findings));
     paragraphs.extend(growth(findings));
+    let caveat = match end.filter(|end| end.when != "at exit") {
+        Some(_) => " What happened after its last report is unknown.",
+        None => "",
+    };
+    paragraphs.extend(ending.map(|ending| Sentence::default().words(ending + caveat)));
     paragraphs
 }
 
@@ -152,7 +163,7 @@ fn missed_peak(findings: &Findings) -> Option<String> {
 fn composition(breakdown: &Breakdown) -> String {
     let bytes = |part| Bytes(breakdown.get(part));
     let mut parts = vec![
-        format!("{} was live", bytes(Part::Live)),
+        format!("{} live", bytes(Part::Live)),
         format!("{} cached", bytes(Part::Cached)),
         format!("{} fragmented", bytes(Part::Fragmented)),
     ];
@@ -166,8 +177,8 @@ fn composition(breakdown: &Breakdown) -> String {
     }
     let list: String =
         parts.iter().enumerate().flat_map(|(i, part)| [separator(i, parts.len()), part]).collect();
-    let whose = if breakdown.has_rss { "its" } else { "the heap's" };
-    format!("{}, of {whose} {}, {list}.", capitalised(breakdown.when), Bytes(breakdown.total()))
+    let subject = if breakdown.has_rss { "it" } else { "the heap" };
+    format!("{} {subject} held {}: {list}.", capitalised(breakdown.when), Bytes(breakdown.total()))
 }
 
 /// What stands out in a breakdown.
@@ -222,7 +233,9 @@ fn holders(findings: &Findings) -> Option<Sentence> {
     }
     let is_news = |end: &&View| peak.is_none_or(|peak| end.bytes < peak.bytes - peak.bytes / 10);
     if let Some(end) = end.filter(is_news) {
-        sentence = sentence.words("At the end, the most was held by ").sites(end);
+        let opening =
+            if peak.is_some() { "At the end, by " } else { "At the end, the most was held by " };
+        sentence = sentence.words(opening).sites(end);
     }
     (!sentence.0.is_empty()).then_some(sentence)
 }

@@ -8,14 +8,15 @@ use serde_json::{Value, json};
 use crate::{
     browser,
     forge::{self, MIB},
-    support::{Link, Run, Scratch, assert_contains},
+    support::{Link, Run, Scratch, assert_contains, mebibytes},
 };
 
 const MARKUP: &str = "<img src=x onerror=\"document.title='ran'\">;&amp; 7";
 
 /// The page as it reads, without its tags.
 fn text(page: &str) -> String {
-    let hidden = Regex::new("(?s)<script.*?</script>|<style>.*?</style>|</?code[^>]*>").unwrap();
+    let hidden =
+        Regex::new("(?s)<script.*?</script>|<style>.*?</style>|</?code[^>]*>|</?b>").unwrap();
     let page = hidden.replace_all(page, "");
     let text = Regex::new("<[^>]*>").unwrap().replace_all(&page, " ");
     text.split_whitespace().collect::<Vec<_>>().join(" ")
@@ -53,11 +54,11 @@ fn the_verdict_answers_the_three_questions() {
     for part in [
         "pid 4242 · started 2026-03-01 14:05:09 UTC · seen for 1 min",
         "app reached 120.0 MiB, mostly live data.",
-        "At the peak, of its 120.0 MiB, 100.0 MiB was live, 4.0 MiB cached, 6.0 MiB fragmented \
+        "At the peak it held 120.0 MiB: 100.0 MiB live, 4.0 MiB cached, 6.0 MiB fragmented \
          and 10.0 MiB not malloc's at all.",
-        "At exit, of its 60.0 MiB, 40.0 MiB was live",
+        "At exit it held 60.0 MiB: 40.0 MiB live",
         "At the peak, the most was held by app+0x30 (75.0 MiB), app+0x10 (15.0 MiB) and app+0x20",
-        "At the end, the most was held by app+0x10 (30.0 MiB) and app+0x20 (10.0 MiB).",
+        "At the end, by app+0x10 (30.0 MiB) and app+0x20 (10.0 MiB).",
         "What kept growing, over 50 s: app+0x10 (25.0 MiB).",
         "All allocated 140.0 MiB",
         "live 40.0 MiB + cached 0 B + free 0 B + headers 8 B",
@@ -77,9 +78,12 @@ fn the_cause_is_named() {
     for cached in [0, 48] {
         assert_contains(&page([1, 104, 100, 50, cached]), "That is 50% fragmentation");
     }
-    let empty = page([1, 12, 8, 0, 0]);
-    assert_contains(&empty, "0 B fragmented, 8.0 MiB idle");
-    assert!(!empty.contains('%'), "{empty}");
+    for (live, idle) in [(0, 12), (1, 11)] {
+        let empty = page([1, 16, 12, live, 0]);
+        assert_contains(&empty, &format!("0 B fragmented, {idle}.0 MiB idle"));
+        assert!(!empty.contains('%'), "{empty}");
+    }
+    assert_contains(&page([1, 104, 100, 1, 0]), "That is 99% fragmentation");
     assert_contains(&page([1, 12, 8, 108, 0]), "100.0 MiB was live but never touched");
 }
 
@@ -164,13 +168,10 @@ fn the_map_and_the_metrics_agree_with_the_statistics() {
         for key in ["live", "cached", "free", "header"] {
             let shown = sum.split_once(key).unwrap().1.trim_start_matches('s');
             let told = statistics[format!("{key}_bytes")].as_f64().unwrap() / MIB as f64;
-            assert!(
-                (crate::support::mebibytes(shown) - told).abs() <= 0.051,
-                "{key} {told}: {sum}"
-            );
+            assert!((mebibytes(shown) - told).abs() <= 0.051, "{key} {told}: {sum}");
         }
         let live =
-            format!("{:.1} MiB was live", statistics["live_bytes"].as_f64().unwrap() / MIB as f64);
+            format!("{:.1} MiB live, ", statistics["live_bytes"].as_f64().unwrap() / MIB as f64);
         assert_contains(&page, &live);
         assert_contains(&report(&scratch, &[&metrics]), &live);
     }
