@@ -1,6 +1,6 @@
 //! One arena, as whoever holds its lock sees it.
 
-use super::huge_pages::Advisor;
+use super::huge_pages::{Advisor, is_on_huge_pages};
 use super::pending::{self, Work};
 use super::retention::Retention;
 use super::source::ArenaSource;
@@ -220,7 +220,10 @@ impl Arena {
             self.fresh = 0;
             Work::Reuse.request();
             let (idle, backed) = (self.heap.idle_bytes(), self.backed_bytes());
-            if !self.has_passed_over(block.len()) && self.retention.note_growth(idle, used, backed)
+            // Among blocks on huge pages a few holes are usual, and they would come back on small ones.
+            let slack = if is_on_huge_pages(block.len()) { 4 * block.len() } else { 0 };
+            if !self.has_passed_over(block.len())
+                && self.retention.note_growth(idle, used, backed.saturating_sub(slack))
             {
                 Work::Purge.request();
             }

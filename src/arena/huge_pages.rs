@@ -31,6 +31,11 @@ static LARGE_PROBE: AtomicUsize = AtomicUsize::new(0);
 /// How many huge pages the next large block may get. It doubles with each one that was touched.
 static LARGE_CREDIT: AtomicUsize = AtomicUsize::new(0);
 
+/// Whether blocks of this length get huge pages of their own at present.
+pub fn is_on_huge_pages(len: usize) -> bool {
+    len >= 2 * memory::huge_page_size() && LARGE_CREDIT.load(Relaxed) != 0
+}
+
 /// Must precede giving back `pages`, which may hold evidence.
 pub fn judge_large_block(pages: Range<usize>) {
     let end = LARGE_PROBE.load(Relaxed);

@@ -8,6 +8,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 const ALLOWANCE: usize = 16 << 20;
 const MAX_BATCH: usize = 128;
 const MAX_ENTRIES: usize = 2047;
+const LONG_STACK_BYTES: usize = if cfg!(loom) { 4 << 10 } else { 128 << 10 };
 const MAX_STACK_BYTES: usize = 2 << 20;
 
 /// For heap blocks, and for objects in slabs.
@@ -58,9 +59,9 @@ pub fn warm_up(class: Class) -> u8 {
     }
 }
 
-/// Whether a stack for objects in slabs has more room than misses alone would give it.
+/// Whether a stack for objects in slabs has so much room that it goes before the heap grows.
 pub fn is_long(class: Class, capacity: usize) -> bool {
-    class.is_in_slabs() && capacity >= 2 * largest_batch(class)
+    class.is_in_slabs() && capacity * class.size() > LONG_STACK_BYTES
 }
 
 /// Any use at all lets a stack grow to between one and two times this.

@@ -19,7 +19,7 @@ use stack::Stack;
 
 /// A stack that runs empty after overflowing at most this often would have done with more room.
 const SHORT_STREAK: u8 = 16;
-const TRIPS_PER_DOUBLING: u8 = 16;
+const TRIPS_PER_DOUBLING: u8 = 128;
 /// How many larger classes of heap blocks may serve a miss.
 const STAND_INS: usize = 2;
 /// A cache that is refused room this often starts afresh, as its room may be in the wrong stacks.
@@ -340,8 +340,8 @@ impl Cache {
     }
 
     /// Empties the stacks, which keep their room, and returns the bytes given back. Heap blocks stay
-    /// unless the bytes `used` outside the cache have changed by a `step` since they last went:
-    /// otherwise the heap only grows to fill the cache.
+    /// unless the bytes `used` outside the cache have changed by a `step` since they last went, or
+    /// their stack is as it was last time: otherwise the heap only grows to fill the cache.
     pub fn flush(&self, used: usize, step: usize) -> usize {
         let (mut shared, bytes) = (self.enter(), self.bytes());
         let live = used.saturating_sub(bytes);
@@ -350,7 +350,8 @@ impl Cache {
             shared.live_at_flush = live;
         }
         for (class, stack) in self.all() {
-            if stack.len() != 0 && (has_changed || class.is_in_slabs()) {
+            let is_idle = stack.len_at_flush.replace(stack.len() as u16) == stack.len() as u16;
+            if stack.len() != 0 && (has_changed || is_idle || class.is_in_slabs()) {
                 // SAFETY: this is the owner.
                 unsafe { stack.drain(usize::MAX, release) };
                 stack.refill(0, |_| 0);

@@ -26,6 +26,7 @@ pub struct Stack {
     bottom: AtomicIsize,
     limit: AtomicIsize,
     capacity: Cell<u16>,
+    pub len_at_flush: Cell<u16>,
     /// The owner's counts: of misses and overflows while it has little room, and of overflows since
     /// the last miss.
     pub misses: Cell<u8>,
@@ -60,6 +61,7 @@ impl Stack {
             bottom: AtomicIsize::new(0),
             limit: AtomicIsize::new(0),
             capacity: Cell::new(0),
+            len_at_flush: Cell::new(0),
             misses: Cell::new(0),
             overflows: Cell::new(0),
             takes_blocks: Cell::new(false),
