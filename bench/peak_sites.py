@@ -33,7 +33,9 @@ def fields(message: bytes) -> dict[int, list[Any]]:
     for byte in stream:
         tag, value = varint(stream, byte), varint(stream, next(stream))
         is_sized = tag & 7 == 2
-        found[tag >> 3].append(bytes(next(stream) for _ in range(value)) if is_sized else value)
+        found[tag >> 3].append(
+            bytes(next(stream) for _ in range(value)) if is_sized else value
+        )
     return found
 
 
@@ -68,7 +70,7 @@ def from_heaptrack(path: Path) -> Sites:
     for line in records(path):
         tag = line[:1]
         if tag in b"+-":
-            kind, sign = int(line[2:], 16), 1 if tag == b"+" else -1
+            kind, sign = int(line.split()[1], 16), 1 if tag == b"+" else -1
             live += sign * kinds[kind][0]
             since_peak[kind] += sign
             if live > peak:

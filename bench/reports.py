@@ -67,7 +67,8 @@ def instructions(workloads: list[Workload]) -> Rows:
 
 
 def largest(sites: Sites) -> set[Site]:
-    return {site for site, _ in sites.most_common(TOP_SITES)}
+    """Sites of under two sampling intervals cannot be ranked."""
+    return {site for site, size in sites.most_common(TOP_SITES) if size >= MIB}
 
 
 def agreement(ours: Sites, theirs: Sites) -> list[str]:
@@ -80,7 +81,12 @@ def agreement(ours: Sites, theirs: Sites) -> list[str]:
 def race(workload: Workload, runs: int, folder: Path) -> list[str]:
     """Each tool against the allocator that it runs on, in interleaved rounds."""
     ours = [COMMAND, "run", "--report", folder / "page.html"]
-    prefixes = [[COMMAND, "run"], ours, [], ["heaptrack", "-o", folder / "trace"]]
+    prefixes: list[Sequence[object]] = [
+        [COMMAND, "run"],
+        ours,
+        [],
+        ["heaptrack", "-o", folder / "trace"],
+    ]
     rounds = [
         [run(workload, [*prefix, *workload.command]) for prefix in prefixes]
         for _ in range(runs)
@@ -120,7 +126,11 @@ def main() -> None:
         counts = name == "instructions"
         workloads = choose_workloads(given.workloads or ("real" if counts else RACED))
         require_programs(workloads)
-        rows = instructions(workloads) if counts else against_heaptrack(workloads, given.runs)
+        rows = (
+            instructions(workloads)
+            if counts
+            else against_heaptrack(workloads, given.runs)
+        )
         print(markdown_table(list(rows)), end="\n\n", flush=True)
 
 
