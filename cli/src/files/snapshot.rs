@@ -10,6 +10,8 @@ const TRUNCATED: &str = "the snapshot is truncated: it ends before its end recor
 /// Keeps addresses exact as JavaScript numbers, and sums far from overflow.
 const ADDRESS_LIMIT: u64 = 1 << 53;
 pub const AT_EXIT: &str = "at exit";
+/// Periodic snapshots have this moment too.
+pub const ON_REQUEST: &str = "on request";
 pub const NEAR_PEAK: &str = "near its peak";
 
 pub struct Snapshot {
@@ -94,7 +96,7 @@ impl Input<'_> {
         ensure!(version > 0, "the snapshot is damaged: its version is 0");
         let pid = u32::try_from(self.number()?).ok();
         Ok(Header {
-            moment: self.choice(&["on request", AT_EXIT, NEAR_PEAK, "on a signal"])?,
+            moment: self.choice(&[ON_REQUEST, AT_EXIT, NEAR_PEAK, "on a signal"])?,
             policy: self.choice(&["first-fit", "best-fit"])?,
             is_explicit: self.choice(&[false, true])?,
             origin: Origin { program: self.text()?, pid, ..Origin::default() },

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     files::{
         profile::Amount,
-        snapshot::{AT_EXIT, NEAR_PEAK},
+        snapshot::{AT_EXIT, NEAR_PEAK, ON_REQUEST},
         statistics::Reading,
     },
     map::panel::{FULL_RESOLUTION, Panel},
@@ -109,6 +109,9 @@ impl<'a> Findings<'a> {
         findings
             .maps
             .sort_by_key(|map| (map.header.moment != NEAR_PEAK, map.header.moment == AT_EXIT));
+        for map in findings.maps.iter_mut().filter(|map| map.header.moment == ON_REQUEST) {
+            map.header.moment = "while running";
+        }
         findings.divide_memory();
         if !process.profiles.is_empty() {
             findings.read_profiles(symbols)?;

@@ -213,6 +213,12 @@ fn parts(findings: &Findings) -> Markup {
                 }
                 tfoot {
                     tr { td { "In memory" } @for moment in &moments { td { (Bytes(moment.total())) } } }
+                    @if moments.iter().any(|it| it.is_mostly_untouched()) {
+                        tr {
+                            td { "Also live " span.note { "never touched, or swapped out" } }
+                            @for moment in &moments { td { (Bytes(moment.untouched)) } }
+                        }
+                    }
                     tr {
                         td { "Fragmentation " span.note { "cached and fragmented, of the heap" } }
                         @for moment in &moments {
@@ -315,7 +321,7 @@ fn maps(findings: &Findings) -> Option<Markup> {
                     " " span.policy { (panel.header.policy) }
             }
             @if panel.header.moment == NEAR_PEAK {
-                p.note { "Taken on the way up, so its figures may be up to a sixteenth below the peak's." }
+                p.note { "Taken on the way up, so its figures may be up to an eighth below the peak's." }
             }
             }
         })

@@ -2,6 +2,7 @@
 
 use std::{
     cmp::Reverse,
+    collections::HashSet,
     fs, io,
     path::{Path, PathBuf},
 };
@@ -25,6 +26,8 @@ pub struct Process {
     pub profiles: Vec<Profile>,
     /// One for each moment.
     pub snapshots: Vec<Snapshot>,
+    /// Where its first file lay.
+    folder: Option<PathBuf>,
 }
 
 #[derive(Default)]
@@ -49,14 +52,14 @@ pub fn gather(paths: &[PathBuf], output: &Path) -> Gathered {
                     gathered.notes.push(format!("{path}: lines that are not statistics: {count}"));
                 }
                 for record in log.records {
-                    gathered.process_of(&record.origin()).statistics.push(record);
+                    gathered.process_of(&record.origin(), &path).statistics.push(record);
                 }
             }
             Ok(Contents::Profile(profile)) if profile.origin.pid.is_none() => {
-                old_profiles.push(profile)
+                old_profiles.push((path, profile))
             }
             Ok(Contents::Profile(profile)) => {
-                gathered.process_of(&profile.origin).profiles.push(profile)
+                gathered.process_of(&profile.origin, &path).profiles.push(profile)
             }
             Ok(Contents::Snapshot(snapshot)) => snapshots.push((path, snapshot)),
             Err(error) => {
@@ -68,7 +71,7 @@ pub fn gather(paths: &[PathBuf], output: &Path) -> Gathered {
     // A snapshot has no time of its own.
     snapshots.sort_by_cached_key(|(path, _)| path.metadata().and_then(|it| it.modified()).ok());
     snapshots.into_iter().rev().for_each(|(path, snapshot)| gathered.add_snapshot(&path, snapshot));
-    old_profiles.into_iter().for_each(|profile| gathered.add_old_profile(profile));
+    old_profiles.into_iter().for_each(|(path, profile)| gathered.add_old_profile(&path, profile));
     gathered.processes.iter_mut().for_each(Process::sort);
     gathered.processes.sort_by_cached_key(|process| Reverse(process.size()));
     gathered
@@ -88,15 +91,16 @@ impl Gathered {
                 }
             }
         }
-        let mut seen: std::collections::HashSet<_> = output.canonicalize().into_iter().collect();
+        let mut seen: HashSet<_> = output.canonicalize().into_iter().collect();
         files.retain(|(path, _)| path.canonicalize().map_or(true, |path| seen.insert(path)));
         files
     }
 
-    fn process_of(&mut self, origin: &Origin) -> &mut Process {
+    fn process_of(&mut self, origin: &Origin, path: &Path) -> &mut Process {
         let known = self.processes.iter().position(|it| it.origin.is_same_process(origin));
         let index = known.unwrap_or_else(|| {
-            self.processes.push(Process { origin: origin.clone(), ..Process::default() });
+            let folder = path.parent().map(Path::to_owned);
+            self.processes.push(Process { origin: origin.clone(), folder, ..Process::default() });
             self.processes.len() - 1
         });
         let process = &mut self.processes[index];
@@ -106,14 +110,18 @@ impl Gathered {
         process
     }
 
-    /// Newer ones must come first. Of the processes that had its id, the last has written it.
+    /// Newer ones must come first. A snapshot has no start time, so of the processes that had its
+    /// id, it goes to the last one whose files lie beside it.
     fn add_snapshot(&mut self, path: &Path, snapshot: Snapshot) {
         let header = &snapshot.header;
-        let rank = |it: &Origin| (it.program == header.origin.program, it.time.map(f64::to_bits));
-        let owners = self.processes.iter().map(|process| &process.origin);
-        let owner = owners.filter(|it| it.pid == header.origin.pid).max_by_key(|it| rank(it));
-        let owner = owner.unwrap_or(&header.origin).clone();
-        let snapshots = &mut self.process_of(&owner).snapshots;
+        let rank = |Process { origin, folder, .. }: &Process| {
+            let is_beside = folder.as_deref() == path.parent();
+            (is_beside, origin.program == header.origin.program, origin.time.map(f64::to_bits))
+        };
+        let owners = self.processes.iter().filter(|it| it.origin.pid == header.origin.pid);
+        let owner =
+            owners.max_by_key(|it| rank(it)).map_or(&header.origin, |it| &it.origin).clone();
+        let snapshots = &mut self.process_of(&owner, path).snapshots;
         let kind = (header.moment, header.is_explicit);
         if snapshots.iter().any(|newer| (newer.header.moment, newer.header.is_explicit) == kind) {
             self.notes.push(format!("{} is not drawn, as a newer snapshot is", path.display()));
@@ -123,12 +131,12 @@ impl Gathered {
     }
 
     /// It has no process id, so it joins a process only if no other has its program.
-    fn add_old_profile(&mut self, profile: Profile) {
+    fn add_old_profile(&mut self, path: &Path, profile: Profile) {
         let mut namesakes =
             self.processes.iter_mut().filter(|it| it.origin.name() == profile.origin.name());
         match (namesakes.next(), namesakes.next()) {
             (Some(only), None) if only.profiles.is_empty() => only.profiles.push(profile),
-            _ => self.process_of(&profile.origin).profiles.push(profile),
+            _ => self.process_of(&profile.origin, path).profiles.push(profile),
         }
     }
 }

@@ -77,12 +77,11 @@ pub fn render(findings: &Findings) -> Option<Markup> {
                 }
                 svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Memory over time" {
                     @for curve in &CURVES {
-                        @let points = points(curve);
-                        g class=(curve.class) {
-                            polygon points=(format!("{:.2},100 {points}100,100", x(first.time))) {}
-                            polyline points=(points) {}
-                        }
+                        polygon class=(curve.class)
+                            points=(format!("{:.2},100 {}100,100", x(first.time), points(curve))) {}
                     }
+                    // Over all the areas, as untouched blocks can make live exceed RSS.
+                    @for curve in &CURVES { polyline class=(curve.class) points=(points(curve)) {} }
                 }
                 @if let Some(peak) = findings.peak_rss {
                     div.peak style={ "top:" (format!("{:.2}%", y(peak))) } {

@@ -90,7 +90,10 @@ impl Symbols {
     pub fn new(search: &Search) -> Result<Self> {
         let locator = Locator::new(search)?;
         Ok(Self {
-            symbolizer: Symbolizer::builder().set_debug_dirs(Some(locator.debug_folders())).build(),
+            symbolizer: Symbolizer::builder()
+                .enable_demangling(false)
+                .set_debug_dirs(Some(locator.debug_folders()))
+                .build(),
             locator,
             modules: HashMap::new(),
             folder: std::env::current_dir().ok().filter(|here| here.parent().is_some()),
@@ -145,6 +148,7 @@ fn frame(
     code: Option<&CodeInfo>,
     folder: Option<&Path>,
 ) -> Frame {
+    let function = function.map(names::demangle);
     let line = code.and_then(|code| Some((code.to_path(), code.line?)));
     let position = match &line {
         Some((file, line)) => {
@@ -156,8 +160,8 @@ fn frame(
     };
     let source = line.as_ref().map(|(file, _)| file.to_string_lossy()).unwrap_or_default();
     Frame {
-        role: Role::of(module.file_name(), function, &source),
-        function: function.map(|name| printable(name).into()),
+        role: Role::of(module.file_name(), function.as_deref(), &source),
+        function: function.map(|name| printable(&name).into()),
         position: printable(&position).into(),
         module: printable(module.file_name()).into(),
     }

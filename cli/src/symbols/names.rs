@@ -130,6 +130,17 @@ fn is_wrapper(name: &str) -> bool {
         || words.split('_').any(|word| has(word, &WRAPPER_WORDS) && !has(word, &OTHER_WORDS))
 }
 
+/// Only a name with a mangling prefix is read as C++. Else C's `f` would be the type `float`.
+pub(super) fn demangle(symbol: &str) -> String {
+    let cpp = || cpp_demangle::Symbol::new(symbol).ok()?.demangle().ok();
+    let demangled = match rustc_demangle::try_demangle(symbol) {
+        _ if !symbol.starts_with("_Z") && !symbol.starts_with("_R") => None,
+        Ok(rust) => Some(format!("{rust:#}")),
+        Err(_) => cpp(),
+    };
+    demangled.unwrap_or_else(|| symbol.to_owned())
+}
+
 /// The name that says whose function it is: without return type, arguments or compiler's suffix.
 fn qualified_name(function: &str) -> String {
     let name = shorten(function);
@@ -187,6 +198,12 @@ fn operator_length(text: &str) -> Option<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_mangled_names_are_demangled() {
+        let symbols = ["f", "Pi", "_Z4loadi", "_ZN3app4load17h0123456789abcdefE"];
+        assert_eq!(symbols.map(demangle), ["f", "Pi", "load(int)", "app::load"]);
+    }
 
     #[test]
     fn names_lose_their_types() {

@@ -119,6 +119,22 @@ fn each_process_has_a_section() {
 }
 
 #[test]
+fn each_start_of_a_container_keeps_its_own_map() {
+    let scratch = Scratch::new();
+    for size in [20, 10] {
+        let mut statistics = forge::statistics("app", 4242, &[[size, size, size, size, 0]]);
+        statistics["start_time"] = json!(forge::START + size);
+        fs::create_dir(scratch.path(&size.to_string())).unwrap();
+        scratch.write(&format!("{size}/s"), statistics.to_string());
+        scratch.write(&format!("{size}/h"), forge::snapshot("app", &[&[1, 0, size * MIB]]));
+    }
+    let page = report(&scratch, &["10", "20"]);
+    let (larger, smaller) = page.split_once("app reached 10.0 MiB").unwrap();
+    assert_contains(larger, "live 20.0 MiB + cached");
+    assert_contains(smaller, "live 10.0 MiB + cached");
+}
+
+#[test]
 fn a_bad_file_is_named_and_the_others_are_used() {
     let scratch = service("app");
     let whole = fs::read(scratch.path("files/a")).unwrap();
