@@ -1,41 +1,64 @@
-/* The toy server of inspecting.md. It has one leak and one fragmentation problem. */
+/* The toy server of inspecting.md. It has a leak, a short peak and a fragmented heap. */
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
-enum { REQUESTS = 200000, UPLOADS = 125 };
+enum { TICKS = 1000, SESSIONS = 200000, ROWS = 6000 };
 
-static void *sessions[REQUESTS];
-static void *uploads[UPLOADS];
+static void *sessions[SESSIONS];
+static void *rows[ROWS];
 
-static void *filled(size_t size) { return memset(malloc(size), 1, size); }
+static void *xmalloc(size_t size) { return memset(malloc(size), 1, size); }
 
 static void authenticate(int request) {
-    char *token = calloc(1, 2000);
-    if (request % 40 == 0) {
+    char *token = xmalloc(2000);
+    if (request % 10 == 0) {
         return;
     }
     free(token);
 }
 
-static void replace_upload(void) {
-    int slot = rand() % UPLOADS;
-    free(uploads[slot]);
-    uploads[slot] = filled(140000 + rand() % 150000);
+static void open_sessions(int first, int count) {
+    for (int i = first; i < first + count; i++) {
+        sessions[i] = xmalloc(256);
+    }
+}
+
+static void expire_sessions(void) {
+    for (int i = 0; i < SESSIONS; i++) {
+        if (rand() % 5 != 0) {
+            free(sessions[i]);
+        }
+    }
+}
+
+static void export_rows(int first, int count) {
+    for (int i = first; i < first + count; i++) {
+        rows[i] = xmalloc(16000);
+    }
+}
+
+static void end_export(void) {
+    for (int i = 0; i < ROWS; i++) {
+        free(rows[i]);
+    }
 }
 
 int main(void) {
-    for (int request = 0; request < REQUESTS; request++) {
-        authenticate(request);
-        sessions[request] = filled(256);
-        if (request % 20 == 0) {
-            replace_upload();
+    for (int tick = 0; tick < TICKS; tick++) {
+        for (int request = 0; request < 100; request++) {
+            authenticate(request);
         }
-    }
-    /* Most sessions expire. */
-    for (int request = 0; request < REQUESTS; request++) {
-        if (rand() % 10 != 0) {
-            free(sessions[request]);
+        if (tick < 100) {
+            open_sessions(tick * SESSIONS / 100, SESSIONS / 100);
+        } else if (tick >= 200 && tick < 300) {
+            export_rows((tick - 200) * ROWS / 100, ROWS / 100);
+        } else if (tick == 400) {
+            end_export();
+        } else if (tick == 600) {
+            expire_sessions();
         }
+        usleep(20000);
     }
     return 0;
 }

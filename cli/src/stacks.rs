@@ -7,6 +7,9 @@ use crate::{
     symbols::{Frame, Module, Site, Symbols},
 };
 
+/// A stack, innermost frame first, and what it accounts for.
+pub type Weighed<'a> = (Vec<&'a Frame>, Amount);
+
 pub struct Named<'a> {
     pub profile: &'a Profile,
     /// For each of the profile's places.
@@ -23,11 +26,8 @@ impl<'a> Named<'a> {
         Self { profile, frames: profile.places.iter().map(name).collect() }
     }
 
-    /// The stacks for which `measure` is not nothing, innermost frame first.
-    pub fn stacks(
-        &self,
-        measure: fn(&Stack) -> Amount,
-    ) -> impl Iterator<Item = (Vec<&Frame>, Amount)> {
+    /// The stacks for which `measure` is not nothing.
+    pub fn stacks(&self, measure: fn(&Stack) -> Amount) -> impl Iterator<Item = Weighed<'_>> {
         self.profile.stacks.iter().filter(move |stack| measure(stack).bytes > 0).map(move |stack| {
             let frames = stack.places.iter().flat_map(|&place| &*self.frames[place as usize]);
             (frames.collect(), measure(stack))
@@ -37,12 +37,12 @@ impl<'a> Named<'a> {
 
 /// The sums for sites of `depth` frames, the largest first.
 pub fn by_site<'a>(
-    stacks: impl IntoIterator<Item = (impl AsRef<[&'a Frame]>, Amount)>,
+    stacks: impl IntoIterator<Item = Weighed<'a>>,
     depth: usize,
 ) -> Vec<(Site, Amount)> {
     let mut sums: HashMap<Site, Amount> = HashMap::new();
     for (frames, amount) in stacks {
-        sums.entry(Site::of(frames.as_ref(), depth)).or_default().add(amount);
+        sums.entry(Site::of(&frames, depth)).or_default().add(amount);
     }
     let mut sites: Vec<_> = sums.into_iter().collect();
     sites.sort_by(|a, b| (Reverse(a.1.bytes), &a.0).cmp(&(Reverse(b.1.bytes), &b.0)));

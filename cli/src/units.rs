@@ -30,7 +30,7 @@ impl FromStr for Bytes {
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let text = text.trim().to_ascii_lowercase();
         let digits = text.trim_end_matches(char::is_alphabetic);
-        let power = match text[digits.len()..].as_bytes() {
+        let power = match &text.as_bytes()[digits.len()..] {
             b"" | b"b" => Some(0),
             [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
                 (1..).zip(b"kmgt").find_map(|(power, known)| (known == prefix).then_some(power))

@@ -25,7 +25,9 @@ pub fn render(findings: &Findings) -> Option<Markup> {
     }
     let widest = tables.iter().flat_map(|table| &table.1).map(|row| row.1.bytes).max()?;
     Some(html! {
-        div.columns { @for (when, rows) in &tables { div { h4 { (capitalised(when)) } (table(rows, widest)) } } }
+        div.columns {
+            @for (when, rows) in &tables { div { h4 { (capitalised(when)) } (table(rows, widest)) } }
+        }
     })
 }
 

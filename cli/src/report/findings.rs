@@ -14,8 +14,8 @@ use crate::{
         statistics::Reading,
     },
     map::panel::{FULL_RESOLUTION, Panel},
-    stacks::{Named, by_site},
-    symbols::{Frame, Site, Symbols},
+    stacks::{Named, Weighed, by_site},
+    symbols::{Site, Symbols},
     units::{Bytes, Seconds},
 };
 
@@ -201,7 +201,7 @@ impl<'a> Findings<'a> {
             );
             (note, growth.stacks)
         });
-        let missing = "This takes profiles from two moments: a longer run, or a shorter MYMALLOC_REPORT_EVERY.";
+        let missing = "This takes profiles from two moments: see MYMALLOC_REPORT_EVERY.";
         self.add(Question::Growth, growth, "no site kept growing", missing)?;
 
         let all = (
@@ -214,7 +214,7 @@ impl<'a> Findings<'a> {
     fn add(
         &mut self,
         question: Question,
-        answer: Option<(String, Vec<(Vec<&Frame>, Amount)>)>,
+        answer: Option<(String, Vec<Weighed>)>,
         if_empty: &str,
         if_unknown: &str,
     ) -> Result<()> {

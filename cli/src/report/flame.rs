@@ -13,7 +13,7 @@ use inferno::flamegraph::{
 };
 
 use crate::{
-    files::profile::Amount,
+    stacks::Weighed,
     symbols::{Frame, Role, Site},
 };
 
@@ -26,7 +26,7 @@ const LUMPED: &str = "(smaller\u{a0}stacks)";
 const NO_STACK: &str = "(no\u{a0}stack)";
 
 /// The graph as an `svg` element of at most about `budget` bytes.
-pub fn draw(stacks: &[(Vec<&Frame>, Amount)], budget: usize) -> Result<String> {
+pub fn draw(stacks: &[Weighed], budget: usize) -> Result<String> {
     let mut palette = PaletteMap::default();
     let lines = fold(stacks, &mut palette);
     let mut options = Options::default();
@@ -51,7 +51,7 @@ pub fn draw(stacks: &[(Vec<&Frame>, Amount)], budget: usize) -> Result<String> {
 }
 
 /// Lines of the form `outermost;...;innermost BYTES`.
-fn fold(stacks: &[(Vec<&Frame>, Amount)], palette: &mut PaletteMap) -> Vec<String> {
+fn fold(stacks: &[Weighed], palette: &mut PaletteMap) -> Vec<String> {
     let mut stacks: Vec<_> = stacks.iter().collect();
     stacks.sort_by_key(|(_, amount)| Reverse(amount.bytes));
     let (drawn, lumped) = stacks.split_at(stacks.len().min(MOST_STACKS));

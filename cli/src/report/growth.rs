@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use crate::{
     files::profile::Amount,
-    stacks::{Named, by_site},
+    stacks::{Named, Weighed, by_site},
     symbols::{Frame, Site},
 };
 
@@ -15,7 +15,7 @@ const DEVIATIONS: f64 = 3.0;
 
 pub struct Growth<'a> {
     /// What each stack gained between the first profile and the last.
-    pub stacks: Vec<(Vec<&'a Frame>, Amount)>,
+    pub stacks: Vec<Weighed<'a>>,
     pub seconds: f64,
     pub profiles: usize,
 }

@@ -22,6 +22,10 @@ use crate::{
 };
 
 const LISTED_SITES: usize = 10;
+const NO_TIMELINE: &str = "This takes statistics from two moments: see MYMALLOC_REPORT_EVERY.";
+const NO_PROFILE: &str = "There is no profile. MYMALLOC_PROFILE=FILE writes one.";
+const NO_CLASSES: &str = "There are no statistics or snapshots with anything in use.";
+const NO_SNAPSHOT: &str = "There is no snapshot. MYMALLOC_SNAPSHOT=FILE writes one.";
 const TERMS: [(&str, &str); 5] = [
     ("RSS", "All of the process's pages that are in memory, as ps and the kernel count them."),
     ("Heap resident", "The part of RSS that is malloc's heap and mappings."),
@@ -62,7 +66,10 @@ pub fn render(all: &[Findings], options: &Options, notes: &[String]) -> String {
                 }
             }
             @if !notes.is_empty() {
-                section.card.notes { h3 { "What is missing" } ul { @for note in notes { li { (note) } } } }
+                section.card.notes {
+                    h3 { "What is missing" }
+                    ul { @for note in notes { li { (note) } } }
+                }
             }
             footer.card { h3 { "Terms" } (page::glossary(&[&TERMS[..], &panel::TERMS].concat())) }
         }
@@ -96,7 +103,7 @@ fn overview(all: &[Findings], options: &Options) -> Markup {
         .filter_map(|it| it.peak.as_ref().or(it.end.as_ref()))
         .map(Breakdown::total)
         .max();
-    let bytes = |bytes: Option<u64>| bytes.map_or("–".into(), |it| Bytes(it).to_string());
+    let bytes = |bytes: Option<u64>| or_dash(bytes.map(Bytes));
     html! {
         section.card.overview {
             h2 {
@@ -154,12 +161,12 @@ fn sections(findings: &Findings) -> Markup {
             }
         }
         @if has_pictures {
-            (card("Over time", timeline::render(findings), "A timeline takes statistics from two moments: a longer run, or MYMALLOC_STATS=json with MYMALLOC_REPORT_EVERY."))
+            (card("Over time", timeline::render(findings), NO_TIMELINE))
         }
-        (card("Who allocated it", explorer(findings), "There is no profile. MYMALLOC_PROFILE=FILE writes one."))
+        (card("Who allocated it", explorer(findings), NO_PROFILE))
         @if has_pictures {
-            (card("Size classes", classes::render(findings), "There are no statistics or snapshots with anything in use."))
-            (card("Heap map", maps(findings), "There is no snapshot. MYMALLOC_SNAPSHOT=FILE writes one."))
+            (card("Size classes", classes::render(findings), NO_CLASSES))
+            (card("Heap map", maps(findings), NO_SNAPSHOT))
         }
     }
 }
@@ -174,6 +181,10 @@ fn with_bold_sizes(words: &str) -> Markup {
             (text) @if let Some(size) = sizes.next() { b { (size.as_str()) } }
         }
     }
+}
+
+fn or_dash(figure: Option<impl ToString>) -> String {
+    figure.map_or("–".into(), |figure| figure.to_string())
 }
 
 fn card(title: &str, content: Option<Markup>, if_missing: &str) -> Markup {
@@ -206,7 +217,8 @@ fn parts(findings: &Findings) -> Markup {
                         tr {
                             td { i class={ "swatch " (class) } {} (name) " " span.note { (meaning) } }
                             @for moment in &moments {
-                                td { @if part != Part::Other || moment.has_rss { (Bytes(moment.get(part))) } @else { "–" } }
+                                @let is_known = part != Part::Other || moment.has_rss;
+                                td { (or_dash(is_known.then(|| Bytes(moment.get(part))))) }
                             }
                         }
                     }
@@ -222,7 +234,7 @@ fn parts(findings: &Findings) -> Markup {
                     tr {
                         td { "Fragmentation " span.note { "cached and fragmented, of the heap" } }
                         @for moment in &moments {
-                            td { @match moment.waste() { Some(waste) => (Share(waste, moment.heap())), None => "–" } }
+                            td { (or_dash(moment.waste().map(|it| Share(it, moment.heap())))) }
                         }
                     }
                 }
@@ -256,7 +268,8 @@ fn explorer(findings: &Findings) -> Option<Markup> {
             div.controls {
                 div.tabs role="tablist" { @for (index, view) in findings.views.iter().enumerate() {
                     button type="button" role="tab" aria-selected=(index == chosen) {
-                        (title(view)) small { @if view.is_known { (Bytes(view.bytes)) } @else { "unknown" } }
+                        (title(view))
+                        small { @if view.is_known { (Bytes(view.bytes)) } @else { "unknown" } }
                     }
                 } }
                 input type="search" placeholder="Search functions" aria-label="Search functions";
@@ -267,9 +280,10 @@ fn explorer(findings: &Findings) -> Option<Markup> {
                     @if let Some(flame) = &view.flame {
                         div.flame { template { (PreEscaped(flame)) } }
                         p.note {
-                            "Callers stand above what they call, and width is bytes. Click a frame to zoom. "
-                            "Orange is the program, green a library, grey a container or a wrapper of malloc. "
-                            "Sizes are as requested, estimated from one sample per " (interval) "."
+                            "Callers stand above what they call, and width is bytes. Click a frame "
+                            "to zoom. Orange is the program, green a library, grey a container or "
+                            "a wrapper of malloc. Sizes are as requested, estimated from one "
+                            "sample per " (interval) "."
                         }
                     }
                     @if view.bytes > 0 { (sites(view)) }
@@ -321,7 +335,7 @@ fn maps(findings: &Findings) -> Option<Markup> {
                     " " span.policy { (panel.header.policy) }
             }
             @if panel.header.moment == NEAR_PEAK {
-                p.note { "Taken on the way up, so its figures may be up to an eighth below the peak's." }
+                p.note { "Taken on the way up, so it may be an eighth below the peak." }
             }
             }
         })

@@ -46,7 +46,8 @@ function zoom(svg, frames, focus) {
 
 // Marks the frames that match, and gives their bytes. One within another counts once.
 function mark(frames, matches) {
-  const found = frames.filter((frame) => frame.group.classList.toggle("match", frame.depth > 0 && matches(frame.name)));
+  const isMatch = (frame) => frame.depth > 0 && matches(frame.name);
+  const found = frames.filter((frame) => frame.group.classList.toggle("match", isMatch(frame)));
   let [bytes, end] = [0, 0];
   for (const { start, size } of found.sort((a, b) => a.start - b.start || b.size - a.size)) {
     if (start >= end) [bytes, end] = [bytes + size, start + size];

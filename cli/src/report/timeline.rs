@@ -75,7 +75,8 @@ pub fn render(findings: &Findings) -> Option<Markup> {
                         span { (Bytes(bytes).to_string().replace(".0", "")) }
                     }
                 }
-                svg viewBox="0 0 100 100" preserveAspectRatio="none" role="img" aria-label="Memory over time" {
+                svg viewBox="0 0 100 100" preserveAspectRatio="none"
+                    role="img" aria-label="Memory over time" {
                     @for curve in &CURVES {
                         polygon class=(curve.class)
                             points=(format!("{:.2},100 {}100,100", x(first.time), points(curve))) {}

@@ -7,8 +7,9 @@ use crate::support::{Run, Scratch};
 /// Runs `script` at the end of the page, in a frame `width` pixels wide, and gives the lines that
 /// it passes to `tell`, and any error of the page's own scripts.
 pub fn probe(scratch: &Scratch, page: &str, width: u32, script: &str) -> String {
-    const LISTENER: &str = "<script>const tell = (line) => parent.document.body.append(`${line}\\n`);\
-                            addEventListener('error', (event) => tell(`ERROR ${event.message}`));</script>";
+    const LISTENER: &str = "<script>\
+        const tell = (line) => parent.document.body.append(`${line}\\n`);\
+        addEventListener('error', (event) => tell(`ERROR ${event.message}`));</script>";
     let page = scratch.read(page).replace("<body>", &format!("<body>{LISTENER}"));
     let page = page.replace("</body>", &format!("<script>{script}</script></body>"));
     scratch.write("probed.html", page);

@@ -81,7 +81,8 @@ fn the_cause_is_named() {
     for (live, idle) in [(0, 12), (1, 11)] {
         let empty = page([1, 16, 12, live, 0]);
         assert_contains(&empty, &format!("0 B fragmented, {idle}.0 MiB idle"));
-        assert!(!empty.contains('%'), "{empty}");
+        assert_contains(&empty, "Fragmentation cached and fragmented, of the heap – –");
+        assert!(!empty.contains("% fragmentation"), "{empty}");
     }
     assert_contains(&page([1, 104, 100, 1, 0]), "That is 99% fragmentation");
     assert_contains(&page([1, 12, 8, 108, 0]), "100.0 MiB was live but never touched");
