@@ -10,12 +10,12 @@ use super::{
 use crate::{
     files::{
         profile::Amount,
-        snapshot::{AT_EXIT, NEAR_PEAK},
+        snapshot::{AT_EXIT, NEAR_PEAK, ON_REQUEST},
         statistics::Reading,
     },
     map::panel::{FULL_RESOLUTION, Panel},
-    stacks::{Named, by_site},
-    symbols::{Frame, Site, Symbols},
+    stacks::{Named, Weighed, by_site},
+    symbols::{Site, Symbols},
     units::{Bytes, Seconds},
 };
 
@@ -109,6 +109,9 @@ impl<'a> Findings<'a> {
         findings
             .maps
             .sort_by_key(|map| (map.header.moment != NEAR_PEAK, map.header.moment == AT_EXIT));
+        for map in findings.maps.iter_mut().filter(|map| map.header.moment == ON_REQUEST) {
+            map.header.moment = "while running";
+        }
         findings.divide_memory();
         if !process.profiles.is_empty() {
             findings.read_profiles(symbols)?;
@@ -198,7 +201,7 @@ impl<'a> Findings<'a> {
             );
             (note, growth.stacks)
         });
-        let missing = "This takes profiles from two moments: a longer run, or a shorter MYMALLOC_REPORT_EVERY.";
+        let missing = "This takes profiles from two moments: see MYMALLOC_REPORT_EVERY.";
         self.add(Question::Growth, growth, "no site kept growing", missing)?;
 
         let all = (
@@ -211,7 +214,7 @@ impl<'a> Findings<'a> {
     fn add(
         &mut self,
         question: Question,
-        answer: Option<(String, Vec<(Vec<&Frame>, Amount)>)>,
+        answer: Option<(String, Vec<Weighed>)>,
         if_empty: &str,
         if_unknown: &str,
     ) -> Result<()> {

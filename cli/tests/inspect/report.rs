@@ -81,7 +81,8 @@ fn the_cause_is_named() {
     for (live, idle) in [(0, 12), (1, 11)] {
         let empty = page([1, 16, 12, live, 0]);
         assert_contains(&empty, &format!("0 B fragmented, {idle}.0 MiB idle"));
-        assert!(!empty.contains('%'), "{empty}");
+        assert_contains(&empty, "Fragmentation cached and fragmented, of the heap – –");
+        assert!(!empty.contains("% fragmentation"), "{empty}");
     }
     assert_contains(&page([1, 104, 100, 1, 0]), "That is 99% fragmentation");
     assert_contains(&page([1, 12, 8, 108, 0]), "100.0 MiB was live but never touched");
@@ -116,6 +117,22 @@ fn each_process_has_a_section() {
         assert_contains(section, &format!("app reached {rss} MiB"));
         assert_eq!(section.contains("app+0x10"), rss == "20.0");
     }
+}
+
+#[test]
+fn each_start_of_a_container_keeps_its_own_map() {
+    let scratch = Scratch::new();
+    for size in [20, 10] {
+        let mut statistics = forge::statistics("app", 4242, &[[size, size, size, size, 0]]);
+        statistics["start_time"] = json!(forge::START + size);
+        fs::create_dir(scratch.path(&size.to_string())).unwrap();
+        scratch.write(&format!("{size}/s"), statistics.to_string());
+        scratch.write(&format!("{size}/h"), forge::snapshot("app", &[&[1, 0, size * MIB]]));
+    }
+    let page = report(&scratch, &["10", "20"]);
+    let (larger, smaller) = page.split_once("app reached 10.0 MiB").unwrap();
+    assert_contains(larger, "live 20.0 MiB + cached");
+    assert_contains(smaller, "live 10.0 MiB + cached");
 }
 
 #[test]
