@@ -30,7 +30,7 @@ SECTIONS
       .text.*11long_bounds* .text.*9block_map* .text.*drop_in_place*arena* .text.*mymalloc..heap*)
     *(.text.*6upkeep*do_pending* .text.*6upkeep*reclaim* .text.*4heap6extent*)
     *(.text.*7process10reallocate* .text.*7process4free* .text.*6Region6resize* .text.*7zeroing*
-      .text.*6totals* .text.*8position*)
+      .text.*6totals* .text.*8position* .text.*Option*7or_else*)
     *(.text.posix_memalign .text.aligned_alloc .text.memalign .text.reallocarray)
     *(.text.malloc_usable_size .text._Zn* .text._Zd* .text.*3abi9operators* .text.*3abi12replacements*)
     *(.text.*8mymalloc5arena* .text.*9shrinking* .text.*8mymalloc2os*)
