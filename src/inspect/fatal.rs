@@ -19,7 +19,7 @@ pub const STOPS: [c_int; 2] = [libc::SIGTERM, libc::SIGINT];
 const GUARDED: [c_int; 3] = [libc::SIGTERM, libc::SIGINT, libc::SIGHUP];
 
 const RETRY_AFTER: Duration = Duration::from_millis(1);
-const GIVE_UP_AFTER_MS: u64 = 3000;
+const GIVE_UP_AFTER_MS: u64 = 8000;
 /// For a report that never ends, as one to a full pipe does.
 const KILL_AFTER: Duration = Duration::from_secs(10);
 

@@ -17,7 +17,7 @@ static STUCK_AFTER_MS: AtomicU32 = AtomicU32::new(3000);
 
 /// Makes [`Lock::is_stuck`] answer at once, for a signal handler that can come back later.
 pub fn lose_patience() {
-    STUCK_AFTER_MS.store(4, Relaxed);
+    STUCK_AFTER_MS.store(0, Relaxed);
 }
 
 /// Mutual exclusion around a `T`.
@@ -83,10 +83,12 @@ impl<T> Lock<T> {
     }
 
     /// Whether the lock stays taken for seconds on end, as it does when a signal handler has
-    /// interrupted its holder.
+    /// interrupted its holder. A lone thread need not wait to know.
     pub fn is_stuck(&self) -> bool {
         if self.try_lock().is_some() {
             return false;
+        } else if is_only_thread() {
+            return true;
         }
         let deadline = super::clock::now_ms() + u64::from(STUCK_AFTER_MS.load(Relaxed));
         while self.try_lock().is_none() {
