@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -20,11 +21,17 @@ TOP_SITES = 5
 RACED = "python sqlite jq"
 
 Rows = Iterator[list[str]]
+Times = list[float]
 
 
-def run(workload: Workload, command: Sequence[object], **variables: str) -> float:
-    """Gives the wall time."""
-    began = time.perf_counter()
+def now() -> Times:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return [time.perf_counter(), usage.ru_utime + usage.ru_stime]
+
+
+def run(workload: Workload, command: Sequence[object], **variables: str) -> Times:
+    """Gives the wall time and the processor time."""
+    began = now()
     done = subprocess.run(
         [*map(str, command)],
         env={"PATH": os.environ["PATH"]} | workload.environment | variables,
@@ -35,7 +42,7 @@ def run(workload: Workload, command: Sequence[object], **variables: str) -> floa
     )
     if done.returncode != 0:
         sys.exit(f"{workload.name} failed:\n{done.stderr.decode(errors='replace')}")
-    return time.perf_counter() - began
+    return [end - start for start, end in zip(began, now(), strict=True)]
 
 
 def count_instructions(workload: Workload, reports: bool) -> int:
@@ -91,18 +98,25 @@ def race(workload: Workload, runs: int, folder: Path) -> list[str]:
         [run(workload, [*prefix, *workload.command]) for prefix in prefixes]
         for _ in range(runs)
     ]
-    plain, reported, glibc, traced = map(median, zip(*rounds, strict=True))
+
+    def slowdown(tool: int) -> str:
+        wall, processor = (
+            median(each[tool][clock] / each[tool - 1][clock] for each in rounds)
+            for clock in (0, 1)
+        )
+        return f"{wall:.2f}x, {processor:.2f}x"
+
     profile = folder / "profile"
     run(workload, [COMMAND, "run", "--profile", profile, *workload.command])
     sites = from_profile(profile), from_heaptrack(next(folder.glob("trace.*")))
-    return [f"{reported / plain:.2f}x", f"{traced / glibc:.2f}x", *agreement(*sites)]
+    return [slowdown(1), slowdown(3), *agreement(*sites)]
 
 
 def against_heaptrack(workloads: list[Workload], runs: int) -> Rows:
     require({"heaptrack": "heaptrack"})
     yield [
         "program",
-        "time with `--report`",
+        "wall and processor time with `--report`",
         "with heaptrack",
         "peak in MiB: ours, heaptrack's",
         "largest sites in common",
