@@ -178,7 +178,7 @@ TEST(mistakes_go_to_the_file_named_with_the_pid) {
 
     snprintf(path, sizeof path, "%s.%d.log", stem, atoi(outcome->output));
     const char *log = read_text(path);
-    CHECK_THAT(count_lines(log), ==, 2);
+    CHECK_THAT(count_reports(log), ==, 2);
     CHECK(strstr(log, "mymalloc: free(0x10): foreign pointer") == log);
     CHECK(strstr(log, "\nmymalloc: free(0x20): foreign pointer"));
 }

@@ -136,6 +136,10 @@ typedef enum mymalloc_stat_key {
    * The number of system calls that have mapped, unmapped or advised memory.
    */
   MYMALLOC_STAT_SYSTEM_CALLS = 15,
+  /**
+   * The number of mistakes found in the program, whether reported or only counted.
+   */
+  MYMALLOC_STAT_MISTAKES = 16,
 } mymalloc_stat_key;
 
 /**

@@ -61,6 +61,14 @@ pub fn for_diagnostics() -> Sink {
     output_file_or(|| Sink::borrowing(Ok(options().stream)))
 }
 
+/// For a report of a mistake: `MYMALLOC_CHECK_LOG`, or if that cannot be opened, as above.
+pub fn for_mistakes() -> Sink {
+    let path = Some(&options().check_log).filter(|path| path.is_set());
+    let file =
+        path.and_then(|path| path.open(libc::O_WRONLY | libc::O_CREAT | libc::O_APPEND).ok());
+    file.map_or_else(for_diagnostics, Sink::owning)
+}
+
 /// For a report at exit: `MYMALLOC_OUTPUT`, or the standard error that the program started with.
 /// It never goes to a descriptor that has since been reused for another file.
 pub fn for_exit_report() -> Sink {

@@ -1,8 +1,9 @@
 //! The process allocator as Rust's global allocator.
 
 use crate::heap::GRANULE;
-use crate::process::local::{MALLOC, OWN};
+use crate::process::local::{FREE, MALLOC};
 use crate::process::{self, Call};
+use crate::route;
 use core::alloc::{GlobalAlloc, Layout};
 use core::ptr::{self, NonNull};
 
@@ -25,13 +26,21 @@ fn raw(block: Option<NonNull<u8>>) -> *mut u8 {
 #[inline(never)]
 fn allocate_slowly(layout: Layout) -> *mut u8 {
     let (size, align) = (layout.size(), layout.align());
-    raw(process::try_allocate_any(size, align).or_else(|| process::allocate(size, align)))
+    raw(process::try_allocate_any(size, align).or_else(|| match align {
+        ..=GRANULE => route::allocate_plain(size),
+        _ => route::allocate(size, align, false),
+    }))
+}
+
+#[inline(never)]
+fn reallocate_slowly(block: *mut u8, size: usize) -> *mut u8 {
+    raw(NonNull::new(block).and_then(|block| route::reallocate(block, size)))
 }
 
 #[inline(never)]
 fn free_slowly(block: *mut u8) {
     if let Some(block) = NonNull::new(block) {
-        process::free(block, Call::Free);
+        route::free(block, Call::Free, None);
     }
 }
 
@@ -53,7 +62,7 @@ unsafe impl GlobalAlloc for MyMalloc {
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
         let Some(object) = process::try_allocate_any(size, align) else {
-            return raw(process::allocate_zeroed(size, align));
+            return raw(route::allocate(size, align, true));
         };
         // SAFETY: the object has at least this many bytes.
         unsafe { object.write_bytes(0, size) };
@@ -62,7 +71,7 @@ unsafe impl GlobalAlloc for MyMalloc {
 
     #[inline(never)]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        if !process::try_free::<OWN>(block) {
+        if !process::try_free::<FREE>(block) {
             free_slowly(block);
         }
     }
@@ -70,9 +79,11 @@ unsafe impl GlobalAlloc for MyMalloc {
     #[inline(never)]
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         if layout.align() <= GRANULE {
-            return raw(NonNull::new(block).and_then(|block| process::reallocate(block, size)));
+            let quickly =
+                NonNull::new(block).and_then(|block| process::try_reallocate(block, size));
+            return quickly.map_or_else(|| reallocate_slowly(block, size), NonNull::as_ptr);
         }
-        let moved = raw(process::allocate(size, layout.align()));
+        let moved = raw(route::allocate(size, layout.align(), false));
         if !moved.is_null() {
             // SAFETY: both blocks are live, distinct and at least this long.
             unsafe { moved.copy_from_nonoverlapping(block, layout.size().min(size)) };

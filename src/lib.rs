@@ -36,6 +36,8 @@ mod abi;
 mod arena;
 mod backing;
 mod cache;
+#[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
+mod check;
 mod class;
 mod compact;
 mod destination;
@@ -50,6 +52,8 @@ mod os;
 mod output;
 #[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
 mod process;
+#[cfg_attr(not(feature = "replace-malloc"), allow(dead_code))]
+mod route;
 mod slab;
 mod sync;
 

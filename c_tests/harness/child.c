@@ -95,10 +95,17 @@ void expect_silent_success(const struct outcome *outcome) {
         fail_with("success and no output", outcome);
 }
 
+size_t count_reports(const char *text) {
+    size_t reports = 0;
+    for (const char *line = text, *end; (end = strchr(line, '\n')); line = end + 1)
+        reports += *line != ' ';
+    return reports;
+}
+
 void expect_report(const struct outcome *outcome, const char *pattern) {
     regex_t regex;
-    CHECK(regcomp(&regex, pattern, REG_EXTENDED | REG_NOSUB) == 0);
-    if (count_lines(outcome->output) != 1 || regexec(&regex, outcome->output, 0, NULL, 0) != 0)
+    CHECK(regcomp(&regex, pattern, REG_EXTENDED | REG_NOSUB | REG_NEWLINE) == 0);
+    if (count_reports(outcome->output) != 1 || regexec(&regex, outcome->output, 0, NULL, 0) != 0)
         fail_with(pattern, outcome);
     regfree(&regex);
 

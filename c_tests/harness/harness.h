@@ -172,10 +172,12 @@ __attribute__((sentinel)) const struct outcome *run_program(const char *path, co
 #define run_scenario(...) run_program(program_path(), __VA_ARGS__)
 void expect_success(const struct outcome *outcome);
 void expect_silent_success(const struct outcome *outcome);
-/* One line that matches the extended regular expression, then SIGABRT unless in warn mode. */
+/* One report with a line that matches the extended regular expression, then SIGABRT unless in warn mode. */
 void expect_report(const struct outcome *outcome, const char *pattern);
 void wait_for_success(pid_t child);
 size_t count_lines(const char *text);
+/* The lines that are not indented. */
+size_t count_reports(const char *text);
 
 /* system.c: what the kernel says, read without allocating */
 

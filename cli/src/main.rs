@@ -11,6 +11,7 @@ mod page;
 mod report;
 mod run;
 mod stacks;
+mod symbolize;
 mod symbols;
 mod top;
 mod units;
@@ -33,6 +34,8 @@ enum Cli {
     Map(map::Args),
     /// List the call sites of profiles by live, total and peak bytes
     Top(top::Args),
+    /// Give functions, files and lines to the reports of mistakes in a log
+    Symbolize(symbolize::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder
@@ -47,6 +50,7 @@ fn main() -> ExitCode {
         Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Top(args) => top::run(&args),
         Cli::Report(args) => report::run(&args),
+        Cli::Symbolize(args) => symbolize::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Completions { shell } => {
             generate::completions(Cli::command(), shell).map(|()| ExitCode::SUCCESS)
         }

@@ -1,6 +1,5 @@
 //! Finds the C++ runtime's own definition of an operator that we export.
 
-use super::replacements::is_our_code;
 use crate::destination;
 use crate::inspect::profile::unwind::CallStack;
 use crate::os::elf::Name;
@@ -42,7 +41,7 @@ impl Fallback {
     fn look_in(&self, scope: *mut c_void) -> Option<Address> {
         // SAFETY: the scope is an open handle or RTLD_NEXT, and the name ends in NUL.
         let address = unsafe { libc::dlsym(scope, self.name.text().as_ptr()) };
-        NonNull::new(address).filter(|_| !is_our_code(address as usize))
+        NonNull::new(address).filter(|_| !loaded::is_our_code(address as usize))
     }
 
     /// Searches as the loader would without us: the global scope, then the caller's own. Each
@@ -95,7 +94,8 @@ fn open(file: &CStr, flags: c_int) -> Option<NonNull<c_void>> {
 }
 
 fn open_calling_library() -> Option<NonNull<c_void>> {
-    let caller = *CallStack::capture().frames().iter().find(|&&frame| !is_our_code(frame))?;
+    let caller =
+        *CallStack::capture_slowly().frames().iter().find(|&&frame| !loaded::is_our_code(frame))?;
     let mut info = MaybeUninit::<libc::Dl_info>::uninit();
     // SAFETY: on success dladdr has filled `info`, with a name that lives as long as the library.
     let file = unsafe {

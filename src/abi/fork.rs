@@ -11,12 +11,12 @@
 //! | the list of streams | `fflush(NULL)`, waiting for `getline` | we take that first |
 //! | the name service's configuration | nobody | |
 
-use super::wrapper::Wrapped;
+use super::wrapper::{Wrapped, weak_definition};
 use super::{helpers, libc_symbols};
 use crate::os::elf::Name;
 use crate::os::lock::Lock;
 use crate::os::{loaded, task};
-use crate::{inspect, process};
+use crate::{check, inspect, process};
 use core::ffi::{c_int, c_void};
 use core::ptr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -82,24 +82,7 @@ unsafe extern "C" fn __register_atfork(
     unsafe { next(prepare, parent, child, library) }
 }
 
-/// Defines the name weakly, so that the archive and the crate can be linked with `libc.a`.
-macro_rules! weak_definition {
-    ($architecture:literal, $jump:literal) => {
-        #[cfg(all(target_arch = $architecture, not(feature = "replace-operator-new")))]
-        core::arch::global_asm!(
-            ".pushsection .text.__register_atfork,\"ax\",%progbits",
-            ".weak __register_atfork",
-            ".type __register_atfork,%function",
-            ".p2align 2",
-            concat!("__register_atfork: ", $jump, " {}"),
-            ".size __register_atfork, . - __register_atfork",
-            ".popsection",
-            sym __register_atfork,
-        );
-    };
-}
-weak_definition!("x86_64", "jmp");
-weak_definition!("aarch64", "b");
+weak_definition!(__register_atfork);
 
 /// Only in the shared library: in a static program it would displace libc's.
 #[cfg(feature = "replace-operator-new")]
@@ -127,16 +110,20 @@ extern "C" fn before_fork() {
         _IO_list_lock();
         REGISTERING.hold_for_fork();
         libc_symbols::hold_for_fork();
+        check::before_fork();
         inspect::before_fork();
         process::before_fork();
+        check::hold_action_for_fork();
     }
     HOLDS_LOCKS.store(has_company, Relaxed);
 }
 
 extern "C" fn in_parent() {
     if HOLDS_LOCKS.load(Relaxed) {
+        check::release_action_after_fork();
         process::after_fork_in_parent();
         inspect::after_fork_in_parent();
+        check::after_fork();
         libc_symbols::release_after_fork();
         REGISTERING.release_after_fork();
         _IO_list_unlock();
@@ -145,13 +132,16 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     if HOLDS_LOCKS.load(Relaxed) {
+        check::release_action_after_fork();
         process::after_fork_in_child();
         inspect::after_fork_in_child();
+        check::after_fork();
         libc_symbols::release_after_fork();
         REGISTERING.release_after_fork();
         _IO_list_resetlock();
     }
     process::renew_thread_id();
+    check::forget_parent();
     inspect::forget_parent();
     helpers::restart_in_child();
 }

@@ -32,6 +32,7 @@ pub extern "C" fn mymalloc_stat(key: c_int) -> usize {
         MYMALLOC_STAT_PEAK_BYTES => process::peak_bytes(),
         MYMALLOC_STAT_THREADS => census().threads.running,
         MYMALLOC_STAT_SYSTEM_CALLS => os::calls_made(),
+        MYMALLOC_STAT_MISTAKES => process::mistakes(),
     }
 }
 

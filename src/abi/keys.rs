@@ -56,6 +56,8 @@ pub enum mymalloc_stat_key {
     MYMALLOC_STAT_THREADS = 14,
     /// The number of system calls that have mapped, unmapped or advised memory.
     MYMALLOC_STAT_SYSTEM_CALLS = 15,
+    /// The number of mistakes found in the program, whether reported or only counted.
+    MYMALLOC_STAT_MISTAKES = 16,
 }
 
 impl mymalloc_stat_key {
@@ -78,6 +80,7 @@ impl mymalloc_stat_key {
             MYMALLOC_STAT_PEAK_BYTES,
             MYMALLOC_STAT_THREADS,
             MYMALLOC_STAT_SYSTEM_CALLS,
+            MYMALLOC_STAT_MISTAKES,
         ]
         .into_iter()
         .find(|&key| key as c_int == value)

@@ -3,7 +3,7 @@
 use super::{fork, helpers, libc_symbols};
 use crate::options::{self, options};
 use crate::os::{barrier, loaded};
-use crate::{destination, inspect, process};
+use crate::{check, destination, inspect, process};
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
 
@@ -52,10 +52,11 @@ fn start() {
     if !WRAPS_THE_LOADER {
         libc_symbols::redirect_if_libraries_can_be_opened();
     }
-    // With no library named, the handler runs after those of all libraries, which may still free.
-    // SAFETY: the handler stays loaded for the life of the process.
-    if inspect::start() && unsafe { __cxa_atexit(at_exit, ptr::null_mut(), ptr::null_mut()) } != 0 {
-        complain("cannot register the reports at exit");
+    if check::start() {
+        run_at_exit(check::at_exit);
+    }
+    if inspect::start() {
+        run_at_exit(inspect::report_at_exit);
     }
     helpers::start();
 }
@@ -64,6 +65,14 @@ fn complain(problem: &str) {
     destination::for_diagnostics().complain(problem);
 }
 
-extern "C" fn at_exit(_: *mut c_void) {
-    inspect::report_at_exit();
+fn run_at_exit(task: fn()) {
+    extern "C" fn run(task: *mut c_void) {
+        // SAFETY: it is what was passed below.
+        unsafe { core::mem::transmute::<*mut c_void, fn()>(task)() };
+    }
+    // With no library named, the handler runs after those of all libraries, which may still free.
+    // SAFETY: the handler stays loaded for the life of the process.
+    if unsafe { __cxa_atexit(run, task as *mut c_void, ptr::null_mut()) } != 0 {
+        complain("cannot register what is to be done at exit");
+    }
 }

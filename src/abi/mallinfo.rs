@@ -136,6 +136,9 @@ extern "C" fn malloc_trim(pad: usize) -> c_int {
 
 /// Parameters with no meaning here are accepted and ignored, as glibc does with unknown ones.
 fn set_option(parameter: c_int, value: c_int) -> c_int {
+    if parameter == libc::M_PERTURB {
+        crate::check::set_perturb(value as usize);
+    }
     let setting = match (parameter, usize::try_from(value)) {
         (libc::M_TRIM_THRESHOLD, bytes) => Setting::Retain(bytes.unwrap_or(usize::MAX)),
         (libc::M_TOP_PAD, Ok(bytes)) => Setting::TopPad(bytes),

@@ -5,8 +5,9 @@
 
 use crate::heap::GRANULE;
 use crate::os::{memory, set_errno};
-use crate::process::local::{MALLOC, OWN};
+use crate::process::local::{FREE, MALLOC};
 use crate::process::{self, Call};
+use crate::route;
 use core::ffi::{c_int, c_void};
 use core::ptr::{self, NonNull};
 
@@ -40,12 +41,12 @@ extern "C" fn allocate_further(size: usize) -> *mut c_void {
 
 #[inline(never)]
 extern "C" fn allocate_slowly(size: usize) -> *mut c_void {
-    or_enomem(process::allocate_plain(size))
+    or_enomem(route::allocate_plain(size))
 }
 
 #[inline(always)]
 fn release(block: *mut c_void) {
-    if !process::try_free::<OWN>(block.cast()) {
+    if !process::try_free::<FREE>(block.cast()) {
         release_slowly(block);
     }
 }
@@ -53,7 +54,7 @@ fn release(block: *mut c_void) {
 #[inline(never)]
 extern "C" fn release_slowly(block: *mut c_void) {
     if let Some(block) = NonNull::new(block) {
-        process::free(block.cast(), Call::Free);
+        route::free(block.cast(), Call::Free, None);
     }
 }
 
@@ -72,7 +73,7 @@ extern "C" fn allocate_zeroed_further(size: usize) -> *mut c_void {
     match process::try_allocate_further(size) {
         // SAFETY: the object has at least this many bytes.
         Some(object) => unsafe { libc::memset(object.as_ptr().cast(), 0, size) },
-        None => or_enomem(process::allocate_zeroed(size, GRANULE)),
+        None => or_enomem(route::allocate(size, GRANULE, true)),
     }
 }
 
@@ -90,17 +91,17 @@ fn reallocate(block: *mut c_void, size: usize) -> *mut c_void {
 #[inline(never)]
 extern "C" fn reallocate_slowly(block: NonNull<u8>, size: usize) -> *mut c_void {
     if size != 0 {
-        return or_enomem(process::reallocate(block, size));
+        return or_enomem(route::reallocate(block, size));
     }
-    if !process::try_free::<OWN>(block.as_ptr()) {
-        process::free(block, Call::Realloc);
+    if !process::try_free::<FREE>(block.as_ptr()) {
+        route::free(block, Call::Realloc, None);
     }
     ptr::null_mut()
 }
 
 #[inline(always)]
 fn allocate_aligned(align: usize, size: usize) -> Option<NonNull<u8>> {
-    process::try_allocate_aligned(size, align).or_else(|| process::allocate(size, align))
+    process::try_allocate_aligned(size, align).or_else(|| route::allocate(size, align, false))
 }
 
 /// As in glibc, an alignment that is not a power of two is rounded up to one.
@@ -114,7 +115,9 @@ fn allocate_leniently_aligned(align: usize, size: usize) -> *mut c_void {
 
 fn allocate_pages(size: usize) -> *mut c_void {
     let page = memory::page_size();
-    or_enomem(size.checked_next_multiple_of(page).and_then(|size| process::allocate(size, page)))
+    or_enomem(
+        size.checked_next_multiple_of(page).and_then(|size| route::allocate(size, page, false)),
+    )
 }
 
 /// Exports one body under several names.
@@ -137,7 +140,7 @@ export!(reallocarray, __libc_reallocarray: (block: *mut c_void, count: usize, si
 export!(memalign, __libc_memalign: (align: usize, size: usize) -> *mut c_void =
     allocate_leniently_aligned(align, size));
 export!(valloc, __libc_valloc: (size: usize) -> *mut c_void =
-    or_enomem(process::allocate(size, memory::page_size())));
+    or_enomem(route::allocate(size, memory::page_size(), false)));
 export!(pvalloc, __libc_pvalloc: (size: usize) -> *mut c_void = allocate_pages(size));
 
 #[unsafe(no_mangle)]
@@ -165,19 +168,19 @@ unsafe extern "C" fn posix_memalign(result: *mut *mut c_void, align: usize, size
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn malloc_usable_size(block: *mut c_void) -> usize {
-    NonNull::new(block).map_or(0, |block| process::usable_size(block.cast()))
+    NonNull::new(block).map_or(0, |block| route::usable_size(block.cast()))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_sized(block: *mut c_void, size: usize) {
     if let Some(block) = NonNull::new(block) {
-        process::free_sized(block.cast(), size, 1, Call::FreeSized);
+        route::free_sized(block.cast(), size, 1, Call::FreeSized);
     }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn free_aligned_sized(block: *mut c_void, align: usize, size: usize) {
     if let Some(block) = NonNull::new(block) {
-        process::free_sized(block.cast(), size, align, Call::FreeAlignedSized);
+        route::free_sized(block.cast(), size, align, Call::FreeAlignedSized);
     }
 }

@@ -34,6 +34,9 @@ mod operators;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
 mod replacements;
+/// cbindgen:ignore
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod signals;
 mod status;
 /// cbindgen:ignore
 mod wrapper;

@@ -7,17 +7,22 @@
 
 use super::cxx_runtime::{Fallback, jump};
 use super::replacements::{Function, none_is_replaced};
+use crate::check::{self, Family, Request};
 use crate::heap::GRANULE;
 use crate::process::local::{self, DELETE, NEW};
 use crate::process::{self, Call};
+use crate::route;
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
+
+const UNSIZED: usize = usize::MAX;
 
 /// One form of `operator new`.
 struct Form {
     /// What the standard defines it by.
     basis: Function,
     throws: bool,
+    family: Family,
     runtime: Fallback,
 }
 
@@ -32,11 +37,18 @@ extern "C" fn new_slowly(
     if !none_is_replaced() || !align.is_power_of_two() {
         return forward_new(size, second, third, form, align);
     }
-    process::open_operator_paths();
-    match process::try_allocate_any(size, align).or_else(|| process::allocate(size, align)) {
-        Some(block) => block.as_ptr().cast(),
-        None => form.runtime.call_out_of_memory(size, second, third),
-    }
+    local::open_delete_path();
+    let block = if check::is_on() {
+        check::allocate(Request { size, align, zeroed: false, family: form.family })
+    } else {
+        process::poll_if_due::<NEW>();
+        process::try_allocate_any(size, align).or_else(|| process::allocate(size, align))
+    };
+    let Some(block) = block else {
+        check::note_mixed_families();
+        return form.runtime.call_out_of_memory(size, second, third);
+    };
+    block.as_ptr().cast()
 }
 
 #[inline(never)]
@@ -60,12 +72,18 @@ extern "C" fn forward_new(
 }
 
 #[inline(never)]
-extern "C" fn delete_slowly(block: *mut u8, align: usize, basis: Function) {
+extern "C" fn delete_slowly(
+    block: *mut u8,
+    align: usize,
+    size: usize,
+    basis: Function,
+    call: Call,
+) {
     if !none_is_replaced() {
         jump(basis.target().address(), block as usize, align, 0);
     } else if let Some(block) = NonNull::new(block) {
         local::open_delete_path();
-        process::free(block, Call::Delete);
+        route::free(block, call, (size != UNSIZED).then_some(size));
     }
 }
 
@@ -74,6 +92,12 @@ macro_rules! form {
         static FORM: Form = Form {
             basis: Function::$basis,
             throws: $throws,
+            // As in the mangled names: `_Znw` is `new`, and `_Zna` is `new[]`.
+            family: if stringify!($name).as_bytes()[3] == b'a' {
+                Family::NewArray
+            } else {
+                Family::New
+            },
             runtime: Fallback::new(stringify!($name)),
         };
         &FORM
@@ -101,13 +125,15 @@ macro_rules! aligned_new {
     )*};
 }
 
-/// The argument after the arrow is the alignment, if the form has one.
+/// The arguments after the arrow are the alignment, if the form has one, and the size.
 macro_rules! delete {
-    ($($name:ident($($argument:tt),*) => $basis:ident($align:expr);)*) => {$(
+    ($($name:ident($($argument:tt),*) => $basis:ident($align:expr, $size:expr);)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(block: *mut u8, $($argument: usize),*) {
             if !process::try_free::<DELETE>(block) {
-                delete_slowly(block, $align, Function::$basis);
+                let is_array = const { stringify!($name).as_bytes()[3] == b'a' };
+                let call = if is_array { Call::DeleteArray } else { Call::Delete };
+                delete_slowly(block, $align, $size, Function::$basis, call);
             }
         }
     )*};
@@ -127,19 +153,19 @@ aligned_new! {
     _ZnamSt11align_val_tRKSt9nothrow_t => AlignedNewArray, throws: false;
 }
 
-// A sized delete does not check its size: deleting through a base class with no virtual destructor
+// Only full checking compares a sized delete's size: deleting through a base class with no virtual destructor
 // passes a wrong one, and many working programs do that.
 delete! {
-    _ZdlPv() => Free(0);
-    _ZdlPvm(_) => Delete(0);
-    _ZdlPvRKSt9nothrow_t(_) => Delete(0);
-    _ZdaPv() => Delete(0);
-    _ZdaPvm(_) => DeleteArray(0);
-    _ZdaPvRKSt9nothrow_t(_) => DeleteArray(0);
-    _ZdlPvSt11align_val_t(align) => Free(align);
-    _ZdlPvmSt11align_val_t(_, align) => AlignedDelete(align);
-    _ZdlPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDelete(align);
-    _ZdaPvSt11align_val_t(align) => AlignedDelete(align);
-    _ZdaPvmSt11align_val_t(_, align) => AlignedDeleteArray(align);
-    _ZdaPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDeleteArray(align);
+    _ZdlPv() => Free(0, UNSIZED);
+    _ZdlPvm(size) => Delete(0, size);
+    _ZdlPvRKSt9nothrow_t(_) => Delete(0, UNSIZED);
+    _ZdaPv() => Delete(0, UNSIZED);
+    _ZdaPvm(size) => DeleteArray(0, size);
+    _ZdaPvRKSt9nothrow_t(_) => DeleteArray(0, UNSIZED);
+    _ZdlPvSt11align_val_t(align) => Free(align, UNSIZED);
+    _ZdlPvmSt11align_val_t(size, align) => AlignedDelete(align, size);
+    _ZdlPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDelete(align, UNSIZED);
+    _ZdaPvSt11align_val_t(align) => AlignedDelete(align, UNSIZED);
+    _ZdaPvmSt11align_val_t(size, align) => AlignedDeleteArray(align, size);
+    _ZdaPvSt11align_val_tRKSt9nothrow_t(align, _) => AlignedDeleteArray(align, UNSIZED);
 }

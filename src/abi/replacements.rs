@@ -44,14 +44,6 @@ unsafe extern "C" {
     safe static mymalloc_bindings: [usize; NAMES.len()];
 }
 
-pub fn is_our_code(address: usize) -> bool {
-    unsafe extern "C" {
-        static __ehdr_start: u8;
-        static _etext: u8;
-    }
-    (&raw const __ehdr_start as usize..&raw const _etext as usize).contains(&address)
-}
-
 const UNKNOWN: u16 = u16::MAX;
 /// A bit for each function that is not ours.
 static REPLACED: AtomicU16 = AtomicU16::new(UNKNOWN);
@@ -70,7 +62,9 @@ fn replaced() -> u16 {
 fn judge() -> u16 {
     let functions = NAMES.iter().zip(mymalloc_bindings).enumerate();
     let replaced = functions
-        .filter(|&(_, (&name, address))| !is_our_code(address) && !loaded::defines_first(name))
+        .filter(|&(_, (&name, address))| {
+            !loaded::is_our_code(address) && !loaded::defines_first(name)
+        })
         .fold(0, |bits, (index, _)| bits | 1 << index);
     REPLACED.store(replaced, Relaxed);
     replaced

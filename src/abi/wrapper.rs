@@ -31,3 +31,26 @@ impl Wrapped {
         })
     }
 }
+
+/// Defines a function's name weakly, so that the archive and the crate can be linked with `libc.a`,
+/// or with a program that has its own.
+macro_rules! weak_definition {
+    ($name:ident) => {
+        weak_definition!($name, "x86_64", "jmp");
+        weak_definition!($name, "aarch64", "b");
+    };
+    ($name:ident, $architecture:literal, $jump:literal) => {
+        #[cfg(all(target_arch = $architecture, not(feature = "replace-operator-new")))]
+        core::arch::global_asm!(
+            concat!(".pushsection .text.", stringify!($name), ",\"ax\",%progbits"),
+            concat!(".weak ", stringify!($name)),
+            concat!(".type ", stringify!($name), ",%function"),
+            ".p2align 2",
+            concat!(stringify!($name), ": ", $jump, " {}"),
+            concat!(".size ", stringify!($name), ", . - ", stringify!($name)),
+            ".popsection",
+            sym $name,
+        );
+    };
+}
+pub(super) use weak_definition;

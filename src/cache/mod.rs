@@ -355,8 +355,7 @@ impl Cache {
             shared.live_at_flush = live;
         }
         for (class, stack) in self.all() {
-            let is_idle = stack.len_at_flush.replace(stack.len() as u16) == stack.len() as u16;
-            if stack.len() != 0 && (has_changed || is_idle || class.is_in_slabs()) {
+            if stack.len() != 0 && (has_changed || class.is_in_slabs() || stack.is_unused()) {
                 // SAFETY: this is the owner.
                 unsafe { stack.drain(usize::MAX, release) };
                 stack.refill(0, |_| 0);

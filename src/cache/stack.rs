@@ -26,7 +26,7 @@ pub struct Stack {
     bottom: AtomicIsize,
     limit: AtomicIsize,
     capacity: Cell<u16>,
-    pub len_at_flush: Cell<u16>,
+    fingerprint: Cell<u16>,
     /// The owner's counts: of misses and overflows while it has little room, and of overflows since
     /// the last miss.
     pub misses: Cell<u8>,
@@ -61,7 +61,7 @@ impl Stack {
             bottom: AtomicIsize::new(0),
             limit: AtomicIsize::new(0),
             capacity: Cell::new(0),
-            len_at_flush: Cell::new(0),
+            fingerprint: Cell::new(0),
             misses: Cell::new(0),
             overflows: Cell::new(0),
             takes_blocks: Cell::new(false),
@@ -142,6 +142,13 @@ impl Stack {
 
     pub fn newest_is_block(&self) -> bool {
         self.len().checked_sub(1).is_some_and(|index| self.is_block(index))
+    }
+
+    /// Whether it looks as it did when this was last asked. A few entries may do so by chance.
+    pub fn is_unused(&self) -> bool {
+        let len = self.len();
+        let fingerprint = if len < 4 { 0 } else { (self.peek(len - 1, 0) / 16 + len) as u16 };
+        self.fingerprint.replace(fingerprint) == fingerprint && fingerprint != 0
     }
 
     /// How many of the entries are heap blocks.

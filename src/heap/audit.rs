@@ -96,6 +96,11 @@ impl Tiles {
         self.all().map(|tile| self.describe(tile))
     }
 
+    pub(super) fn block_around(&self, address: usize) -> BlockInfo {
+        let start = self.covering(self.granule(address));
+        self.describe(start..self.end_of(start))
+    }
+
     pub(super) fn block_after(&self, address: usize) -> Option<BlockInfo> {
         let at = if self.contains(address) {
             self.end_of(self.covering(self.granule(address)))

@@ -462,6 +462,12 @@ impl<S: Source> Heap<S> {
         self.regions().flat_map(|region| region.tiles.walk())
     }
 
+    /// The block whose payload has `address`, which may be any number at all.
+    pub fn block_around(&self, address: usize) -> Option<BlockInfo> {
+        let region = self.regions().find(|region| region.tiles.contains(address))?;
+        Some(region.tiles.block_around(address))
+    }
+
     /// The lowest block whose payload lies above `address`, which may be any number at all.
     pub fn block_after(&self, address: usize) -> Option<BlockInfo> {
         self.regions().find_map(|region| region.tiles.block_after(address))

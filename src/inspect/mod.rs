@@ -8,7 +8,7 @@ mod encode;
 mod family;
 pub mod fatal;
 mod files;
-mod pages;
+pub mod pages;
 mod peak;
 pub mod profile;
 mod reporter;
@@ -122,7 +122,7 @@ pub fn report_at_immediate_exit() {
 }
 
 /// The program's `argv[0]`.
-fn program_name() -> &'static [u8] {
+pub fn program_name() -> &'static [u8] {
     unsafe extern "C" {
         static program_invocation_name: *const core::ffi::c_char;
     }

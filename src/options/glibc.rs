@@ -12,6 +12,7 @@ pub enum Setting {
     TopPad(usize),
     MapFrom(usize),
     MaxMappings(usize),
+    Perturb(usize),
 }
 
 struct Parameter {
@@ -23,7 +24,7 @@ struct Parameter {
 }
 
 #[rustfmt::skip]
-const PARAMETERS: [Parameter; 4] = [
+const PARAMETERS: [Parameter; 5] = [
     Parameter { variable: "MALLOC_TRIM_THRESHOLD_", tunable: "glibc.malloc.trim_threshold",
         setting: Setting::Retain, negative: Some(usize::MAX) },
     Parameter { variable: "MALLOC_TOP_PAD_", tunable: "glibc.malloc.top_pad",
@@ -32,6 +33,8 @@ const PARAMETERS: [Parameter; 4] = [
         setting: Setting::MapFrom, negative: None },
     Parameter { variable: "MALLOC_MMAP_MAX_", tunable: "glibc.malloc.mmap_max",
         setting: Setting::MaxMappings, negative: None },
+    Parameter { variable: "MALLOC_PERTURB_", tunable: "glibc.malloc.perturb",
+        setting: Setting::Perturb, negative: None },
 ];
 
 /// The value of each parameter under either spelling.
@@ -63,6 +66,10 @@ impl GlibcSettings {
         let values =
             self.tunables.iter().zip(&self.variables).map(|(first, second)| first.or(*second));
         values.zip(&PARAMETERS).filter_map(|(value, parameter)| value.map(parameter.setting))
+    }
+
+    pub fn perturb(&self) -> usize {
+        self.settings().map(|it| if let Setting::Perturb(value) = it { value } else { 0 }).sum()
     }
 }
 

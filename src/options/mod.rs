@@ -48,11 +48,21 @@ pub enum At {
     Peak,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Check {
+    Basic,
+    Sampled,
+    Full,
+}
+
 pub struct Options {
     pub policy: Policy,
     pub slabs: bool,
     pub stats: Stats,
     pub on_error: OnError,
+    pub check: Check,
+    pub check_rate: usize,
+    pub check_quarantine: Option<usize>,
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
     pub background_purge: bool,
@@ -64,6 +74,7 @@ pub struct Options {
     /// Where reports go unless `output` is set.
     pub stream: Fd,
     pub glibc: GlibcSettings,
+    pub check_log: PathTemplate,
     pub output: PathTemplate,
     pub snapshot: PathTemplate,
     pub profile: PathTemplate,
@@ -90,6 +101,13 @@ const STATS: &[(&[&str], Stats)] = &[
     (&["prometheus", "prom"], Stats::Prometheus),
 ];
 const ON_ERROR: &[(&[&str], OnError)] = &[(&["abort"], OnError::Abort), (&["warn"], OnError::Warn)];
+const CHECKS: &[(&[&str], Check)] = &[
+    (&["basic"], Check::Basic),
+    (NO, Check::Basic),
+    (&["sampled"], Check::Sampled),
+    (&["full"], Check::Full),
+    (YES, Check::Full),
+];
 const HUGE_PAGES: &[(&[&str], HugePages)] = &[
     (&["auto", "madvise"], HugePages::Auto),
     (NO, HugePages::Never),
@@ -146,6 +164,14 @@ const VARIABLES: &[Variable] = &[
         set: set_output },
     Variable { name: "ON_ERROR", accepts: "abort or warn",
         set: |options, text| choice(text, ON_ERROR).map(|value| options.on_error = value) },
+    Variable { name: "CHECK", accepts: "basic, sampled or full",
+        set: |options, text| choice(text, CHECKS).map(|value| options.check = value) },
+    Variable { name: "CHECK_RATE", accepts: "a number of allocations such as 1000",
+        set: |options, text| size(text).map(|value| options.check_rate = value) },
+    Variable { name: "CHECK_QUARANTINE", accepts: A_SIZE,
+        set: |options, text| size(text).map(|value| options.check_quarantine = Some(value)) },
+    Variable { name: "CHECK_LOG", accepts: "a file name of under 4,096 bytes",
+        set: |options, text| set_path(&mut options.check_log, text, "mymalloc.log") },
     Variable { name: "LIMIT", accepts: "none, or a size such as 512K, 64M or 1.5G",
         set: |options, text| limit(text).map(|value| options.limit = value) },
     Variable { name: "HUGE_PAGES", accepts: "auto, never or always",
@@ -177,6 +203,9 @@ impl Options {
         slabs: true,
         stats: Stats::Off,
         on_error: OnError::Abort,
+        check: Check::Basic,
+        check_rate: 10_000,
+        check_quarantine: None,
         limit: None,
         huge_pages: HugePages::Auto,
         background_purge: false,
@@ -187,6 +216,7 @@ impl Options {
         report_every_ms: None,
         stream: Fd::STDERR,
         glibc: GlibcSettings::NONE,
+        check_log: PathTemplate::UNSET,
         output: PathTemplate::UNSET,
         snapshot: PathTemplate::UNSET,
         profile: PathTemplate::UNSET,

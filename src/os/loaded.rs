@@ -203,3 +203,18 @@ pub fn stay_loaded() -> bool {
         })
     })
 }
+
+/// Whether `address` is code of `libmymalloc.so`. Other builds share a file with their program.
+pub fn is_our_code(address: usize) -> bool {
+    #[cfg(feature = "replace-operator-new")]
+    let code = {
+        unsafe extern "C" {
+            static __ehdr_start: u8;
+            static _etext: u8;
+        }
+        &raw const __ehdr_start as usize..&raw const _etext as usize
+    };
+    #[cfg(not(feature = "replace-operator-new"))]
+    let code = 0..0;
+    code.contains(&address)
+}

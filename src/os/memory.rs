@@ -36,6 +36,24 @@ pub fn map(hint: usize, len: usize) -> Option<usize> {
     unsafe { memory_call(libc::SYS_mmap, [hint, len, protection, flags, usize::MAX, 0]) }.ok()
 }
 
+/// Maps pages that cannot be accessed, anywhere.
+pub fn reserve(len: usize) -> Option<usize> {
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
+    // SAFETY: without MAP_FIXED no existing mapping is replaced.
+    unsafe { memory_call(libc::SYS_mmap, [0, len, 0, flags, usize::MAX, 0]) }.ok()
+}
+
+/// Replaces pages with such ones, in one call. False if the kernel has no mapping to spare.
+///
+/// # Safety
+/// The pages must be ours and out of use.
+pub unsafe fn reserve_again(pages: Range<usize>) -> bool {
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED) as usize;
+    let args = [pages.start, pages.len(), 0, flags, usize::MAX, 0];
+    // SAFETY: passed on to the caller.
+    unsafe { memory_call(libc::SYS_mmap, args) }.is_ok()
+}
+
 /// Unmaps pages. This fails when it would split a mapping past the kernel's limit on their number.
 ///
 /// # Safety

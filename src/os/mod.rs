@@ -16,6 +16,7 @@ pub mod program_break;
 mod protection;
 mod purge_check;
 pub mod signal;
+pub mod stack;
 mod syscall;
 pub mod task;
 pub mod tls;

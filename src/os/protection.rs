@@ -1,4 +1,4 @@
-//! The rights to pages that are not the allocator's.
+//! The rights to pages.
 
 use super::syscall::{Errno, syscall};
 use core::ffi::c_int;

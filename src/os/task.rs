@@ -9,6 +9,19 @@ pub fn process_id() -> u32 {
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0) as u32
 }
 
+pub fn thread_id() -> u32 {
+    // SAFETY: takes no arguments.
+    unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32
+}
+
+/// Sends the calling thread a signal that it has received, with the same details.
+pub fn signal_self(details: &libc::siginfo_t) {
+    let (process, thread) = (process_id() as usize, thread_id() as usize);
+    let args = [process, thread, details.si_signo as usize, core::ptr::from_ref(details) as usize];
+    // SAFETY: the kernel only reads the details.
+    let _ = unsafe { syscall(libc::SYS_rt_tgsigqueueinfo, args) };
+}
+
 pub fn parent_id() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { syscall(libc::SYS_getppid, []) }.unwrap_or(0) as u32
@@ -29,9 +42,7 @@ pub struct ThreadId {
 impl ThreadId {
     /// The calling thread.
     pub fn current() -> Self {
-        // SAFETY: takes no arguments.
-        let thread = unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32;
-        Self { process: process_id(), thread }
+        Self { process: process_id(), thread: thread_id() }
     }
 
     /// True only if the thread has certainly ended. An id recorded in another process proves

@@ -1,6 +1,6 @@
 //! Sends each request to the thread's cache, an arena or a mapping.
 
-use super::local::{self, MALLOC, OTHER, OWN};
+use super::local::{self, FREE, MALLOC, OTHER, OWN};
 use super::misuse::Call;
 use super::{observer, probes, threads, upkeep};
 use crate::arena::mappings::{self, MAP_FROM, Use};
@@ -32,7 +32,8 @@ pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
     let (class, left) = (Class::of(size)?, local::until_sample());
     if left != 0 {
         (size < left && !probes::is_due()).then_some(())?;
-        let object = local::count_call::<OTHER>().then(|| local::own_cache()?.pop(class))?;
+        let object =
+            local::count_call::<OTHER>().then(|| local::real_cache::<FREE>()?.pop(class))?;
         return object.inspect(|_| local::set_until_sample(left - size));
     }
     local::count_call::<MALLOC>().then(|| local::pop(class))?
@@ -42,16 +43,6 @@ pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
 #[inline(always)]
 pub fn try_allocate_any(size: usize, align: usize) -> Option<NonNull<u8>> {
     if align <= GRANULE { try_allocate_further(size) } else { try_allocate_aligned(size, align) }
-}
-
-/// Lets the C++ operators take the fast paths, as they are known not to be replaced.
-#[cfg(feature = "replace-operator-new")]
-#[inline]
-pub fn open_operator_paths() {
-    local::open_delete_path();
-    if local::has_run_out::<{ local::NEW }>() {
-        upkeep::poll::<{ local::NEW }>();
-    }
 }
 
 /// After the fast paths have failed: [`allocate`] at the usual alignment, with no detour where

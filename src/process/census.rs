@@ -9,7 +9,7 @@ use crate::mistake::Mistake;
 use crate::os::memory;
 use crate::slab::{self, ClassUse, page_map};
 use core::ops::Range;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The allocator's figures. They add up:
 ///
@@ -43,7 +43,37 @@ pub struct Census {
     /// All bytes ever given back to the system.
     pub returned_bytes: usize,
     pub lock_acquisitions: usize,
+    pub mistakes: usize,
     pub threads: ThreadCounts,
+}
+
+/// Blocks that a layer above keeps count of.
+pub struct Tally {
+    bytes: AtomicUsize,
+    blocks: AtomicUsize,
+}
+
+/// Those that it has mapped for the program, and those that the program has freed but it holds back.
+pub static MAPPED_ABOVE: Tally = Tally::new();
+pub static HELD_ABOVE: Tally = Tally::new();
+
+impl Tally {
+    const fn new() -> Self {
+        Self { bytes: AtomicUsize::new(0), blocks: AtomicUsize::new(0) }
+    }
+
+    /// Bytes and blocks.
+    pub fn get(&self) -> (usize, usize) {
+        (self.bytes.load(Relaxed), self.blocks.load(Relaxed))
+    }
+
+    /// One thread at a time may call this.
+    #[inline]
+    pub fn count(&self, blocks: isize, bytes_each: usize) {
+        let (bytes, count) = self.get();
+        self.bytes.store(bytes.wrapping_add_signed(blocks * bytes_each as isize), Relaxed);
+        self.blocks.store(count.wrapping_add_signed(blocks), Relaxed);
+    }
 }
 
 /// What the caches hold counts as free here.
@@ -118,16 +148,29 @@ impl Census {
         (self.most_mappings, self.most_mapped_bytes) = (mappings.most, mappings.most_bytes);
         self.lock_acquisitions += mappings.acquisitions;
     }
+
+    fn add_above(&mut self) {
+        let (mapped, held) = (MAPPED_ABOVE.get(), HELD_ABOVE.get());
+        (self.mapped_bytes, self.mappings) =
+            (self.mapped_bytes + mapped.0, self.mappings + mapped.1);
+        (self.cached_bytes, self.cached_blocks) =
+            (self.cached_bytes + held.0, self.cached_blocks + held.1);
+    }
 }
 
 pub fn census() -> Census {
-    let mut census = Census { threads: threads::counts(), ..Census::default() };
+    let mut census = Census {
+        threads: threads::counts(),
+        mistakes: super::misuse::mistakes(),
+        ..Census::default()
+    };
     census.add_arenas();
     census.add_pools();
     threads::caches().for_each(|cache| {
         cache.count(|class, objects, blocks| census.add_cached(class, objects, blocks))
     });
     census.add_mappings();
+    census.add_above();
     let used = census.heap.used_bytes + census.mapped_bytes;
     census.overhead_bytes = census.overhead_bytes.min(used);
     census.cached_bytes = census.cached_bytes.min(used - census.overhead_bytes);

@@ -65,6 +65,10 @@ impl Held {
 
     #[inline(never)]
     fn verify_slowly(address: usize, call: Call) -> Option<Self> {
+        Self::find(address).inspect_err(|&mistake| misuse::report(call, address, mistake)).ok()
+    }
+
+    fn find(address: usize) -> Result<Self, Mistake> {
         let in_slab = page_map::find(address).and_then(|slab| {
             let object = slab.object(address).map(|state| Ok(Self::Object(slab, state)));
             let verdict = object.or_else(|| slab.diagnose(address).map(Err));
@@ -72,15 +76,14 @@ impl Held {
             fence(Acquire);
             verdict.filter(|_| page_map::find(address) == Some(slab))
         });
-        let held = in_slab.unwrap_or_else(|| {
+        in_slab.unwrap_or_else(|| {
             match arena::with_owner(address, |arena| arena.heap.usable_size(address)) {
                 Err(Mistake::ForeignPointer) => {
                     mappings::lock().verify(address).map(|it| Self::Mapping { usable: it.usable() })
                 }
                 usable => usable.map(|usable| Self::Block { usable }),
             }
-        });
-        held.inspect_err(|&mistake| misuse::report(call, address, mistake)).ok()
+        })
     }
 
     #[inline(always)]
@@ -204,6 +207,18 @@ fn free_unrecognised(block: NonNull<u8>, call: Call) {
     if let Some(held) = Held::verify_slowly(block.as_ptr() as usize, call) {
         held.free(block, call);
     }
+}
+
+/// What would be wrong with freeing `address`.
+#[cold]
+pub fn diagnose(address: usize) -> Option<Mistake> {
+    Held::find(address).err()
+}
+
+/// The fast path of [`usable_size`].
+#[inline(always)]
+pub fn try_usable_size(block: NonNull<u8>) -> Option<usize> {
+    Held::object(block.as_ptr() as usize).map(Held::usable)
 }
 
 /// 0 if a mistake was reported.

@@ -4,36 +4,44 @@ use crate::cache::Cache;
 use crate::class::Class;
 use crate::os::tls::thread_words;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// What a thread's pointers lead to when it has no cache. It has no pool and no room, so the fast
 /// path of `free` fails over with no test of its own.
 static NO_CACHE: Cache = Cache::new();
 
-thread_words!(words, 2 x crate::process::local::NO_CACHE, 11 x 0);
+thread_words!(words, 3 x crate::process::local::NO_CACHE, 15 x 0);
 
 /// The thread's cache.
 pub const OWN: usize = 0;
-/// A copy for `operator delete`, once that is known not to be replaced.
-pub const DELETE: usize = 1;
+/// A copy for the fast paths of `free` and of larger classes, while they are open.
+pub const FREE: usize = 1;
+/// A copy of that for `operator delete`, once it is known not to be replaced.
+pub const DELETE: usize = 2;
 /// How many more calls may take the fast path of `malloc`, or of `operator new`, before one looks
 /// at the clock. They stay below 1 while that path is not to be taken at all.
-pub const MALLOC: usize = 2;
-pub const NEW: usize = 3;
+pub const MALLOC: usize = 3;
+pub const NEW: usize = 4;
 /// The same for all other ways to allocate.
-pub const OTHER: usize = 4;
-const PACE: usize = 5;
-const POLLED_AT: usize = 6;
-const MODE: usize = 7;
-const UNTIL_SAMPLE: usize = 8;
-const AFTER_SAMPLE: usize = 9;
+pub const OTHER: usize = 5;
+const PACE: usize = 6;
+const POLLED_AT: usize = 7;
+const MODE: usize = 8;
+const UNTIL_SAMPLE: usize = 9;
+const AFTER_SAMPLE: usize = 10;
 /// See [`super::probes`].
-pub const MALLOC_DRAW: usize = 10;
-pub const NEW_DRAW: usize = 11;
-pub const WEIGHT: usize = 12;
+pub const MALLOC_DRAW: usize = 11;
+pub const NEW_DRAW: usize = 12;
+pub const WEIGHT: usize = 13;
+/// From here on, four words are kept for the layers above.
+pub const SPARE: usize = 14;
 
 const FAST: usize = 1;
 const SAMPLED: usize = 2;
 const RETIRED: usize = 3;
+const CLOSED: usize = 4;
+
+static CLOSES_FAST_PATHS: AtomicBool = AtomicBool::new(false);
 
 /// A thread looks at the clock after this many calls. The number doubles whenever they come quickly.
 const PACES: (usize, usize) = (2, 256);
@@ -55,12 +63,42 @@ pub fn pop(class: Class) -> Option<NonNull<u8>> {
 
 #[inline(always)]
 pub fn own_cache() -> Option<&'static Cache> {
-    Some(cache::<OWN>()).filter(|&cache| !core::ptr::eq(cache, &NO_CACHE))
+    real_cache::<OWN>()
+}
+
+#[inline(always)]
+pub fn real_cache<const PATH: usize>() -> Option<&'static Cache> {
+    Some(cache::<PATH>()).filter(|&cache| !core::ptr::eq(cache, &NO_CACHE))
 }
 
 pub fn attach(cache: &'static Cache, sampling: bool) {
     words::set::<OWN>(core::ptr::from_ref(cache) as usize);
+    words::set::<FREE>(words::get::<OWN>());
     words::set::<MODE>(if sampling { SAMPLED } else { FAST });
+    follow_closing();
+}
+
+/// From now on all calls take slow paths: this thread's at once, and others' after their next poll.
+pub fn close_fast_paths() {
+    CLOSES_FAST_PATHS.store(true, Relaxed);
+    follow_closing();
+}
+
+#[inline(always)]
+fn follow_closing() {
+    if CLOSES_FAST_PATHS.load(Relaxed) && own_cache().is_some() {
+        crate::hint::cold_path();
+        words::set::<MALLOC>(0);
+        words::set::<NEW>(0);
+        words::set::<FREE>(&raw const NO_CACHE as usize);
+        open_delete_path();
+        words::set::<MODE>(CLOSED);
+    }
+}
+
+/// Whether the thread's small requests take fast paths, which count them.
+pub fn counts_calls() -> bool {
+    matches!(words::get::<MODE>(), FAST | SAMPLED)
 }
 
 /// From now on this thread goes without a cache.
@@ -94,7 +132,7 @@ pub fn set_number<const WORD: usize>(value: isize) {
 }
 
 pub fn open_delete_path() {
-    words::set::<DELETE>(words::get::<OWN>());
+    words::set::<DELETE>(words::get::<FREE>());
 }
 
 /// Counts a call. False if it may not take the path.
@@ -106,7 +144,7 @@ pub fn count_call<const PATH: usize>() -> bool {
 /// Whether a fast path waits only for [`renew`].
 #[inline(always)]
 pub fn has_run_out<const PATH: usize>() -> bool {
-    (words::get::<PATH>() as isize) < 0 && words::get::<MODE>() == FAST
+    (words::get::<PATH>() as isize) < 0 && (PATH == OTHER || words::get::<MODE>() == FAST)
 }
 
 /// Allows a path its next calls. Returns how many it had.
@@ -117,6 +155,7 @@ pub fn renew<const PATH: usize>(now_ms: usize) -> usize {
     words::set::<PATH>(pace);
     words::set::<PACE>(pace);
     words::set::<POLLED_AT>(now_ms);
+    follow_closing();
     last
 }
 

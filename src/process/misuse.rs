@@ -1,9 +1,11 @@
 //! Reporting a program's mistakes.
 
-use crate::destination;
-use crate::heap::GRANULE;
 use crate::mistake::Mistake;
-use crate::options::{OnError, options};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::OnceLock;
+
+static REPORTER: OnceLock<fn(Call, usize, Mistake)> = OnceLock::new();
+static MISTAKES: AtomicUsize = AtomicUsize::new(0);
 
 /// The call that the program made.
 #[derive(Clone, Copy)]
@@ -18,10 +20,12 @@ pub enum Call {
     Trim,
     #[cfg(feature = "replace-operator-new")]
     Delete,
+    #[cfg(feature = "replace-operator-new")]
+    DeleteArray,
 }
 
 impl Call {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Malloc => "malloc",
             Self::Free => "free",
@@ -32,23 +36,30 @@ impl Call {
             Self::Trim => "malloc_trim",
             #[cfg(feature = "replace-operator-new")]
             Self::Delete => "operator delete",
+            #[cfg(feature = "replace-operator-new")]
+            Self::DeleteArray => "operator delete[]",
         }
     }
 }
 
-/// Prints one line, then aborts unless told to warn. No lock may be held, as the program's handler
-/// for SIGABRT may allocate.
+/// Passes a mistake to the layer above, which may abort. No lock may be held.
 #[cold]
 #[inline(never)]
 pub fn report(call: Call, address: usize, mistake: Mistake) {
-    let (sink, call) = (destination::for_diagnostics(), call.name());
-    match address % GRANULE {
-        0 => sink.complain(format_args!("{call}({address:#x}): {mistake}")),
-        _ => sink.complain(format_args!(
-            "{call}({address:#x}): misaligned pointer (not a multiple of {GRANULE})"
-        )),
-    }
-    if options().on_error == OnError::Abort {
-        crate::os::task::abort();
-    }
+    REPORTER
+        .get()
+        .map_or_else(|| crate::os::task::abort(), |report| report(call, address, mistake));
+}
+
+/// Must precede the first call that passes a pointer.
+pub fn on_mistake(report: fn(Call, usize, Mistake)) {
+    REPORTER.get_or_init(|| report);
+}
+
+pub fn count_mistake() {
+    MISTAKES.fetch_add(1, Relaxed);
+}
+
+pub fn mistakes() -> usize {
+    MISTAKES.load(Relaxed)
 }

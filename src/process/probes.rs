@@ -21,11 +21,21 @@ pub fn is_due() -> bool {
     local::number::<MALLOC>() == RUN_OUT || local::number::<NEW>() == RUN_OUT
 }
 
+fn window() -> usize {
+    // A probe stands for a quarter of an interval at most, so it adds little to the error.
+    (options().profile_interval / (4 * MAX_SLAB_SIZE)).min(LONGEST_WINDOW)
+}
+
+/// How many calls the current one stands for as a probe, or 0.
+#[inline(always)]
+pub fn calls_if_due() -> usize {
+    if local::is_sampled() && is_due() { window() } else { 0 }
+}
+
 /// How many requests this one stands for. Call if a probe [`is_due`].
 #[inline(never)]
 pub fn weigh(class: Option<Class>) -> usize {
-    // A probe stands for a quarter of an interval at most, so it adds little to the error.
-    let window = (options().profile_interval / (4 * MAX_SLAB_SIZE)).min(LONGEST_WINDOW);
+    let window = window();
     let may_open = window > 1 && local::is_sampled();
     let cache = local::cache::<OWN>();
     let was_open = if local::number::<MALLOC>() == RUN_OUT {

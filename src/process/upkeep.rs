@@ -76,9 +76,15 @@ fn gather_before_growth(upkeep: &Guard<()>) {
     arena::note_search(own.affinity.follow_free_memory() || found >= step);
 }
 
-/// Looks at the clock, because the thread's calls on `PATH` have run out.
+/// Lets a fast path that has run out be taken again. Returns how many calls it had, this one included.
+#[inline(always)]
+pub fn poll_if_due<const PATH: usize>() -> usize {
+    if local::has_run_out::<PATH>() { poll::<PATH>() + 1 } else { 0 }
+}
+
+/// Looks at the clock, because the thread's calls on `PATH` have run out. Returns how many they were.
 #[inline(never)]
-pub fn poll<const PATH: usize>() {
+pub fn poll<const PATH: usize>() -> usize {
     let now = clock::now_ms();
     let calls = local::renew::<PATH>(now as usize);
     local::own_cache().inspect(|cache| cache.count_calls(calls));
@@ -86,6 +92,7 @@ pub fn poll<const PATH: usize>() {
         tick(now);
     }
     finish(Call::Malloc);
+    calls
 }
 
 /// Gives back what has not been used since the last tick.

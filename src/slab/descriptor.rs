@@ -308,6 +308,14 @@ impl SlabRef {
         }
     }
 
+    /// The objects that the slab still has, and whether each is live.
+    pub fn objects(self) -> impl Iterator<Item = (Range<usize>, bool)> {
+        let all =
+            (0..self.capacity.into()).map(move |it| (self.address_of(it), self.state(it).get()));
+        all.filter(|&(_, state)| state != State::GONE)
+            .map(move |(start, state)| (start..start + self.size(), state == State::LIVE))
+    }
+
     /// How many objects lie within `addresses`, and how many of them are live.
     pub fn count_within(self, addresses: Range<usize>) -> (usize, usize) {
         const GROUP: usize = 16;

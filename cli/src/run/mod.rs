@@ -1,6 +1,7 @@
 //! `mymalloc run`: starts a program on the allocator.
 
 mod folder;
+mod mistakes;
 mod profile;
 mod supervise;
 
@@ -15,6 +16,7 @@ use std::{
     },
     path::{self, Path, PathBuf},
     process::{Command, ExitCode, ExitStatus},
+    time::Duration,
 };
 
 use anyhow::{Result, ensure};
@@ -28,6 +30,7 @@ use crate::{
     report,
 };
 use folder::Folder;
+use mistakes::Mistakes;
 use profile::Profile;
 
 /// How many processes one map shows.
@@ -41,6 +44,10 @@ pub struct Args {
     /// Explain the program's memory in one web page, however the program ends
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
+    /// Find overflows and use after free, show where, and fail if there are any
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "full")]
+    check: Option<Check>,
     /// Print heap statistics when the program ends
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "table")]
@@ -66,6 +73,13 @@ enum Policy {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
+enum Check {
+    Basic,
+    Sampled,
+    Full,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
 enum Stats {
     #[value(aliases = ["1", "on", "true", "yes"])]
     Table,
@@ -84,7 +98,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if let Some(obstacle) = program.and_then(|it| it.preload_obstacle()) {
         warn(obstacle);
     }
-    if args.report.is_some() || args.map.is_some() || args.profile.is_some() {
+    if args.report.is_some() || args.map.is_some() || args.profile.is_some() || args.check.is_some()
+    {
         return run_and_collect(command, args);
     }
     // With nothing left to do afterwards, this process becomes the program.
@@ -120,7 +135,12 @@ fn preloaded_command(args: &Args) -> Result<Command> {
         Stats::Prometheus => ("MYMALLOC_STATS", "prometheus"),
         Stats::Off => ("MYMALLOC_STATS", "0"),
     });
-    command.envs(policy).envs(stats);
+    let check = args.check.map(|check| match check {
+        Check::Basic => ("MYMALLOC_CHECK", "basic"),
+        Check::Sampled => ("MYMALLOC_CHECK", "sampled"),
+        Check::Full => ("MYMALLOC_CHECK", "full"),
+    });
+    command.envs(policy).envs(stats).envs(check);
     Ok(command)
 }
 
@@ -145,15 +165,25 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         (None, Some(_)) if !snapshot_is_taken => Some(Folder::for_snapshots(&mut command)?),
         _ => Some(Folder::for_reports(&mut command)?),
     };
+    let mut mistakes = args.check.map(|_| Mistakes::request(&mut command)).transpose()?;
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
         Err(error) => return Ok(not_started(&command, &error)),
     };
     let pid = child.id();
-    let status = supervise::wait(child, || folder.iter_mut().for_each(|it| it.prune(pid)))?;
+    let every = Duration::from_millis(if mistakes.is_some() { 500 } else { 10_000 });
+    let status = supervise::wait(child, every, || {
+        folder.iter_mut().for_each(|it| it.prune(pid));
+        mistakes.iter_mut().for_each(Mistakes::show_new);
+    })?;
+    let is_mistaken = mistakes.is_some_and(Mistakes::finish);
     let is_complete = folder.is_none_or(|folder| write_pages(args, folder, pid, status));
     profile.inspect(|profile| profile.comment(status));
-    Ok(if status.success() && !is_complete { ExitCode::FAILURE } else { supervise::end_as(status) })
+    Ok(if status.success() && (is_mistaken || !is_complete) {
+        ExitCode::FAILURE
+    } else {
+        supervise::end_as(status)
+    })
 }
 
 /// False if one is missing.

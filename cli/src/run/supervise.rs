@@ -14,7 +14,6 @@ use libc::{c_int, sigset_t};
 const JOB_CONTROL: [c_int; 4] = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGCONT];
 /// A terminal sends these to the whole job, so the child has them already.
 const FROM_TERMINAL: [c_int; 3] = [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH];
-const TIDY_EVERY: Duration = Duration::from_secs(10);
 
 /// Starts the child with the signal state that this process had. From here on signals are held
 /// back for [`wait`], so none is lost and none cuts short the work that follows.
@@ -40,14 +39,17 @@ pub fn start(command: &mut Command) -> io::Result<Child> {
 }
 
 /// Passes signals on until the child ends, and now and then calls `tidy`.
-pub fn wait(mut child: Child, mut tidy: impl FnMut()) -> io::Result<ExitStatus> {
+pub fn wait(mut child: Child, every: Duration, mut tidy: impl FnMut()) -> io::Result<ExitStatus> {
     let (held, mut tidied) = (held_signals(), Instant::now());
-    let timeout = libc::timespec { tv_sec: TIDY_EVERY.as_secs().cast_signed(), tv_nsec: 0 };
+    let timeout = libc::timespec {
+        tv_sec: every.as_secs().cast_signed(),
+        tv_nsec: every.subsec_nanos().into(),
+    };
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
-        if tidied.elapsed() >= TIDY_EVERY {
+        if tidied.elapsed() >= every {
             tidy();
             tidied = Instant::now();
         }

@@ -5,6 +5,7 @@ mod browser;
 mod files;
 mod forge;
 mod map;
+mod mistakes;
 mod profiles;
 mod released;
 mod report;

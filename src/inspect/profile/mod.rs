@@ -1,10 +1,12 @@
 //! `MYMALLOC_PROFILE`: samples allocations with their call stacks.
 
-mod modules;
+mod call_frames;
+pub mod modules;
 mod pprof;
-mod schedule;
+pub mod schedule;
 mod sites;
 pub mod unwind;
+mod walk;
 
 use super::Moment;
 use super::files::{self, Kind, Target};
@@ -23,7 +25,8 @@ static UNWINDING: AtomicU32 = AtomicU32::new(0);
 
 pub(super) fn start() -> Sampler {
     // The unwinder's first use may allocate under its own lock, which must not be sampled.
-    preserving_errno(CallStack::capture);
+    preserving_errno(CallStack::capture_slowly);
+    unwind::note_permanent_objects();
     *SITES.lock() = Some(Sites::new());
     Sampler { allocated, freeing }
 }
@@ -49,7 +52,7 @@ fn freeing(block: usize) {
 }
 
 /// SplitMix64. The address of its state, which differs from run to run, is the seed.
-fn random() -> u64 {
+pub fn random() -> u64 {
     static STATE: AtomicU64 = AtomicU64::new(0);
     let step = STATE.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed);
     let mut bits = step.wrapping_add(STATE.as_ptr() as u64);

@@ -1,5 +1,8 @@
 //! Call stacks from the unwind tables, which distribution binaries have and frame pointers lack.
 
+pub use super::walk::note_permanent_objects;
+use super::walk::walk;
+use crate::os::preserving_errno;
 use core::ffi::{c_int, c_void};
 
 /// Deeper stacks lose their outermost frames.
@@ -23,6 +26,13 @@ impl CallStack {
     /// Before glibc 2.35, and in a static program, this takes a lock of the loader or the
     /// unwinder. A thread may allocate while it holds that lock, so no lock of ours may be held.
     pub fn capture() -> Self {
+        let mut frames = [0; MAX_FRAMES];
+        walk(&mut frames).map_or_else(Self::capture_slowly, |depth| Self { frames, depth })
+    }
+
+    /// The same by libgcc alone.
+    #[inline(never)]
+    pub fn capture_slowly() -> Self {
         let mut stack = Self { frames: [0; MAX_FRAMES], depth: 0 };
         // SAFETY: the unwinder only hands `stack` to `visit`. If it fails, the stack is shorter.
         unsafe { _Unwind_Backtrace(visit, (&raw mut stack).cast()) };
@@ -32,6 +42,20 @@ impl CallStack {
     /// An address within each call instruction, innermost first.
     pub fn frames(&self) -> &[usize] {
         &self.frames[..self.depth]
+    }
+}
+
+/// The innermost frames. The rest of `frames` stays as it is.
+#[inline(always)]
+pub fn capture_into(frames: &mut [usize]) {
+    #[cold]
+    #[inline(never)]
+    fn slowly(frames: &mut [usize]) {
+        let stack = preserving_errno(CallStack::capture_slowly);
+        frames.iter_mut().zip(stack.frames.iter().skip(2)).for_each(|(to, from)| *to = *from);
+    }
+    if walk(frames).is_none() {
+        slowly(frames);
     }
 }
 
@@ -46,4 +70,36 @@ extern "C" fn visit(context: *mut c_void, stack: &mut CallStack) -> c_int {
     *frame = address - usize::from(is_exact == 0);
     stack.depth += 1;
     CONTINUE
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use core::hint::black_box;
+
+    #[inline(never)]
+    fn compare_below(depth: usize) {
+        #[repr(align(256))]
+        struct Aligned([u8; 300_000]);
+        if depth == 0 {
+            let (mut frames, slow) = ([0; MAX_FRAMES], CallStack::capture_slowly());
+            let len = walk(&mut frames).unwrap();
+            assert!(len > 4);
+            assert_eq!(frames[1..len], slow.frames()[2..]);
+        } else {
+            #[inline(never)]
+            fn with_frame_pointer(depth: usize) {
+                black_box(&Aligned([0; _]).0).iter().take(1).for_each(|_| compare_below(depth));
+            }
+            let next: fn(usize) = if depth == 2 { with_frame_pointer } else { compare_below };
+            black_box(next)(depth - 1);
+            black_box(());
+        }
+    }
+
+    #[test]
+    fn remembered_rules_give_the_frames_that_libgcc_does() {
+        note_permanent_objects();
+        (0..black_box(3)).for_each(|_| compare_below(4));
+    }
 }

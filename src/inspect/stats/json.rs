@@ -46,6 +46,7 @@ pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::
         ("threads", census.threads.running),
         ("threads_ever", census.threads.ever),
         ("system_calls", figures.system_calls),
+        ("mistakes", census.mistakes),
         ("lock_acquisitions", census.lock_acquisitions),
     ] {
         write!(out, r#","{name}":{value}"#)?;

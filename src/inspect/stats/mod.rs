@@ -13,7 +13,7 @@ use super::{Moment, family};
 use crate::class::Class;
 use crate::destination;
 use crate::heap::Policy;
-use crate::options::{At, HugePages, OnError, Options, Stats};
+use crate::options::{At, Check, HugePages, OnError, Options, Stats};
 use crate::os::procfs::{self, Rss};
 use crate::os::{self, Errno, clock, task};
 use crate::output::PathTemplate;
@@ -96,7 +96,7 @@ enum Setting<'a> {
 }
 
 /// The options in force, by the names of their variables.
-fn settings(options: &Options) -> [(&'static str, Setting<'_>); 15] {
+fn settings(options: &Options) -> [(&'static str, Setting<'_>); 16] {
     use Setting::*;
     fn path(path: &PathTemplate) -> Setting<'_> {
         if path.is_set() { Path(path.as_bytes()) } else { Unset }
@@ -109,6 +109,11 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 15] {
         OnError::Abort => "abort",
         OnError::Warn => "warn",
     };
+    let check = match options.check {
+        Check::Basic => "basic",
+        Check::Sampled => "sampled",
+        Check::Full => "full",
+    };
     let huge_pages = match options.huge_pages {
         HugePages::Auto => "auto",
         HugePages::Never => "0",
@@ -120,6 +125,7 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 15] {
         ("policy", Word(policy)),
         ("slabs", Number(options.slabs.into())),
         ("on_error", Word(on_error)),
+        ("check", Word(check)),
         ("huge_pages", Word(huge_pages)),
         ("background_purge", Number(options.background_purge.into())),
         ("limit", options.limit.map_or(Unset, Size)),

@@ -29,6 +29,7 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
         ("threads", "Running threads that have a cache.", census.threads.running),
         ("returned_bytes_total", "Memory given back to the system.", census.returned_bytes),
         ("system_calls_total", "Calls that mapped, unmapped or advised memory.", figures.system_calls),
+        ("mistakes_total", "Mistakes found in the program.", census.mistakes),
         ("lock_acquisitions_total", "Acquisitions of shared locks.", census.lock_acquisitions),
     ];
     all.iter().try_for_each(|(name, help, value)| metric(name, help, value))?;

@@ -12,6 +12,8 @@ use core::fmt::{self, Display, Write};
 const SHOWN_CLASSES: usize = 5;
 /// With less than this live or wasted, a share of the heap says nothing about fragmentation.
 const NOTABLE_BYTES: usize = 256 << 10;
+/// So much may be resident in a heap that has just been emptied.
+const KEPT_WHEN_EMPTY: usize = 16 << 20;
 
 pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
     let moment = match figures.moment {
@@ -27,6 +29,9 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
     let (threads, locks) = (figures.census.threads, figures.census.lock_acquisitions);
     write!(out, "  threads with a cache: {} ({} in all)", threads.running, threads.ever)?;
     writeln!(out, "; system calls: {}; locks taken: {locks}", figures.system_calls)?;
+    if figures.census.mistakes != 0 {
+        writeln!(out, "  mistakes found: {}", figures.census.mistakes)?;
+    }
     write_settings(out)
 }
 
@@ -51,7 +56,8 @@ fn write_bytes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
         format_args!("heap {}, own mappings {}", Bytes(heap), Bytes(mapped)),
     )?;
     let (resident, wasted) = (figures.resident_bytes, figures.wasted_bytes());
-    if wasted.min(census.live_bytes) < NOTABLE_BYTES {
+    let is_emptied = census.live_bytes < resident / 8 && resident <= KEPT_WHEN_EMPTY;
+    if is_emptied || wasted.min(census.live_bytes) < NOTABLE_BYTES {
         row("resident", resident, format_args!("of that total; {} is not in use", Bytes(wasted)))?;
     } else {
         let (percent, wasted) = ((wasted * 200 / resident).div_ceil(2), Bytes(wasted));

@@ -6,6 +6,7 @@ use crate::heap::HEADER;
 pub const MAX_SLAB_SIZE: usize = 496;
 pub static SIZES: [u32; CLASSES] = [112, MAX_SLAB_SIZE as u32, 512, 528];
 
+pub const MAX_USABLE: usize = 528 + HEADER;
 pub const SLAB_CLASSES: usize = 2;
 pub const CLASSES: usize = 4;
 pub const STRIDE: usize = 32;

@@ -1,0 +1,120 @@
+/* With guard pages in use, SIGSEGV is still the program's. */
+
+#include <setjmp.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "harness.h"
+
+#define FULL "MYMALLOC_CHECK=full"
+
+static sigjmp_buf recovery;
+static void *fault_address;
+
+static void recover(int number, siginfo_t *info, void *context) {
+    fault_address = info->si_addr;
+    siglongjmp(recovery, number == SIGSEGV && context);
+}
+
+static void set_handler(int flags) {
+    struct sigaction action = {.sa_sigaction = recover, .sa_flags = SA_SIGINFO | flags};
+    CHECK(sigaction(SIGSEGV, &action, NULL) == 0);
+}
+
+static void (*current_handler(void))(int) {
+    struct sigaction action;
+    CHECK(sigaction(SIGSEGV, NULL, &action) == 0);
+    return action.sa_handler;
+}
+
+static void fault(void *address) {
+    *(volatile char *)opaque(address) = 1;
+}
+
+static void send_it(void *unused) {
+    kill(getpid(), SIGSEGV + (unused != NULL));
+}
+
+static void read_freed(void *unused) {
+    volatile char *block = malloc(10);
+    free((char *)block);
+    exit(*(volatile char *)opaque((char *)block) + (unused != NULL));
+}
+
+static void expect_plain_crash(void (*run)(void *), void *argument) {
+    const struct outcome *outcome = run_forked(run, argument);
+    CHECK(WIFSIGNALED(outcome->status) && WTERMSIG(outcome->status) == SIGSEGV);
+    CHECK(emulated() || outcome->output[0] == 0);
+}
+
+TEST_WITH(other_faults_get_the_default_action, FULL) {
+    void *own = valloc(page_size());
+    CHECK(current_handler() == SIG_DFL && mprotect(own, page_size(), PROT_READ) == 0);
+    expect_plain_crash(fault, NULL);
+    expect_plain_crash(fault, own);
+    expect_plain_crash(fault, (void *)((uintptr_t)1 << 62));
+    expect_plain_crash(send_it, NULL);
+}
+
+TEST_WITH(the_programs_handler_gets_its_faults_and_not_ours, FULL) {
+    skip_if_emulated("the emulator reports signals itself");
+    free(malloc(1));
+    set_handler(0);
+    for (volatile int round = 0; round < 3; round++)
+        if (!sigsetjmp(recovery, true)) {
+            fault((char *)8 + round);
+            FAIL("no fault");
+        }
+    CHECK(fault_address == (char *)10);
+    expect_report(run_forked(read_freed, NULL), "use after free");
+    CHECK(signal(SIGSEGV, SIG_DFL) == (void *)recover && current_handler() == SIG_DFL);
+    expect_report(run_forked(read_freed, NULL), "use after free");
+}
+
+TEST_WITH(a_handler_for_one_time_is_reset, FULL) {
+    free(malloc(1));
+    set_handler(SA_RESETHAND);
+    if (!sigsetjmp(recovery, true))
+        fault(NULL);
+    CHECK(current_handler() == SIG_DFL);
+    expect_plain_crash(fault, NULL);
+}
+
+static int recurse(int depth) {
+    volatile char frame[1000] = {0};
+    return depth < 0 ? 0 : recurse(depth + 1) + frame[depth % 1000];
+}
+
+TEST_WITH(a_stack_overflow_reaches_the_alternate_stack, FULL) {
+    skip_if_emulated("the emulator reports signals itself");
+    size_t size = sysconf(_SC_MINSIGSTKSZ) + 2 * KIB;
+    char *pages = map_pages(64 * KIB);
+    CHECK(mprotect(pages, page_size(), PROT_NONE) == 0);
+    CHECK(sigaltstack(&(stack_t){.ss_sp = pages + page_size(), .ss_size = size}, NULL) == 0);
+    free(malloc(1));
+    set_handler(SA_ONSTACK);
+    if (!sigsetjmp(recovery, true))
+        FAIL("the recursion ended with %d", recurse(opaque_size(0)));
+    CHECK(fault_address);
+    /* A report needs far more room than that stack has. */
+    const struct outcome *outcome = run_forked(read_freed, NULL);
+    CHECK_THAT(count_reports(outcome->output), ==, 1);
+}
+
+TEST_WITH(a_vforked_child_has_its_own_action, FULL) {
+    skip_if_emulated("the emulator forks instead");
+    free(malloc(1));
+    set_handler(0);
+    pid_t child = vfork();
+    if (child == 0)
+        _exit(signal(SIGSEGV, SIG_DFL) != (void *)recover);
+    wait_for_success(child);
+    CHECK(current_handler() == (void *)recover);
+}
+
+TEST_WITH(an_action_that_was_set_past_us_is_shown, FULL) {
+    free(malloc(1));
+    CHECK(sysv_signal(SIGSEGV, _exit) != SIG_ERR && current_handler() == _exit);
+}

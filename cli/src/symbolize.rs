@@ -1,0 +1,104 @@
+//! `mymalloc symbolize`: gives names to the stacks in reports of mistakes.
+
+use std::{
+    fs::File,
+    io::{self, BufRead, BufReader, Write},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result};
+
+use crate::{
+    message::warn,
+    symbols::{Module, Role, Search, Symbols},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A log that holds reports; standard input by default
+    #[arg(value_name = "FILE")]
+    log: Option<PathBuf>,
+    #[command(flatten)]
+    search: Search,
+}
+
+/// `#NUMBER ADDRESS PATH+OFFSET (build id ID)`, after whatever a logger has put before it.
+struct FrameLine<'a> {
+    prefix: &'a str,
+    number: usize,
+    module: Module,
+    offset: u64,
+}
+
+impl<'a> FrameLine<'a> {
+    fn parse(line: &'a str) -> Option<Self> {
+        line.match_indices('#').find_map(|(at, _)| {
+            let (number, rest) = line[at + 1..].trim_end().split_once(" 0x")?;
+            let (_address, rest) = rest.split_once(' ').unwrap_or((rest, "+0x0"));
+            let with_id = rest.strip_suffix(')').and_then(|it| it.rsplit_once(" (build id "));
+            let (place, build_id) = with_id.unwrap_or((rest, ""));
+            let (path, offset) = place.rsplit_once("+0x")?;
+            Some(Self {
+                prefix: Some(&line[..at]).filter(|prefix| prefix.ends_with("    "))?,
+                number: number.parse().ok()?,
+                module: Module { path: path.into(), build_id: build_id.into() },
+                offset: u64::from_str_radix(offset, 16).ok()?,
+            })
+        })
+    }
+}
+
+/// Copies lines, with names in place of addresses.
+pub struct Namer {
+    symbols: Symbols,
+    /// How many frames of the current stack have been written.
+    depth: usize,
+}
+
+impl Namer {
+    pub fn new(search: &Search) -> Result<Self> {
+        Ok(Self { symbols: Symbols::new(search)?, depth: 0 })
+    }
+
+    pub fn copy(&mut self, line: &[u8], out: &mut impl Write) -> io::Result<()> {
+        let Some(found) = str::from_utf8(line).ok().and_then(FrameLine::parse) else {
+            return out.write_all(line);
+        };
+        if found.number == 0 {
+            self.depth = 0;
+        }
+        for frame in self.symbols.frames(&found.module, found.offset).iter() {
+            // A program that contains mymalloc has its frames too.
+            let is_ours = frame.function.as_deref().is_some_and(|it| it.contains("mymalloc::"));
+            if self.depth != 0 || !(is_ours || frame.role == Role::Allocator) {
+                writeln!(out, "{}#{} {frame}", found.prefix, self.depth)?;
+                self.depth += 1;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) {
+        self.symbols.problems().iter().for_each(warn);
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let path = args.log.as_ref().filter(|path| path.as_os_str() != "-");
+    let name = path.map_or("standard input".into(), |path| path.display().to_string());
+    let unreadable = || format!("cannot read {name}");
+    let mut log: Box<dyn BufRead> = match path {
+        Some(path) => Box::new(BufReader::new(File::open(path).with_context(unreadable)?)),
+        None => Box::new(io::stdin().lock()),
+    };
+    let (mut namer, mut line) = (Namer::new(&args.search)?, Vec::new());
+    while log.read_until(b'\n', &mut line).with_context(unreadable)? != 0 {
+        match namer.copy(&line, &mut io::stdout()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
+            result => result.context("cannot write to standard output")?,
+        }
+        line.clear();
+    }
+    namer.finish();
+    Ok(())
+}

@@ -1,0 +1,149 @@
+//! Checked blocks in mappings of their own, which become inaccessible when they are freed.
+//!
+//! ```text
+//! | guard page | room, with the block at one end | guard page |
+//! ```
+
+use super::block::{Block, Request};
+use super::stacks::Event;
+use crate::backing;
+use crate::heap::GRANULE;
+use crate::inspect::pages::Map;
+use crate::os::lock::Lock;
+use crate::os::{memory, protect};
+use crate::process::MAPPED_ABOVE;
+use core::ops::Range;
+use core::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+
+const CHUNK: usize = 2 << 20;
+
+/// By address, each with the call that freed it.
+type Blocks = Map<usize, (Block, Option<Event>)>;
+
+static BLOCKS: Lock<Option<Blocks>> = Lock::new(None);
+/// How many mappings reach into each chunk of addresses, modulo their number. Most pointers and
+/// faults are told from ours by this alone.
+static CHUNKS: [AtomicU32; 4096] = [const { AtomicU32::new(0) }; _];
+static MAPPED: AtomicUsize = AtomicUsize::new(0);
+
+/// How many blocks the program holds, and how many there are with the freed ones.
+pub fn counts() -> (usize, usize) {
+    (MAPPED_ABOVE.get().1, MAPPED.load(Relaxed))
+}
+
+fn mapping(block: &Block) -> Range<usize> {
+    block.room.start - memory::page_size()..block.room.end + memory::page_size()
+}
+
+fn chunks(pages: Range<usize>) -> impl Iterator<Item = &'static AtomicU32> {
+    let chunks = (pages.start / CHUNK..pages.end.div_ceil(CHUNK)).take(CHUNKS.len());
+    chunks.map(|chunk| &CHUNKS[chunk % CHUNKS.len()])
+}
+
+#[inline(always)]
+pub fn may_cover(address: usize) -> bool {
+    CHUNKS[address / CHUNK % CHUNKS.len()].load(Relaxed) != 0
+}
+
+/// # Safety
+/// The pages must be ours.
+unsafe fn open(pages: Range<usize>) -> bool {
+    // SAFETY: passed on to the caller.
+    unsafe { protect(pages, libc::PROT_READ | libc::PROT_WRITE) }.is_ok()
+}
+
+/// A zeroed block, against the guard page above it, or else the one below.
+#[inline(never)]
+pub fn allocate(request: Request, allocated: Event, is_at_end: bool) -> Option<Block> {
+    let (Request { size, family, .. }, page) = (request, memory::page_size());
+    let align = Some(request.align.max(GRANULE)).filter(|&align| align <= page)?;
+    let len = size.max(1).checked_next_multiple_of(page).filter(|&len| len < 1 << 48)?;
+    let block = backing::charged(len, || {
+        let start = memory::reserve(len + 2 * page)? + page;
+        let address = if is_at_end { (start + len - size) & !(align - 1) } else { start };
+        let room = start..start + len;
+        let block = Block { room, address, size, family, allocated, is_guarded: true };
+        // SAFETY: the mapping is new.
+        if unsafe { open(block.room.clone()) } {
+            block.fill_redzones();
+            let mut blocks = BLOCKS.lock();
+            let blocks = blocks.get_or_insert_default();
+            if blocks.try_reserve(1).is_ok() {
+                blocks.insert(address, (block.clone(), None));
+                MAPPED_ABOVE.count(1, size);
+                return Some(block);
+            }
+        }
+        // SAFETY: as above. If it stays mapped, it is merely never used.
+        let _ = unsafe { memory::unmap(mapping(&block)) };
+        None
+    })?;
+    chunks(mapping(&block)).for_each(|count| _ = count.fetch_add(1, Relaxed));
+    MAPPED.fetch_add(1, Relaxed);
+    Some(block)
+}
+
+/// The block that starts at `address`, and the call that freed it.
+#[inline(always)]
+pub fn at(address: usize) -> Option<(Block, Option<Event>)> {
+    may_cover(address).then(|| BLOCKS.lock().as_ref()?.get(&address).cloned())?
+}
+
+/// The same for any address in a mapping. A signal handler may ask.
+#[cold]
+pub fn around(address: usize) -> Option<(Block, Option<Event>)> {
+    let blocks = (may_cover(address) && !BLOCKS.is_stuck()).then(|| BLOCKS.lock())?;
+    blocks.as_ref()?.values().find(|(block, _)| mapping(block).contains(&address)).cloned()
+}
+
+/// Shows `visit` each block that the program holds.
+pub fn each_live(mut visit: impl FnMut(&Block)) {
+    let blocks = BLOCKS.lock();
+    let all = blocks.iter().flat_map(Blocks::values);
+    all.filter(|(_, freed)| freed.is_none()).for_each(|(block, _)| visit(block));
+}
+
+/// False if it had been freed already.
+pub fn mark_freed(block: &Block, event: Event) -> bool {
+    let mut blocks = BLOCKS.lock();
+    let entry = blocks.as_mut().and_then(|blocks| blocks.get_mut(&block.address));
+    let Some((_, freed @ None)) = entry else { return false };
+    *freed = Some(event);
+    MAPPED_ABOVE.count(-1, block.size);
+    true
+}
+
+/// Takes away the pages of a block that is marked as freed.
+pub fn close(block: &Block) {
+    // SAFETY: the program has given them up. If this fails, a use after the free goes unnoticed.
+    unsafe { memory::reserve_again(block.room.clone()) };
+    backing::refund(block.room.len());
+}
+
+/// Lets a program that has been warned go on with an access to `address`, in a mapping.
+pub fn allow(address: usize) -> bool {
+    let start = address & !(memory::page_size() - 1);
+    // SAFETY: the page is ours.
+    unsafe { open(start..start + memory::page_size()) }
+}
+
+/// Ends a block that has been closed.
+pub fn release(block: &Block) {
+    BLOCKS.lock().as_mut().and_then(|blocks| blocks.remove(&block.address));
+    chunks(mapping(block)).for_each(|count| _ = count.fetch_sub(1, Relaxed));
+    MAPPED.fetch_sub(1, Relaxed);
+    // SAFETY: the mapping is the block's alone. If it stays, it costs no memory.
+    let _ = unsafe { memory::unmap(mapping(block)) };
+}
+
+pub fn is_stuck() -> bool {
+    BLOCKS.is_stuck()
+}
+
+pub fn hold_for_fork() {
+    BLOCKS.hold_for_fork();
+}
+
+pub fn release_after_fork() {
+    BLOCKS.release_after_fork();
+}

@@ -1,0 +1,88 @@
+//! Which blocks get guard pages.
+
+use super::guarded;
+use crate::arena;
+use crate::inspect::profile::{random, schedule};
+use crate::options::options;
+use crate::os::{clock, file, memory};
+use crate::process::local;
+use crate::process::observer::Countdown;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The pages around sampled blocks take at most so much.
+const SAMPLED_BYTES: usize = 1 << 20;
+/// In full checking they may take this, or a quarter of what the heap has in use.
+const FULL_BYTES: usize = 32 << 20;
+/// A guarded block takes as long as ten others or more. So only this many small ones are guarded in
+/// a row, and then so many a millisecond.
+const BURST: usize = 20_000;
+const PER_MS: usize = 20;
+/// One in this many is guarded in any case, and looks at the clock.
+const FULL_RATE: usize = 512;
+/// Filling a block of this size, twice, takes as long as guarding it.
+const LARGE: usize = 64 << 10;
+
+/// Thread-local words.
+const UNTIL_GUARDED: usize = local::SPARE + 2;
+const AFTER_GUARDED: usize = local::SPARE + 3;
+
+static MOST_MAPPED: AtomicUsize = AtomicUsize::new(0);
+static ALLOWED: AtomicUsize = AtomicUsize::new(BURST);
+static ALLOWED_AT_MS: AtomicUsize = AtomicUsize::new(0);
+
+/// A block takes up to two of the kernel's mappings, and half of those are left to the program.
+pub fn start() {
+    let mut text = [0; 24];
+    let text = file::read_start(c"/proc/sys/vm/max_map_count", &mut text).unwrap_or_default();
+    let limit = str::from_utf8(text).ok().and_then(|text| text.trim().parse::<usize>().ok());
+    MOST_MAPPED.store(limit.unwrap_or(65_530) / 4, Relaxed);
+}
+
+/// Counts off so many `calls`. True if one of every `rate`, picked at random, was among them.
+#[inline(always)]
+fn is_picked(calls: usize, rate: usize) -> bool {
+    let until_sample = local::number::<UNTIL_GUARDED>() as usize;
+    if let Some(left) = until_sample.checked_sub(calls) {
+        local::set_number::<UNTIL_GUARDED>(left as isize);
+        return false;
+    }
+    let mut countdown =
+        Countdown { until_sample, after_sample: local::number::<AFTER_GUARDED>() as usize };
+    let weight = schedule::weigh(&mut countdown, calls, rate, || random() as usize % rate);
+    local::set_number::<UNTIL_GUARDED>(countdown.until_sample as isize);
+    local::set_number::<AFTER_GUARDED>(countdown.after_sample as isize);
+    weight != 0
+}
+
+fn has_room(bytes: usize) -> bool {
+    let (live, mapped) = guarded::counts();
+    live * memory::page_size() < bytes && mapped < MOST_MAPPED.load(Relaxed)
+}
+
+/// For the last of so many `calls`: whether its block is to be guarded, and if so, at its end.
+#[inline(always)]
+pub fn when_sampled(calls: usize) -> Option<bool> {
+    // Overflows are much commoner than underflows.
+    (is_picked(calls, options().check_rate) && has_room(SAMPLED_BYTES))
+        .then(|| !random().is_multiple_of(4))
+}
+
+#[cold]
+fn allow_more() {
+    let now = clock::now_ms() as usize;
+    let earned = now.saturating_sub(ALLOWED_AT_MS.swap(now, Relaxed)).saturating_mul(PER_MS);
+    ALLOWED.store(ALLOWED.load(Relaxed).saturating_add(earned).min(BURST), Relaxed);
+}
+
+#[inline(always)]
+pub fn when_full(size: usize) -> bool {
+    if size >= LARGE {
+        return has_room(usize::MAX);
+    }
+    let is_picked = is_picked(1, FULL_RATE);
+    if is_picked {
+        allow_more();
+    }
+    (is_picked || ALLOWED.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok())
+        && has_room(FULL_BYTES.max(arena::totals::used_bytes() / 4))
+}

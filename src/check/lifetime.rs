@@ -1,0 +1,193 @@
+//! A checked block's life: what is filled, and what is looked at, as it comes and goes.
+
+use super::block::{self, Block, Family, Request};
+use super::quarantine::{self, Freed};
+use super::report::{Bug, Occasion, Report};
+use super::stacks::{self, Event};
+use super::{faults, guarded, guarding, padded, perturb};
+use crate::inspect::pages::{List, Pages};
+use crate::mistake::Mistake;
+use crate::os::task;
+use crate::process::{self, Call};
+
+const FRESH: u8 = 0xab;
+const FREED: u8 = 0xdd;
+/// Of a larger block only so much is filled, as a program may never use the rest.
+const MOST_FILLED: usize = 64 << 20;
+
+#[inline(always)]
+fn while_busy<T>(task: impl FnOnce() -> T) -> T {
+    stacks::set_busy(true);
+    let result = task();
+    stacks::set_busy(false);
+    result
+}
+
+pub fn allocate_guarded(request: Request, event: Event, is_at_end: bool) -> Option<Block> {
+    faults::start();
+    guarded::allocate(request, event, is_at_end)
+}
+
+/// Any block, with guard pages if it is its turn.
+#[inline(always)]
+pub fn allocate(request: Request) -> Option<Block> {
+    let event = Event::now();
+    let guarded = guarding::when_full(request.size).then(|| allocate_guarded(request, event, true));
+    let padded = || while_busy(|| padded::allocate(request, event));
+    let block = guarded.flatten().or_else(padded);
+    let block = block.or_else(|| empty_quarantine().then(padded)?)?;
+    let (len, value) = match request.zeroed {
+        true => (if block.is_guarded { 0 } else { block.size }, 0),
+        false => (block.size.min(MOST_FILLED), perturb::fresh().unwrap_or(FRESH)),
+    };
+    // SAFETY: the block is new.
+    unsafe { block::fill(block.address..block.address + len, value) };
+    Some(block)
+}
+
+/// What the program holds at `address`, where all blocks are checked. Otherwise a report is made.
+#[inline(always)]
+pub fn verify(address: usize, call: Call) -> Option<Block> {
+    match padded::recognise(address) {
+        Some((block, false)) => Some(block),
+        _ => verify_slowly(address, call),
+    }
+}
+
+#[inline(never)]
+fn verify_slowly(address: usize, call: Call) -> Option<Block> {
+    let found = guarded::at(address).map(|(block, freed)| Ok((block, freed.is_some())));
+    let found = found.unwrap_or_else(|| match process::block_around(address) {
+        // SAFETY: the outer block is in use.
+        Some((outer, true)) => unsafe { padded::read(outer) }.ok_or(Bug::RecordOverwritten),
+        _ => guarded::around(address)
+            .map(|(block, freed)| (block, freed.is_some()))
+            .ok_or_else(|| Bug::Mistake(process::diagnose(address).unwrap_or(Mistake::DoubleFree))),
+    });
+    match found {
+        Ok((block, false)) if block.address == address => return Some(block),
+        Ok((block, is_freed)) => refuse(block, is_freed, address, call),
+        Err(bug) => Report::of_call(call, address, bug).send(),
+    }
+    None
+}
+
+/// Reports a pointer that is into `block`, or to one that has been freed.
+#[cold]
+pub fn refuse(block: Block, is_freed: bool, address: usize, call: Call) {
+    let is_it = |freed: &&Freed| freed.block.address == block.address;
+    let freed = is_freed.then(|| quarantine::lock().all().find(is_it).map(|it| it.freed)).flatten();
+    let mistake = if is_freed { Mistake::DoubleFree } else { Mistake::InteriorPointer };
+    Report { block: Some(block), freed, ..Report::of_call(call, address, Bug::Mistake(mistake)) }
+        .send();
+}
+
+/// Reports a call that does not go with the block's allocation.
+#[inline(always)]
+pub fn check_pairing(block: &Block, call: Call, family: Option<Family>, size: Option<usize>) {
+    let bug = match size.filter(|&size| size != block.size) {
+        _ if family.is_some_and(|family| family != block.family) => Bug::Mismatch(block.family),
+        Some(size) => Bug::WrongSize(size),
+        None => return,
+    };
+    Report { block: Some(block.clone()), ..Report::of_call(call, block.address, bug) }.send();
+}
+
+#[inline(always)]
+pub fn free(block: Block, call: Call) {
+    let freed = Event::now();
+    let is_first = if block.is_guarded {
+        guarded::mark_freed(&block, freed)
+    } else {
+        padded::mark_freed(&block)
+    };
+    if !is_first {
+        let address = block.address;
+        return refuse(block, true, address, call);
+    }
+    if let Some(address) = block.damage_around() {
+        let report = Report::of_call(call, block.address, Bug::out_of_bounds(address, &block));
+        Report { address, block: Some(block.clone()), ..report }.send();
+        block.fill_redzones();
+    }
+    let pattern = perturb::freed().unwrap_or(FREED);
+    if block.is_guarded {
+        guarded::close(&block);
+    } else {
+        // SAFETY: the program has given the block up.
+        unsafe { block::fill(block.bytes(), pattern) };
+    }
+    let mut waiting = quarantine::lock();
+    let mut next = waiting.push(Freed { block, freed, pattern }).or_else(|| waiting.pop_excess());
+    let mut has_more = waiting.has_excess();
+    drop(waiting);
+    while let Some(oldest) = next {
+        release(oldest);
+        next = has_more.then(|| quarantine::lock().pop_excess()).flatten();
+        has_more = next.is_some();
+    }
+}
+
+#[inline(always)]
+fn find_late_write(freed: &Freed, when: &'static str) -> Option<Report> {
+    let Freed { block, freed, pattern } = Some(freed).filter(|it| !it.block.is_guarded)?;
+    let address = block.damage_within(*pattern).or_else(|| block.damage_around())?;
+    let (occasion, block) = (Occasion::Later(when), Some(block.clone()));
+    Some(Report { bug: Bug::UseAfterFree, occasion, address, block, freed: Some(*freed) })
+}
+
+#[inline(always)]
+fn release(freed: Freed) {
+    find_late_write(&freed, "as its block left the quarantine").inspect(Report::send);
+    if freed.block.is_guarded {
+        guarded::release(&freed.block)
+    } else {
+        while_busy(|| padded::release(&freed.block))
+    }
+}
+
+/// True if it held anything.
+#[cold]
+pub fn empty_quarantine() -> bool {
+    core::iter::from_fn(|| quarantine::lock().pop()).map(release).count() != 0
+}
+
+/// Looks at every block, and at those in the heap only if `all_are_checked`.
+pub fn check_at_exit(all_are_checked: bool) {
+    const WHEN: &str = "at exit";
+    if quarantine::is_stuck() || guarded::is_stuck() || process::is_stuck() {
+        return;
+    }
+    let mut reports = List::new_in(Pages);
+    let mut note = |report: Option<Report>| {
+        reports.try_reserve(usize::from(report.is_some())).map(|()| reports.extend(report)).ok();
+    };
+    let report = |bug, address, block| Report {
+        bug,
+        occasion: Occasion::Later(WHEN),
+        address,
+        block,
+        freed: None,
+    };
+    let around = |block: &Block| {
+        block
+            .damage_around()
+            .map(|at| report(Bug::out_of_bounds(at, block), at, Some(block.clone())))
+    };
+    let waiting = quarantine::lock();
+    waiting.all().for_each(|freed| note(find_late_write(freed, WHEN)));
+    guarded::each_live(|block| note(around(block)));
+    if all_are_checked {
+        // SAFETY: the outer block is in use.
+        process::each_live(|outer| match unsafe { padded::read(outer.clone()) } {
+            Some((block, is_freed)) => note(Some(&block).filter(|_| !is_freed).and_then(around)),
+            // Another thread may be in the middle of a call, or this one if a handler exits.
+            None => note(
+                (task::is_only_thread() && !stacks::is_busy())
+                    .then(|| report(Bug::RecordOverwritten, outer.start, None)),
+            ),
+        });
+    }
+    drop(waiting);
+    reports.iter().for_each(Report::send);
+}

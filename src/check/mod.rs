@@ -1,0 +1,310 @@
+//! `MYMALLOC_CHECK`, `M_PERTURB`, and reports of mistakes. When [`is_on`], the calls here stand in
+//! for the slow paths of the process allocator, which knows nothing of them.
+//!
+//! Locks nest in this order: the quarantine's, the guarded blocks', the reports', those of the process
+//! allocator, and last the one for SIGSEGV's action, which a signal handler may need.
+
+mod block;
+mod faults;
+mod guarded;
+mod guarding;
+mod lifetime;
+mod padded;
+mod perturb;
+mod quarantine;
+mod report;
+mod stacks;
+
+pub use block::{Family, Request};
+pub use faults::{exchange_action, hold_action_for_fork, release_action_after_fork};
+
+use crate::class::MAX_USABLE;
+use crate::heap::GRANULE;
+use crate::inspect::profile::unwind::{self, CallStack};
+use crate::mistake::Mistake;
+use crate::options::{Check, OnError, options};
+use crate::os::preserving_errno;
+use crate::process::local::{self, MALLOC, NEW, OTHER};
+use crate::process::{self, Call};
+use block::Block;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU8};
+use report::{Bug, Report};
+use stacks::Event;
+
+const OFF: u8 = 0;
+const ON: u8 = 1;
+const UNKNOWN: u8 = 2;
+/// Below this rate, the calls that look at the clock are too few to pick from.
+const LEAST_POLLED_RATE: usize = 1024;
+const SAMPLED_QUARANTINE: usize = 4 << 20;
+
+static STATE: AtomicU8 = AtomicU8::new(UNKNOWN);
+/// Once the C++ runtime has served a `new` by itself, that block has come from `malloc`.
+static MIXES_FAMILIES: AtomicBool = AtomicBool::new(false);
+
+/// No fast path succeeds before a slow one has asked this.
+#[inline(always)]
+pub fn is_on() -> bool {
+    may_be_on() && is_really_on()
+}
+
+/// The same with no call, for those who go on to [`free`].
+#[inline(always)]
+pub fn may_be_on() -> bool {
+    STATE.load(Acquire) != OFF
+}
+
+#[cold]
+#[inline(never)]
+fn is_really_on() -> bool {
+    STATE.load(Acquire) == ON || decide()
+}
+
+#[inline(never)]
+fn decide() -> bool {
+    process::on_mistake(|call, address, mistake| {
+        Report::of_call(call, address, Bug::Mistake(mistake)).send();
+    });
+    let options = options();
+    if options.check != Check::Basic {
+        prepare(options.check == Check::Full);
+    }
+    if options.glibc.perturb() != 0 {
+        start_perturbing(options.glibc.perturb());
+    }
+    let _ = STATE.compare_exchange(UNKNOWN, OFF, Release, Relaxed);
+    STATE.load(Acquire) == ON
+}
+
+#[cold]
+fn prepare(is_full: bool) {
+    crate::arena::start();
+    faults::note_process();
+    guarding::start();
+    let default = if is_full { 16 << 20 } else { SAMPLED_QUARANTINE };
+    quarantine::lock().most = options().check_quarantine.unwrap_or(default);
+    if is_full || options().check_rate < LEAST_POLLED_RATE {
+        local::close_fast_paths();
+    }
+    STATE.store(ON, Release);
+}
+
+fn start_perturbing(value: usize) {
+    perturb::set(value);
+    local::close_fast_paths();
+    STATE.store(ON, Release);
+}
+
+/// Other threads follow within 256 allocations.
+pub fn set_perturb(value: usize) {
+    if is_on() || value != 0 {
+        if value == 0 { perturb::set(0) } else { start_perturbing(value) }
+    }
+}
+
+#[cfg(feature = "replace-operator-new")]
+pub fn note_mixed_families() {
+    MIXES_FAMILIES.store(true, Relaxed);
+}
+
+#[inline(always)]
+fn is_full() -> bool {
+    options().check == Check::Full
+}
+
+#[inline(never)]
+pub fn allocate(request: Request) -> Option<NonNull<u8>> {
+    if is_full() {
+        return lifetime::allocate(request)?.pointer();
+    }
+    let Request { size, align, zeroed, family } = request;
+    let mut calls = if family == Family::Malloc { 0 } else { process::poll_if_due::<NEW>() };
+    if family != Family::Malloc
+        && calls == 0
+        && let Some(object) = process::try_allocate_any(size, align)
+    {
+        return Some(object);
+    }
+    calls += process::poll_if_due::<MALLOC>()
+        + process::poll_if_due::<OTHER>()
+        + process::calls_if_due();
+    if size > MAX_USABLE || !local::counts_calls() {
+        calls = 1;
+    }
+    let place =
+        (options().check == Check::Sampled).then(|| guarding::when_sampled(calls)).flatten();
+    let guarded =
+        place.and_then(|it| lifetime::allocate_guarded(request, Event::now(), it)?.pointer());
+    let ordinary = || match zeroed {
+        true => process::allocate_zeroed(size, align),
+        false => process::allocate(size, align),
+    };
+    let block =
+        guarded.or_else(ordinary).or_else(|| lifetime::empty_quarantine().then(ordinary)?)?;
+    if let Some(value) = perturb::fresh().filter(|_| !zeroed) {
+        // SAFETY: the block is new.
+        unsafe { block.write_bytes(value, size) };
+    }
+    Some(block)
+}
+
+/// A checked block, an ordinary one, or None after a report.
+#[inline(always)]
+fn verify(pointer: NonNull<u8>, call: Call) -> Option<Option<Block>> {
+    let address = pointer.as_ptr() as usize;
+    if is_full() {
+        return lifetime::verify(address, call).map(Some);
+    }
+    let found = guarded::may_cover(address).then(|| {
+        guarded::at(address)
+            .or_else(|| process::recognise(address).is_none().then(|| guarded::around(address))?)
+    });
+    match found.flatten() {
+        None => Some(None),
+        Some((block, None)) if block.address == address => Some(Some(block)),
+        Some((block, freed)) => {
+            lifetime::refuse(block, freed.is_some(), address, call);
+            None
+        }
+    }
+}
+
+#[inline(always)]
+fn free_checked(block: Block, call: Call, size: Option<usize>) {
+    // Programs that mix these up work, and should not be stopped in production.
+    if is_full() {
+        let family = match call {
+            #[cfg(feature = "replace-operator-new")]
+            Call::Delete => Family::New,
+            #[cfg(feature = "replace-operator-new")]
+            Call::DeleteArray => Family::NewArray,
+            _ => Family::Malloc,
+        };
+        let family = Some(family).filter(|_| !MIXES_FAMILIES.load(Relaxed));
+        lifetime::check_pairing(&block, call, family, size);
+    }
+    lifetime::free(block, call);
+}
+
+fn perturb_freed(pointer: NonNull<u8>) {
+    let address = pointer.as_ptr() as usize;
+    let around = || process::block_around(address).filter(|it| it.0.start == address && it.1);
+    if let Some(value) = perturb::freed()
+        && let Some(usable) = process::recognise(address).or_else(|| Some(around()?.0.len()))
+    {
+        // SAFETY: the program is giving the block up.
+        unsafe { pointer.write_bytes(value, usable) };
+    }
+}
+
+/// The `size` is that of a sized `delete`.
+#[inline(never)]
+pub fn free(pointer: NonNull<u8>, call: Call, size: Option<usize>) {
+    if STATE.load(Acquire) == UNKNOWN {
+        decide();
+    }
+    match verify(pointer, call) {
+        Some(Some(block)) => free_checked(block, call, size),
+        Some(None) => {
+            perturb_freed(pointer);
+            process::free(pointer, call);
+        }
+        None => {}
+    }
+}
+
+pub fn free_sized(pointer: NonNull<u8>, size: usize, align: usize, call: Call) {
+    let address = pointer.as_ptr() as usize;
+    match verify(pointer, call) {
+        Some(Some(block))
+            if size == block.size && align.is_power_of_two() && address.is_multiple_of(align) =>
+        {
+            free_checked(block, call, None);
+        }
+        Some(Some(block)) => {
+            let report = Report::of_call(call, address, Bug::Mistake(Mistake::WrongSize));
+            Report { block: Some(block), ..report }.send();
+        }
+        Some(None) => {
+            perturb_freed(pointer);
+            process::free_sized(pointer, size, align, call);
+        }
+        None => {}
+    }
+}
+
+/// A checked block always moves, so that pointers to where it was are found out.
+#[inline(never)]
+pub fn reallocate(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+    let Some(block) = verify(pointer, Call::Realloc)? else {
+        let fresh = perturb::fresh().zip(process::recognise(pointer.as_ptr() as usize));
+        let (mistakes, resize) = (process::mistakes(), || process::reallocate(pointer, size));
+        let may_retry = || mistakes == process::mistakes() && lifetime::empty_quarantine();
+        let moved = resize().or_else(|| may_retry().then(resize)?)?;
+        if let Some((value, old)) = fresh.filter(|&(_, old)| old < size) {
+            // SAFETY: that part of the block is new.
+            unsafe { moved.add(old).write_bytes(value, size - old) };
+        }
+        return Some(moved);
+    };
+    let moved = allocate(Request { size, align: GRANULE, zeroed: false, family: Family::Malloc });
+    // Programs count on shrinking never to fail.
+    let Some(moved) = moved else { return (size <= block.size).then_some(pointer) };
+    // SAFETY: both blocks are live, distinct and at least this long.
+    unsafe { moved.copy_from_nonoverlapping(pointer, size.min(block.size)) };
+    free_checked(block, Call::Realloc, None);
+    Some(moved)
+}
+
+/// Of a checked block, exactly what was asked for.
+#[inline(never)]
+pub fn usable_size(pointer: NonNull<u8>) -> usize {
+    verify(pointer, Call::UsableSize)
+        .map_or(0, |block| block.map_or_else(|| process::usable_size(pointer), |it| it.size))
+}
+
+/// Call from our constructor. Tells whether [`at_exit`] has anything to do.
+pub fn start() -> bool {
+    let is_checking = is_on() && options().check != Check::Basic;
+    if !is_checking && options().on_error == OnError::Abort {
+        return false;
+    }
+    // The unwinder does not work before constructors run, and its first use may allocate under its
+    // own lock.
+    preserving_errno(CallStack::capture_slowly);
+    unwind::note_permanent_objects();
+    if is_checking {
+        stacks::start(if is_full() { 1 << 17 } else { 1 << 12 });
+    }
+    true
+}
+
+pub fn at_exit() {
+    if options().check != Check::Basic {
+        lifetime::check_at_exit(is_full());
+    }
+    report::sum_up();
+}
+
+pub fn before_fork() {
+    quarantine::hold_for_fork();
+    guarded::hold_for_fork();
+    report::hold_for_fork();
+}
+
+pub fn after_fork() {
+    report::release_after_fork();
+    guarded::release_after_fork();
+    quarantine::release_after_fork();
+}
+
+/// For every forked child. It waits for no lock.
+pub fn forget_parent() {
+    stacks::forget_thread_id();
+    if options().check != Check::Basic {
+        faults::note_process();
+    }
+    report::forget_parent();
+}

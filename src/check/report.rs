@@ -1,0 +1,260 @@
+//! Telling what happened, and where. docs/formats.md has the form, which `mymalloc symbolize` reads.
+
+use super::block::{Block, Family};
+use super::stacks::{self, Event};
+use crate::destination;
+use crate::heap::GRANULE;
+use crate::inspect::profile::modules::Modules;
+use crate::inspect::profile::unwind::CallStack;
+use crate::inspect::program_name;
+use crate::mistake::Mistake;
+use crate::options::{OnError, options};
+use crate::os::lock::Lock;
+use crate::os::{loaded, stack, task};
+use crate::output::{Sink, Text};
+use crate::process::{self, Call};
+use core::fmt::{self, Write};
+use core::ops::Range;
+
+/// Mistakes at further sites are only counted.
+const MAX_SITES: usize = 256;
+/// How many of the program's frames make a site, and how many of ours may come before them.
+const SITE_DEPTH: (usize, usize) = (3, 8);
+
+#[derive(Clone, Copy)]
+pub enum Bug {
+    Mistake(Mistake),
+    Overflow,
+    Underflow,
+    UseAfterFree,
+    /// Something wrote to the record before a block, so nothing is known of it.
+    RecordOverwritten,
+    Mismatch(Family),
+    WrongSize(usize),
+}
+
+/// How it came to light.
+#[derive(Clone, Copy)]
+pub enum Occasion {
+    Call(Call, usize),
+    /// The instruction that faulted, and what it did.
+    Access(usize, &'static str),
+    /// The call that found it has nothing to do with it.
+    Later(&'static str),
+}
+
+pub struct Report {
+    pub bug: Bug,
+    pub occasion: Occasion,
+    /// The byte that was accessed or found changed, or the pointer that was passed.
+    pub address: usize,
+    pub block: Option<Block>,
+    pub freed: Option<Event>,
+}
+
+struct Sites {
+    hashes: [u32; MAX_SITES],
+    len: usize,
+    repeats: usize,
+}
+
+/// It also keeps reports from running into each other.
+static SITES: Lock<Sites> = Lock::new(Sites { hashes: [0; _], len: 0, repeats: 0 });
+
+impl Family {
+    fn calls(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Malloc => ("malloc", "free"),
+            Self::New => ("new", "delete"),
+            Self::NewArray => ("new[]", "delete[]"),
+        }
+    }
+}
+
+impl Bug {
+    /// Of a byte that lies outside `block`.
+    pub fn out_of_bounds(address: usize, block: &Block) -> Self {
+        if address < block.address { Self::Underflow } else { Self::Overflow }
+    }
+}
+
+/// Where the library is a file of its own, its frames tell the reader nothing.
+fn of_the_program(frames: &[usize]) -> &[usize] {
+    let ours = frames.iter().take_while(|&&frame| loaded::is_our_code(frame)).count();
+    let frames = frames.get(ours..).unwrap_or_default();
+    frames.split(|&frame| frame == 0).next().unwrap_or_default()
+}
+
+fn write_frames(out: &mut Sink, modules: &mut Modules, frames: &[usize]) -> fmt::Result {
+    for (number, &frame) in frames.iter().enumerate() {
+        write!(out, "    #{number} {frame:#x}")?;
+        let module = modules.locate(frame).and_then(|index| modules.all().get(index));
+        if let Some(module) = module.filter(|module| !modules.path(module).is_empty()) {
+            let offset = frame - module.addresses.start + module.file_offset;
+            write!(out, " {}+{offset:#x}", Text(modules.path(module)))?;
+            if let id @ [_, ..] = modules.build_id(module) {
+                write!(out, " (build id ")?;
+                id.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;
+                write!(out, ")")?;
+            }
+        }
+        writeln!(out)?;
+    }
+    Ok(())
+}
+
+impl Report {
+    pub fn of_call(call: Call, address: usize, bug: Bug) -> Self {
+        Self { bug, occasion: Occasion::Call(call, address), address, block: None, freed: None }
+    }
+
+    /// Writes it, unless its site has been reported, and then aborts unless told to warn. No lock
+    /// may be held, as the program's handler for SIGABRT may allocate.
+    #[cold]
+    #[inline(never)]
+    pub fn send(&self) {
+        process::count_mistake();
+        stack::with_room(|| {
+            let stack = CallStack::capture();
+            let frames = match self.occasion {
+                Occasion::Call(..) => of_the_program(stack.frames()),
+                Occasion::Access(instruction, _) => {
+                    let handler = stack.frames().iter().position(|&frame| frame == instruction);
+                    handler.and_then(|depth| stack.frames().get(depth..)).unwrap_or_default()
+                }
+                Occasion::Later(_) => &[],
+            };
+            let bytes = self.block.as_ref().map(Block::bytes);
+            let bytes = bytes.or_else(|| process::block_around(self.address).map(|it| it.0));
+            let mut sites = SITES.lock();
+            if sites.is_new(self.site(frames)) {
+                let mut out = destination::for_mistakes();
+                // If this fails, there is nobody else to tell.
+                let _ = (self.write(&mut out, frames, bytes), out.finish());
+            }
+        });
+        if options().on_error == OnError::Abort {
+            task::abort();
+        }
+    }
+
+    fn site(&self, frames: &[usize]) -> u32 {
+        let has_ours = !loaded::is_our_code(Self::site as *const () as usize);
+        let depth = SITE_DEPTH.0 + if has_ours { SITE_DEPTH.1 } else { 0 };
+        let origin = self.block.as_ref().filter(|_| frames.is_empty()).map(|it| it.allocated.stack);
+        let kind = match self.bug {
+            Bug::Mistake(mistake) => mistake as usize + 6,
+            Bug::Overflow => 0,
+            Bug::Underflow => 1,
+            Bug::UseAfterFree => 2,
+            Bug::RecordOverwritten => 3,
+            Bug::Mismatch(_) => 4,
+            Bug::WrongSize(_) => 5,
+        };
+        let place = origin.unwrap_or_else(|| stacks::hash(frames.get(..depth).unwrap_or(frames)));
+        stacks::hash(&[kind, place as usize])
+    }
+
+    fn write_summary(&self, out: &mut Sink) -> fmt::Result {
+        match self.occasion {
+            Occasion::Call(call, pointer) => {
+                // Only for a mismatch does it matter which `delete` it was.
+                let is_mismatch = matches!(self.bug, Bug::Mismatch(_) | Bug::WrongSize(_));
+                let name =
+                    if is_mismatch { call.name() } else { call.name().trim_end_matches("[]") };
+                write!(out, "{name}({pointer:#x}): ")
+            }
+            Occasion::Access(_, access) => write!(out, "{access} of {:#x}: ", self.address),
+            Occasion::Later(when) => write!(out, "write to {:#x}, found {when}: ", self.address),
+        }?;
+        match self.bug {
+            Bug::Mistake(_) if !self.address.is_multiple_of(GRANULE) => {
+                write!(out, "misaligned pointer (not a multiple of {GRANULE})")
+            }
+            Bug::Mistake(mistake) => write!(out, "{mistake}"),
+            Bug::Overflow => write!(out, "heap overflow (past the end of a block)"),
+            Bug::Underflow => write!(out, "heap underflow (before the start of a block)"),
+            Bug::UseAfterFree => write!(out, "use after free"),
+            Bug::RecordOverwritten => {
+                write!(out, "heap underflow (or an overflow from the block before)")
+            }
+            Bug::Mismatch(family) => {
+                let (first, second) = family.calls();
+                write!(out, "mismatched call (the block came from {first}, which needs {second})")
+            }
+            Bug::WrongSize(size) => write!(out, "wrong size ({size} is not the block's)"),
+        }
+    }
+
+    fn write_place(&self, out: &mut Sink, bytes: Range<usize>) -> fmt::Result {
+        let kind = if self.block.is_some() { "" } else { "usable " };
+        write!(out, "  the block at {:#x} has {} {kind}bytes", bytes.start, bytes.len())?;
+        match self.address.wrapping_sub(bytes.start) as isize {
+            0 if matches!((self.occasion, self.bug), (Occasion::Call(..), bug) if !matches!(bug, Bug::Overflow)) =>
+            {
+                writeln!(out)
+            }
+            offset => writeln!(out, "; this is at offset {offset}"),
+        }
+    }
+
+    fn write(&self, out: &mut Sink, frames: &[usize], bytes: Option<Range<usize>>) -> fmt::Result {
+        write!(out, "mymalloc: ")?;
+        self.write_summary(out)?;
+        let (program, process) = (Text(program_name()), task::process_id());
+        writeln!(out, "\n  in {program}, process {process}, thread {}", task::thread_id())?;
+        match bytes {
+            Some(bytes) => self.write_place(out, bytes)?,
+            None => writeln!(out, "  no block is there now, so its size is unknown")?,
+        }
+        let mut modules = Modules::new();
+        if !frames.is_empty() {
+            writeln!(out, "  at:")?;
+            write_frames(out, &mut modules, frames)?;
+        }
+        let allocated = self.block.as_ref().map(|block| block.allocated);
+        for (verb, event) in [("freed", self.freed), ("allocated", allocated)] {
+            let Some(event) = event else { continue };
+            writeln!(out, "  {verb} by thread {} at:", event.thread)?;
+            match event.frames() {
+                Some(frames) => write_frames(out, &mut modules, of_the_program(&frames))?,
+                None => writeln!(out, "    (not recorded)")?,
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Sites {
+    fn is_new(&mut self, site: u32) -> bool {
+        let is_known = self.hashes.contains(&site) && options().on_error == OnError::Warn;
+        let place = self.hashes.get_mut(self.len).filter(|_| !is_known);
+        let is_new = place.map(|place| *place = site).is_some();
+        *(if is_new { &mut self.len } else { &mut self.repeats }) += 1;
+        is_new
+    }
+}
+
+/// Says how many mistakes were only counted.
+pub fn sum_up() {
+    if let Some(repeats) = SITES.try_lock().map(|sites| sites.repeats).filter(|&it| it != 0) {
+        let noun = if repeats == 1 { "mistake was" } else { "mistakes were" };
+        destination::for_mistakes()
+            .complain(format_args!("{repeats} more {noun} counted, as each site is shown once"));
+    }
+}
+
+pub fn hold_for_fork() {
+    SITES.hold_for_fork();
+}
+
+pub fn release_after_fork() {
+    SITES.release_after_fork();
+}
+
+/// A child reports its own mistakes, whatever its parent has.
+pub fn forget_parent() {
+    if let Some(mut sites) = SITES.try_lock().filter(|sites| sites.len != 0) {
+        *sites = Sites { hashes: [0; _], len: 0, repeats: 0 };
+    }
+}

@@ -1,0 +1,126 @@
+//! Where blocks were allocated and freed. Each different stack is stored once, in a table of fixed
+//! size in which a new one may replace an old one.
+
+use crate::inspect::profile::unwind;
+use crate::os::{memory, task};
+use crate::process::local;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::OnceLock;
+
+const DEPTH: usize = 12;
+/// A stack may lie in any of so many neighbouring places.
+const WAYS: usize = 8;
+
+/// Thread-local words.
+const THREAD_ID: usize = local::SPARE;
+/// Set while the thread is in the unwinder, or has a block without a record.
+const IS_BUSY: usize = local::SPARE + 1;
+
+/// A call that the program made.
+#[derive(Clone, Copy, Default)]
+pub struct Event {
+    /// The stack's hash, or 0 if it is unknown.
+    pub stack: u32,
+    pub thread: u32,
+}
+
+struct Table {
+    hashes: &'static [AtomicU32],
+    frames: &'static [[AtomicUsize; DEPTH]],
+}
+
+static TABLE: OnceLock<Table> = OnceLock::new();
+
+/// Makes room for `count` stacks, a power of two. Without memory, none are kept.
+pub fn start(count: usize) {
+    let frames_len = count * size_of::<[AtomicUsize; DEPTH]>();
+    if let Some(start) = memory::map(0, frames_len + count * size_of::<AtomicU32>()) {
+        // SAFETY: the mapping is zeroed, holds both arrays, and stays.
+        TABLE.get_or_init(|| unsafe {
+            Table {
+                frames: core::slice::from_raw_parts(start as *const _, count),
+                hashes: core::slice::from_raw_parts((start + frames_len) as *const _, count),
+            }
+        });
+    }
+}
+
+pub fn hash(frames: &[usize]) -> u32 {
+    let mix = |sum: u64, &frame: &usize| {
+        (sum.rotate_left(23) ^ frame as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    };
+    ((frames.iter().fold(0, mix) >> 32) as u32).max(1)
+}
+
+impl Table {
+    fn places(&self, hash: u32) -> impl Iterator<Item = (&AtomicU32, &[AtomicUsize; DEPTH])> {
+        let first = hash as usize & (self.hashes.len() - 1) & !(WAYS - 1);
+        self.hashes.iter().zip(self.frames).skip(first).take(WAYS)
+    }
+
+    #[inline(always)]
+    fn keep(&self, frames: &[usize; DEPTH]) -> u32 {
+        let hash = hash(frames);
+        if self.places(hash).all(|(known, _)| known.load(Relaxed) != hash) {
+            self.insert(hash, frames);
+        }
+        hash
+    }
+
+    #[cold]
+    fn insert(&self, hash: u32, frames: &[usize; DEPTH]) {
+        let claim = |known: &AtomicU32| known.compare_exchange(0, !0, Acquire, Relaxed).is_ok();
+        let vacant = self.places(hash).find(|(known, _)| claim(known));
+        if let Some((known, place)) = vacant.or_else(|| self.places(hash).nth(hash as usize >> 29))
+        {
+            known.store(!0, Relaxed);
+            place.iter().zip(frames).for_each(|(place, &frame)| place.store(frame, Relaxed));
+            known.store(hash, Release);
+        }
+    }
+}
+
+pub fn this_thread() -> u32 {
+    if local::number::<THREAD_ID>() == 0 {
+        local::set_number::<THREAD_ID>(task::thread_id() as isize);
+    }
+    local::number::<THREAD_ID>() as u32
+}
+
+#[inline(always)]
+pub fn set_busy(is_busy: bool) {
+    local::set_number::<IS_BUSY>(is_busy.into());
+    core::sync::atomic::compiler_fence(core::sync::atomic::Ordering::SeqCst);
+}
+
+#[inline(always)]
+pub fn is_busy() -> bool {
+    local::number::<IS_BUSY>() != 0
+}
+
+pub fn forget_thread_id() {
+    local::set_number::<THREAD_ID>(0);
+}
+
+impl Event {
+    #[inline(always)]
+    pub fn now() -> Self {
+        let mut frames = [0; DEPTH];
+        // The unwinder of a static program may allocate.
+        let stack = TABLE.get().filter(|_| !is_busy()).map(|table| {
+            set_busy(true);
+            unwind::capture_into(&mut frames);
+            set_busy(false);
+            table.keep(&frames)
+        });
+        Self { stack: stack.unwrap_or(0), thread: this_thread() }
+    }
+
+    /// Innermost first, then zeroes. None if the stack has been replaced.
+    pub fn frames(self) -> Option<[usize; DEPTH]> {
+        let mut places = TABLE.get().filter(|_| self.stack != 0)?.places(self.stack);
+        let (_, frames) = places.find(|(known, _)| known.load(Acquire) == self.stack)?;
+        Some(frames.each_ref().map(|frame| frame.load(Relaxed)))
+    }
+}
