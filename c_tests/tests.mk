@@ -6,6 +6,7 @@
 #       TEST_EMULATOR='qemu-aarch64 -L /usr/aarch64-linux-gnu'
 #   make soak SOAK_SECONDS=60                      both policies side by side
 #   make check-programs FILTER='git|perl'          real programs, compared with glibc
+#   make check-programs CHECK=full                 the same with MYMALLOC_CHECK
 
 TEST_LIB_DIR ?= $(OUT)
 TEST_EMULATOR ?=
