@@ -13,12 +13,12 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 const SAMPLED_BYTES: usize = 1 << 20;
 /// In full checking they may take this, or a quarter of what the heap has in use.
 const FULL_BYTES: usize = 32 << 20;
-/// A guarded block takes as long as ten others or more. So only this many small ones are guarded in
+/// A guarded block takes as long as dozens of others. So only this many small ones are guarded in
 /// a row, and then so many a millisecond.
-const BURST: usize = 20_000;
-const PER_MS: usize = 20;
+const BURST: usize = 5_000;
+const PER_MS: usize = 3;
 /// One in this many is guarded in any case, and looks at the clock.
-const FULL_RATE: usize = 512;
+const FULL_RATE: usize = 2048;
 /// Filling a block of this size, twice, takes as long as guarding it.
 const LARGE: usize = 64 << 10;
 
