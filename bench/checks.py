@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import geometric_mean, quantiles
 
 from catalog import Workload, choose_workloads, require, require_programs
-from common import BUILD, LIBRARY, ROOT, markdown_table
+from common import BUILD, LIBRARY, ROOT, print_tables
 
 PROBE = BUILD / "probes/bug"
 SIZES = (1, 100, 128, 5000, 100_000, 40_000_000)
@@ -155,11 +155,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help=f"some of {', '.join(tables)}")
     parser.add_argument("--workloads", default="", help="for full and sampled")
     given = parser.parse_args()
-    names = given.tables or list(tables)
-    if not tables.keys() >= set(names):
-        parser.error(f"choose from {', '.join(tables)}")
-    for name in names:
-        print(markdown_table(list(tables[name]())), end="\n\n", flush=True)
+    print_tables(parser, tables, given.tables)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -126,6 +126,18 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
         return f"| {' | '.join(cells)} |"
 
     return "\n".join(map(line, [rows[0], rule, *rows[1:]]))
+
+
+def print_tables(
+    parser: argparse.ArgumentParser,
+    tables: Mapping[str, Callable[[], Iterator[list[str]]]],
+    names: Sequence[str],
+) -> None:
+    """Those named, or else all."""
+    if not tables.keys() >= set(names):
+        parser.error(f"choose from {', '.join(tables)}")
+    for name in names or tables:
+        print(markdown_table(list(tables[name]())), end="\n\n", flush=True)
 
 
 def verdict(met: bool) -> str:

@@ -8,7 +8,7 @@ from itertools import product
 from pathlib import Path
 
 from catalog import choose_workloads, require, require_programs
-from common import BUILD, LIBRARY, OURS, POLICIES, ROOT, markdown_table, verdict
+from common import BUILD, LIBRARY, OURS, POLICIES, ROOT, print_tables, verdict
 
 PROBE = BUILD / "probes/calls"
 GROWTH_LIMIT = 1.2
@@ -154,11 +154,7 @@ def main() -> None:
     parser.add_argument("tables", nargs="*", help=f"some of {', '.join(tables)}")
     parser.add_argument("--workloads", default="", help="for threads and atomics")
     given = parser.parse_args()
-    names = given.tables or list(tables)
-    if not tables.keys() >= set(names):
-        parser.error(f"choose from {', '.join(tables)}")
-    for name in names:
-        print(markdown_table(list(tables[name]())), end="\n\n", flush=True)
+    print_tables(parser, tables, given.tables)
 
 
 if __name__ == "__main__":
