@@ -19,6 +19,8 @@ pub struct Census {
     /// The heaps' own view, in which slabs and cached blocks are in use.
     pub heap: Usage,
     pub largest_free: usize,
+    /// The free bytes that cost no memory.
+    pub clean_bytes: usize,
     /// The usable bytes of what the program holds, and how many blocks that is.
     pub live_bytes: usize,
     pub live_blocks: usize,
@@ -103,6 +105,7 @@ impl Census {
             self.heap.free_bytes += heap.free_bytes;
             self.heap.free_blocks += heap.free_blocks;
             self.heap.top_bytes += heap.top_bytes;
+            self.clean_bytes += arena.heap.clean_bytes();
             self.largest_free = self.largest_free.max(arena.heap.largest_free());
             self.side_bytes += heap.table_bytes + metadata.table_bytes + metadata.used_bytes;
             self.most_heap_bytes += arena.heap.source().system.most_granted;
