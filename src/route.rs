@@ -48,14 +48,5 @@ pub fn free_sized(block: NonNull<u8>, size: usize, align: usize, call: Call) {
 #[cfg(feature = "replace-malloc")]
 #[inline(always)]
 pub fn usable_size(block: NonNull<u8>) -> usize {
-    #[inline(never)]
-    fn slowly(block: NonNull<u8>) -> usize {
-        if check::may_concern(block) {
-            check::usable_size(block)
-        } else {
-            process::usable_size(block)
-        }
-    }
-    // A checked block is never at the start of an object.
-    process::try_usable_size(block).unwrap_or_else(|| slowly(block))
+    if check::may_concern(block) { check::usable_size(block) } else { process::usable_size(block) }
 }

@@ -38,10 +38,11 @@ impl Fallback {
         jump(self.find_for_caller().addr().get(), size.min(isize::MAX as usize), second, third)
     }
 
+    /// Passes over the operators of any allocator: ours, or one whose blocks we could not free.
     fn look_in(&self, scope: *mut c_void) -> Option<Address> {
         // SAFETY: the scope is an open handle or RTLD_NEXT, and the name ends in NUL.
         let address = unsafe { libc::dlsym(scope, self.name.text().as_ptr()) };
-        NonNull::new(address).filter(|_| !loaded::is_our_code(address as usize))
+        NonNull::new(address).filter(|_| !loaded::is_an_allocators(self.name, address as usize))
     }
 
     /// Searches as the loader would without us: the global scope, then the caller's own. Each
@@ -71,7 +72,7 @@ impl Fallback {
         // The handles stay open, as the address is kept.
         let opened = RUNTIMES.iter().filter_map(|&(file, flags)| open(file, flags));
         let mut scopes = core::iter::once(libc::RTLD_NEXT).chain(opened.map(NonNull::as_ptr));
-        let linked = loaded::hidden_definition(self.name).and_then(|at| NonNull::new(at as _));
+        let linked = loaded::linked_operator(self.name).and_then(|at| NonNull::new(at as _));
         let Some(found) = linked.or_else(|| scopes.find_map(|scope| self.look_in(scope))) else {
             destination::for_diagnostics()
                 .complain("operator new needs a C++ runtime, and none is loaded");

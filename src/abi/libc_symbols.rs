@@ -16,7 +16,7 @@ macro_rules! names {
     ($($text:literal)*) => { &[$(Name::new($text)),*] };
 }
 
-/// Every allocation function that we export. A libc that lacks one is left without it.
+/// Every allocation function of libc's that we export. A libc that lacks one is left without it.
 pub static NAMES: &[Name] = names! {
     "malloc" "free" "calloc" "realloc" "reallocarray" "cfree" "free_sized"
     "free_aligned_sized" "memalign" "aligned_alloc" "posix_memalign" "valloc" "pvalloc"
@@ -28,10 +28,19 @@ pub static NAMES: &[Name] = names! {
 
 static TRIED: Lock<bool> = Lock::new(false);
 
-/// Rewrites all the entries or none, once, if we are the process's malloc. Only that once can fail.
+/// Whether the program's calls come to us. A `malloc` ahead of ours may wrap a few functions, which it
+/// finds through libc's handle, and leave the others to us.
+fn serves_the_program() -> bool {
+    const BASIC: &[Name] = names!("calloc" "realloc" "posix_memalign" "malloc_usable_size");
+    os::is_process_malloc()
+        || (BASIC.iter().any(|&name| loaded::defines_first(name))
+            && !loaded::program_has_another_copy())
+}
+
+/// Rewrites all the entries or none, once, if we serve the program. Only that once can fail.
 #[cold]
 pub fn redirect() -> Result<(), Errno> {
-    let own = os::is_process_malloc().then(loaded::own_ahead_of_libc).flatten();
+    let own = serves_the_program().then(loaded::own_ahead_of_libc).flatten();
     let Some((own, libc)) = own.and_then(|own| Some((own, loaded::libc()?))) else { return Ok(()) };
     let mut tried = TRIED.lock();
     if core::mem::replace(&mut *tried, true) { Ok(()) } else { rewrite(libc, own) }

@@ -6,6 +6,9 @@ mod c_library;
 mod compact;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
+mod compat;
+/// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
 mod cxx_runtime;
 /// cbindgen:ignore
 #[cfg(all(feature = "replace-operator-new", any(target_arch = "x86_64", target_arch = "aarch64")))]
@@ -13,6 +16,9 @@ mod dlfcn;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
 mod endings;
+/// cbindgen:ignore
+#[cfg(feature = "replace-malloc")]
+mod first;
 /// cbindgen:ignore
 mod fork;
 mod heap;

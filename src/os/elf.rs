@@ -14,6 +14,8 @@ const DT_GNU_HASH: usize = 0x6fff_fef5;
 const DT_FLAGS_1: usize = 0x6fff_fffb;
 const DF_1_INITFIRST: usize = 0x20;
 const SHN_UNDEF: u16 = 0;
+#[cfg(feature = "replace-operator-new")]
+const STB_WEAK: u8 = 2;
 
 /// A symbol's name, with its GNU hash. It holds no pointer for the loader to relocate at start-up.
 #[derive(Clone, Copy)]
@@ -217,12 +219,24 @@ impl Symbols {
     }
 
     pub fn imports_any(&self, names: &[Name]) -> bool {
+        self.has_import(names, |_| true)
+    }
+
+    /// The same without weak imports, which the object can do without.
+    #[cfg(feature = "replace-operator-new")]
+    pub fn requires_any(&self, names: &[Name]) -> bool {
+        self.has_import(names, |binding| binding != STB_WEAK)
+    }
+
+    fn has_import(&self, names: &[Name], counts: fn(u8) -> bool) -> bool {
         let is_wanted = |index: usize| {
             // SAFETY: the indexes are within the table, whose names are within the strings.
             unsafe {
                 let symbol = self.table.add(index);
                 let text = self.strings.add((*symbol).st_name as usize);
-                names.iter().any(|name| name.is(text)) && (*symbol).st_shndx == SHN_UNDEF
+                names.iter().any(|name| name.is(text))
+                    && (*symbol).st_shndx == SHN_UNDEF
+                    && counts((*symbol).st_info >> 4)
             }
         };
         self.unhashed().any(is_wanted) || names.iter().any(|&name| self.bucket(name).any(is_wanted))

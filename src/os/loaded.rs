@@ -57,7 +57,6 @@ pub fn own_ahead_of_libc() -> Option<&'static Object> {
 }
 
 /// Whether the process's definition of `name` is in the object that holds this copy.
-#[cfg(feature = "replace-operator-new")]
 pub fn defines_first(name: Name) -> bool {
     ahead_of_libc().find(|object| object.find(name).is_some()).is_some_and(is_own)
 }
@@ -100,6 +99,12 @@ pub fn is_in_the_program() -> bool {
     program_headers.wrapping_sub(&raw const __ehdr_start as usize) < memory::page_size()
 }
 
+/// The object with the process's first `malloc`. None in a static program.
+pub fn owner_of_malloc() -> Option<&'static Object> {
+    // SAFETY: this stops at libc, which defines it.
+    unsafe { objects() }.find(|object| object.find(MALLOC).is_some())
+}
+
 /// Whether libc's own calls of `malloc` come to this copy. It needs no constructor to have run.
 #[inline]
 pub fn is_process_malloc() -> bool {
@@ -108,9 +113,7 @@ pub fn is_process_malloc() -> bool {
 
     #[cold]
     fn judge() -> bool {
-        // SAFETY: libc defines malloc. Only a static program has no object that does.
-        let first = unsafe { objects() }.find(|object| object.find(MALLOC).is_some());
-        let verdict = first.map_or_else(is_in_the_program, is_own);
+        let verdict = owner_of_malloc().map_or_else(is_in_the_program, is_own);
         VERDICT.store(verdict.into(), Relaxed);
         verdict
     }
@@ -182,6 +185,47 @@ pub fn any_object(test: fn(&Object) -> bool) -> bool {
         // SAFETY: the loader keeps the object loaded during the call.
         unsafe { Object::new(bias, segments) }.is_some_and(|it| test(&it))
     })
+}
+
+/// The first definition of `name` in any object behind this copy's, even behind libc. Takes the
+/// loader's lock. Unlike `dlsym`, it allocates nothing if there is none.
+#[cfg(feature = "replace-operator-new")]
+#[inline(never)]
+pub fn next_definition(name: Name) -> Option<usize> {
+    let (mut is_behind, mut found) = (false, None);
+    any_segments(&mut |bias, segments| {
+        // SAFETY: the loader keeps the object loaded during the call.
+        let Some(object) = (unsafe { Object::new(bias, segments) }) else { return false };
+        found = is_behind.then(|| object.find(name)).flatten();
+        is_behind |= is_own(&object);
+        found.is_some()
+    });
+    found
+}
+
+/// Whether `address` is the definition of `name` in an object with a `malloc` of its own.
+#[cfg(feature = "replace-operator-new")]
+pub fn is_an_allocators(name: Name, address: usize) -> bool {
+    any_segments(&mut |bias, segments| {
+        // SAFETY: the loader keeps the object loaded during the call.
+        unsafe { Object::new(bias, segments) }
+            .is_some_and(|it| it.find(name) == Some(address) && has_malloc(&it))
+    })
+}
+
+#[cfg(feature = "replace-operator-new")]
+fn has_malloc(object: &Object) -> bool {
+    object.find(MALLOC).is_some()
+}
+
+/// The C++ runtime's definition of an operator, as far as libc. jemalloc and its like have operators
+/// too, which would give out blocks of their own.
+#[cfg(feature = "replace-operator-new")]
+pub fn linked_operator(name: Name) -> Option<usize> {
+    ahead_of_libc()
+        .skip_while(|it| !is_own(it))
+        .filter(|it| !has_malloc(it))
+        .find_map(|it| it.find(name))
 }
 
 /// Whether this copy's constructor is sure to be the process's first. Only one library can be, and
