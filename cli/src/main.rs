@@ -10,6 +10,7 @@ mod output;
 mod page;
 mod report;
 mod run;
+mod served;
 mod stacks;
 mod symbolize;
 mod symbols;

@@ -27,6 +27,7 @@ pub struct Allocator {
     /// What to preload.
     pub library: Option<PathBuf>,
     pub environment: BTreeMap<String, String>,
+    pub is_ours: bool,
 }
 
 #[derive(clap::Args)]
@@ -113,7 +114,8 @@ impl Selection {
             .iter()
             .filter(|path| path.is_absolute())
             .try_for_each(|it| program.check_fit(it))?;
-        let allocator = Allocator { name: name.to_owned(), library, environment };
+        let is_ours = library.as_deref().is_some_and(library::is_mymalloc);
+        let allocator = Allocator { name: name.to_owned(), library, environment, is_ours };
         allocator.check_settings()?;
         Ok(allocator)
     }

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use super::Allocator;
+use super::{Allocator, witness::Statistics};
 use crate::library;
 
 /// How much of a failed run's standard error is quoted.
@@ -33,7 +33,12 @@ pub enum Outcome {
     Failed(String),
 }
 
-pub fn run_once(words: &[OsString], input: &Path, allocator: &Allocator) -> Result<Outcome> {
+pub fn run_once(
+    words: &[OsString],
+    input: &Path,
+    allocator: &Allocator,
+    statistics: Option<&Statistics>,
+) -> Result<Outcome> {
     let errors = tempfile::tempfile().context("cannot create a temporary file")?;
     let mut command = Command::new(&words[0]);
     command
@@ -44,7 +49,9 @@ pub fn run_once(words: &[OsString], input: &Path, allocator: &Allocator) -> Resu
     if let Some(path) = &allocator.library {
         command.env("LD_PRELOAD", library::preload_list(path));
     }
-    command.envs(&allocator.environment);
+    command
+        .envs(&allocator.environment)
+        .envs(statistics.into_iter().flat_map(Statistics::variables));
     // A hook makes std use fork. After vfork, the child's peak RSS would start at this
     // command's own peak; after fork it starts at only the pages that were copied.
     // SAFETY: the hook does nothing.

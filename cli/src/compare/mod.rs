@@ -4,6 +4,7 @@ mod allocators;
 mod input;
 mod measure;
 mod report;
+mod witness;
 
 use std::{
     ffi::OsString,
@@ -15,10 +16,11 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::ValueHint;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::library::Program;
+use crate::{library::Program, message::warn};
 use allocators::{Allocator, Selection};
 use input::Input;
 use measure::{Outcome, Sample};
+use witness::Statistics;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -48,6 +50,8 @@ struct Entry {
     allocator: Allocator,
     samples: Vec<Sample>,
     failure: Option<String>,
+    /// Why the figures may say little about the allocator.
+    warning: Option<String>,
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -60,9 +64,12 @@ pub fn run(args: &Args) -> Result<()> {
     let allocators = args.selection.resolve(&program)?;
     let input = Input::new(args.input.as_deref())?;
 
-    let entries = race(args, input.path(), allocators)?;
+    let entries = race(args, &program, input.path(), allocators)?;
     let text = if args.json { report::json(args, &entries)? } else { report::table(&entries) };
     writeln!(io::stdout(), "{text}")?;
+    for Entry { allocator, warning, .. } in &entries {
+        warning.iter().for_each(|text| warn(format_args!("under {}, {text}", allocator.name)));
+    }
 
     let failures: Vec<_> = entries
         .iter()
@@ -76,10 +83,18 @@ pub fn run(args: &Args) -> Result<()> {
 
 /// Each round runs every allocator once and starts one further along, so that neither drift in
 /// the machine's speed nor a place in the order favours one of them.
-fn race(args: &Args, input: &Path, allocators: Vec<Allocator>) -> Result<Vec<Entry>> {
+fn race(
+    args: &Args,
+    program: &Program,
+    input: &Path,
+    allocators: Vec<Allocator>,
+) -> Result<Vec<Entry>> {
     let mut entries: Vec<_> = allocators
         .into_iter()
-        .map(|allocator| Entry { allocator, samples: Vec::new(), failure: None })
+        .map(|allocator| {
+            let warning = witness::of_bypass(program, &allocator);
+            Entry { allocator, samples: Vec::new(), failure: None, warning }
+        })
         .collect();
     let (warmup, count) = (args.warmup as usize, entries.len());
     let rounds = warmup + args.runs as usize;
@@ -92,9 +107,20 @@ fn race(args: &Args, input: &Path, allocators: Vec<Allocator>) -> Result<Vec<Ent
             let entry = &mut entries[(round + turn) % count];
             if entry.failure.is_none() {
                 progress.set_message(entry.allocator.name.clone());
-                match measure::run_once(&args.command, input, &entry.allocator)? {
+                let is_witnessed = round == 0 && warmup > 0;
+                let statistics =
+                    if is_witnessed { Statistics::request(&entry.allocator)? } else { None };
+                match measure::run_once(
+                    &args.command,
+                    input,
+                    &entry.allocator,
+                    statistics.as_ref(),
+                )? {
                     Outcome::Finished(sample) if round >= warmup => entry.samples.push(sample),
-                    Outcome::Finished(_) => {}
+                    Outcome::Finished(sample) => {
+                        let verdict = statistics.and_then(|it| it.verdict(&sample));
+                        entry.warning = entry.warning.take().or(verdict);
+                    }
                     Outcome::Failed(how) => entry.failure = Some(how),
                 }
             }

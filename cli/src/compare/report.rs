@@ -40,6 +40,7 @@ pub fn json(args: &Args, entries: &[Entry]) -> Result<String> {
             "library": entry.allocator.library.as_ref().map(|path| path.to_string_lossy()),
             "environment": entry.allocator.environment,
             "failure": entry.failure,
+            "warning": entry.warning,
             "seconds": Summary::of(entry, |sample| sample.seconds),
             "cpu_seconds": Summary::of(entry, |sample| sample.cpu_seconds),
             "peak_rss_bytes": Summary::of(entry, |sample| sample.peak_rss_bytes),

@@ -3,8 +3,13 @@
 use std::{fs::File, path::Path};
 
 use anyhow::{Context, Result, ensure};
-use goblin::elf::{Elf, dynamic::DF_1_PIE, header::ET_DYN, section_header::SHN_UNDEF};
+use goblin::elf::{
+    Elf, dynamic::DF_1_PIE, header::ET_DYN, section_header::SHN_UNDEF, sym::STB_WEAK,
+};
 use memmap2::Mmap;
+
+/// The calls by which a program takes memory from jemalloc or gperftools, whatever its `malloc` is.
+const EXTENSIONS: [&str; 2] = ["mallocx", "tc_malloc"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum CLibrary {
@@ -43,6 +48,9 @@ pub struct Binary {
     /// Linked with the archive or the crate, which leave a note.
     pub contains_mymalloc: bool,
     pub needed_libraries: Vec<String>,
+    /// Of [`EXTENSIONS`].
+    pub needed_calls: Vec<&'static str>,
+    pub defined_calls: Vec<&'static str>,
 }
 
 impl Binary {
@@ -51,7 +59,17 @@ impl Binary {
         let elf = Elf::parse(&bytes).ok().context("it is not a whole ELF file")?;
         let own = Elf::parse_header(&map(Path::new("/proc/self/exe"))?)?;
         let flags = elf.dynamic.as_ref().map_or(0, |dynamic| dynamic.info.flags_1);
+        let calls = |is_defined: bool| {
+            let symbols = elf.dynsyms.iter().filter(|it| match it.st_shndx == SHN_UNDEF as usize {
+                true => !is_defined && it.st_bind() != STB_WEAK,
+                false => is_defined,
+            });
+            let names = symbols.filter_map(|symbol| elf.dynstrtab.get_at(symbol.st_name));
+            names.filter_map(|name| EXTENSIONS.into_iter().find(|&it| it == name)).collect()
+        };
         Ok(Self {
+            needed_calls: calls(false),
+            defined_calls: calls(true),
             c_library: CLibrary::of(&elf),
             is_native: elf.header.e_machine == own.e_machine,
             is_library: elf.header.e_type == ET_DYN && flags & DF_1_PIE == 0,

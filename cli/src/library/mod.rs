@@ -65,6 +65,10 @@ pub fn preloadable(library: &Path) -> Result<PathBuf> {
     if fits_preload_list(&library) { Ok(library) } else { cache::link_to(&library) }
 }
 
+pub fn is_mymalloc(library: &Path) -> bool {
+    Binary::read(library).is_ok_and(|binary| binary.contains_mymalloc)
+}
+
 /// The loader splits the list at spaces and colons and expands `$` names, with no escape.
 fn fits_preload_list(path: &Path) -> bool {
     !path.as_os_str().as_bytes().iter().any(|byte| b" :$".contains(byte))

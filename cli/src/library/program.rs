@@ -1,6 +1,7 @@
 //! Whether a preloaded allocator will reach a program.
 
 use std::{
+    collections::HashSet,
     ffi::{CString, OsStr},
     fs::File,
     io::Read,
@@ -11,7 +12,7 @@ use std::{
 
 use anyhow::{Result, bail};
 
-use super::{Binary, CLibrary};
+use super::{Binary, CLibrary, find_installed};
 
 /// The kernel's limits on a `#!` line and on scripts that interpret scripts.
 const SHEBANG_BYTES: u64 = 256;
@@ -70,6 +71,24 @@ impl Program {
     pub fn contains_mymalloc(&self) -> bool {
         self.binary.as_ref().is_some_and(|binary| binary.contains_mymalloc)
             && privilege_gained(&self.path).is_none()
+    }
+
+    /// A call such as `mallocx` that the program or one of its installed libraries needs, and that
+    /// `allocator` lacks.
+    pub fn call_missing_from(&self, allocator: Option<&Path>) -> Option<&'static str> {
+        let binary = self.binary.as_ref()?;
+        let (mut calls, mut names) = (binary.needed_calls.clone(), binary.needed_libraries.clone());
+        let mut seen = HashSet::new();
+        while let Some(name) = names.pop() {
+            let path = find_installed(&name).filter(|_| seen.insert(name));
+            if let Some(library) = path.and_then(|path| Binary::read(&path).ok()) {
+                calls.extend(library.needed_calls);
+                names.extend(library.needed_libraries);
+            }
+        }
+        let allocator = allocator.and_then(|path| Binary::read(path).ok());
+        let defined = allocator.map(|it| it.defined_calls).unwrap_or_default();
+        calls.into_iter().find(|call| !defined.contains(call))
     }
 
     /// Whether it is linked to an allocator library, as Debian's redis-server is to jemalloc.

@@ -27,7 +27,7 @@ use crate::{
     map,
     message::warn,
     output::{self, Kind},
-    report,
+    report, served,
 };
 use folder::Folder;
 use mistakes::Mistakes;
@@ -147,7 +147,7 @@ fn preloaded_command(args: &Args, library: &Path) -> Command {
 }
 
 /// `path` as the library's variables must spell it.
-fn literal(path: &Path) -> PathBuf {
+pub fn literal(path: &Path) -> PathBuf {
     let parts: Vec<_> = path.as_os_str().as_bytes().split(|&byte| byte == b'%').collect();
     OsString::from_vec(parts.join(&b"%%"[..])).into()
 }
@@ -168,6 +168,7 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         _ => Some(Folder::for_reports(&mut command)?),
     };
     let mut mistakes = args.check.map(|_| Mistakes::request(&mut command)).transpose()?;
+    let earlier_rss = supervise::peak_rss_of_children();
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
         Err(error) => return Ok(not_started(&command, &error)),
@@ -178,8 +179,11 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         folder.iter_mut().for_each(|it| it.prune(pid));
         mistakes.iter_mut().for_each(Mistakes::show_new);
     })?;
+    // Children from before an `exec` count too, and a process that was killed could not report.
+    let rss = Some(supervise::peak_rss_of_children())
+        .filter(|&rss| rss > earlier_rss && status.code().is_some());
     let is_mistaken = mistakes.is_some_and(Mistakes::finish);
-    let is_complete = folder.is_none_or(|folder| write_pages(args, folder, pid, status));
+    let is_complete = folder.is_none_or(|folder| write_pages(args, folder, pid, status, rss));
     profile.inspect(|profile| profile.comment(status));
     Ok(if status.success() && (is_mistaken || !is_complete) {
         ExitCode::FAILURE
@@ -189,10 +193,19 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
 }
 
 /// False if one is missing.
-fn write_pages(args: &Args, folder: Folder, pid: u32, status: ExitStatus) -> bool {
+fn write_pages(
+    args: &Args,
+    folder: Folder,
+    pid: u32,
+    status: ExitStatus,
+    rss: Option<u64>,
+) -> bool {
     let files = folder.collect(pid);
     let explained = args.report.as_ref().map_or(Ok(()), |page| explain(&files, pid, status, page));
     let drawn = args.map.as_ref().map_or(Ok(()), |page| draw(&files, pid, page));
+    if args.report.is_some() {
+        served::almost_nothing(&files.paths, rss.unwrap_or(0)).inspect(|text| warn(text));
+    }
     if let Err(error) = &explained {
         warn(format_args!("no report was written: {error:#}"));
     }

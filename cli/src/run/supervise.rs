@@ -65,6 +65,15 @@ pub fn wait(mut child: Child, every: Duration, mut tidy: impl FnMut()) -> io::Re
     }
 }
 
+/// Of the largest among those that have been waited for, and those that they waited for.
+pub fn peak_rss_of_children() -> u64 {
+    // SAFETY: rusage holds only integers.
+    let mut usage: libc::rusage = unsafe { mem::zeroed() };
+    // SAFETY: the pointer is to a live value.
+    unsafe { libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage) };
+    usage.ru_maxrss.cast_unsigned() << 10
+}
+
 /// Such as "exited with status 1" or "killed by SIGKILL".
 pub fn describe(status: ExitStatus) -> String {
     let Some(signal) = status.signal() else {

@@ -4,4 +4,5 @@ mod compare;
 mod generate;
 mod lookup;
 mod run;
+mod served;
 mod support;
