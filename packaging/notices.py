@@ -3,11 +3,13 @@
 usage: notices.py TARGET_TRIPLE
 """
 
+import html
 import json
 import os
 import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +60,18 @@ def notices(crate: Any) -> list[str]:
     return [file.read_text("utf-8", "replace") for file in files if file.is_file()]
 
 
+def standard_library_notices() -> str | None:
+    """Covers the crates and the Unicode data inside it. Some distributions leave the file out."""
+    command = [os.environ.get("RUSTC", "rustc"), "--print=sysroot"]
+    sysroot = Path(subprocess.check_output(command, text=True).strip())
+    page = sysroot / "share/doc/rust/COPYRIGHT-library.html"
+    if not page.is_file():
+        return None
+    text = html.unescape(re.sub(r"<[^>]*>", "", page.read_text("utf-8")))
+    paragraphs = (" ".join(each.split()) for each in re.split(r"\n\s*\n", text))
+    return "\n\n".join(textwrap.fill(each, 100) for each in paragraphs if each)
+
+
 def main() -> None:
     if len(sys.argv) != 2:
         sys.exit(__doc__)
@@ -76,6 +90,8 @@ def main() -> None:
             print(f"    by {', '.join(crate['authors'])}")
         for text in texts:
             holders.setdefault(text.strip(), []).append(title(crate))
+    if standard := standard_library_notices():
+        holders[standard] = ["Rust's standard library"]
     for text, names in holders.items():
         print(f"\n{'=' * 80}\nFrom {', '.join(names)}:\n\n{text}")
 

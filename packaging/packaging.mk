@@ -8,6 +8,14 @@ LAYOUT = $(PACKAGING) DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' LIBDIR='$(LIBDIR)'
 
 .PHONY: install uninstall deb dist test-packaging test-archives test-system-install lib-arm64 test-arm64
 
+# Made with the products, as installing may have no cargo. Building goes on without Python.
+NOTICES := $(OUT)/THIRD-PARTY
+all: $(NOTICES)
+$(NOTICES): Cargo.lock packaging/notices.py
+	@mkdir -p $(@D)
+	@CARGO='$(CARGO)' python3 -B -X utf8 packaging/notices.py $(TRIPLE) >$@.new && mv $@.new $@ || \
+		{ rm -f $@ $@.new; echo "mymalloc: no licence notices were written; they need Python 3" >&2; }
+
 # Under sudo, root seldom has cargo, and would leave files in target/ that the user cannot replace.
 install: $(if $(SUDO_USER),,all)
 	@$(LAYOUT) packaging/layout install

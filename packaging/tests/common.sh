@@ -100,6 +100,17 @@ usable() {
     prints policy man 1 mymalloc-run
 }
 
+# carries_notices PREFIX
+carries_notices() {
+    local notices=$1/share/doc/mymalloc/THIRD-PARTY
+    prints 'inferno 0.' grep ': CDDL-1.0' "$notices"
+    prints 'parking_lot 0.' grep '^From ' "$notices"
+    grep -qi 'Common Development and Distribution License' "$notices" || fail "a text is missing"
+    [[ ! -f $(rustc --print sysroot)/share/doc/rust/COPYRIGHT-library.html ]] ||
+        prints "From Rust's standard library" grep '^From Rust' "$notices"
+    ! grep -E '^(cbindgen|syn) ' "$notices" || fail "a build tool is listed"
+}
+
 no_files_in() {
     local files
     files=$(find "$@" ! -type d)
