@@ -1,4 +1,4 @@
-/* A malloc that only passes its calls on: to mallocx, to tc_malloc, or to what libc's handle gives.
+/* A malloc that only passes its calls on: to mallocx, to tc_malloc, or to what dlsym gives.
  * The blocks must all be ours, like those of the functions that it lacks. */
 #include <assert.h>
 #include <dlfcn.h>
@@ -12,6 +12,7 @@
 #pragma weak mymalloc_stat
 
 static void *(*next_malloc)(size_t);
+static void *(*next_mallocx)(size_t, int);
 static void (*next_free)(void *);
 
 void *malloc(size_t size) {
@@ -19,6 +20,8 @@ void *malloc(size_t size) {
     return mallocx(size ?: 1, 0);
 #elif defined ON_TC_MALLOC
     return tc_malloc(size);
+#elif defined ON_LOOKED_UP
+    return next_mallocx ? next_mallocx(size ?: 1, 0) : calloc(1, size);
 #else
     return next_malloc ? next_malloc(size) : calloc(1, size);
 #endif
@@ -32,6 +35,7 @@ void free(void *block) {
 int main(void) {
     void *libc = dlopen("libc.so.6", RTLD_NOW);
     next_malloc = dlsym(libc, "malloc");
+    next_mallocx = dlsym(RTLD_DEFAULT, "mallocx");
     next_free = dlsym(libc, "free");
     void *block = realloc(malloc(100), 1 << 20);
     assert(mymalloc_stat(MYMALLOC_STAT_LIVE_BYTES) >= 1 << 20);

@@ -2,7 +2,7 @@
 
 use crate::abi::{first, malloc};
 use crate::heap::GRANULE;
-use crate::os::elf::Name;
+use crate::os::elf::{Name, Symbols};
 use crate::os::{is_process_malloc, loaded};
 use core::ffi::c_void;
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -13,18 +13,28 @@ pub fn are_ours() -> bool {
     is_process_malloc() || first_malloc_needs_them()
 }
 
-/// A `malloc` that is linked against these calls may be built on them, and would call itself.
 #[inline(never)]
 fn first_malloc_needs_them() -> bool {
     const UNKNOWN: u8 = 2;
     static VERDICT: AtomicU8 = AtomicU8::new(UNKNOWN);
-    const SOURCES: &[Name] =
-        &[Name::new("mallocx"), Name::new("tc_malloc"), Name::new("tc_malloc_skip_new_handler")];
     if VERDICT.load(Relaxed) == UNKNOWN {
         let symbols = loaded::owner_of_malloc().and_then(|it| it.symbols());
-        VERDICT.store(symbols.is_some_and(|it| it.requires_any(SOURCES)).into(), Relaxed);
+        VERDICT.store(symbols.is_some_and(|it| may_be_built_on_them(&it)).into(), Relaxed);
     }
     VERDICT.load(Relaxed) != 0
+}
+
+/// Such a `malloc` would call itself. It is linked against them, or could look them up in a library
+/// behind ours. jemalloc and gperftools, which both have `nallocx`, are built on nothing.
+#[cold]
+fn may_be_built_on_them(first: &Symbols) -> bool {
+    const SOURCES: &[Name] =
+        &[Name::new("mallocx"), Name::new("tc_malloc"), Name::new("tc_malloc_skip_new_handler")];
+    const NALLOCX: Name = Name::new("nallocx");
+    let may_look_up = first.imports_any(const { &[Name::new("dlsym")] })
+        && first.find(NALLOCX).is_none()
+        && loaded::hidden_definition(NALLOCX).is_some();
+    may_look_up || first.requires_any(SOURCES)
 }
 
 /// `align` is a power of two.
