@@ -1,13 +1,13 @@
 //! Memory from the system for heaps: the break first, mappings otherwise, within one budget.
 
 use crate::heap::{Grant, Source};
-use crate::os::{self, memory, program_break};
+use crate::os::{self, Errno, discard, huge_pages, memory, program_break};
+use crate::policy::limits::{LEAST_STEP, MAX_GROWTH};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-/// A heap grows by a quarter of its size, within these bounds, unless it needs more at once.
-const MIN_STEP: usize = 256 << 10;
-pub const MAX_STEP: usize = 1 << 30;
+/// The first growth of a heap that may well stay small.
+pub const SMALL_STEP: usize = LEAST_STEP / 4;
 
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 static HELD: AtomicUsize = AtomicUsize::new(0);
@@ -32,19 +32,28 @@ pub fn refund(bytes: usize) {
     HELD.fetch_sub(bytes, Relaxed);
 }
 
-/// Whether a block of `bytes` could not be had even if all that we hold were given back. The kernel
-/// is asked for the difference, which covers the address space, resource limits and overcommit.
+/// Whether a block of `bytes` could not be had even if `free` bytes of ours were given back. The
+/// kernel is asked for the difference, which covers the address space, limits and overcommit.
 #[cold]
-pub fn is_out_of_reach(bytes: usize) -> bool {
-    let lacking = bytes.saturating_sub(HELD.load(Relaxed));
-    // SAFETY: the pages are new. If they stay mapped, they are merely never used.
-    let unmap = |start: usize| unsafe { memory::unmap(start..start + lacking) };
-    bytes > LIMIT.load(Relaxed) || (lacking != 0 && memory::map(0, lacking).map(unmap).is_none())
+pub fn is_out_of_reach(bytes: usize, free: usize) -> bool {
+    let lacking = bytes.saturating_sub(free.min(HELD.load(Relaxed)));
+    // SAFETY: the pages are new.
+    lacking != 0 && map(lacking).map(|start| unsafe { unmap(start..start + lacking) }).is_none()
 }
 
 /// Maps `len` bytes, a whole number of pages, against the budget.
-pub fn map(hint: usize, len: usize) -> Option<usize> {
-    charged(len, || memory::map(hint, len))
+pub fn map(len: usize) -> Option<usize> {
+    charged(len, || memory::map(0, len))
+}
+
+/// The same for exactly these pages. `EEXIST` if something is in the way.
+pub fn map_at(pages: Range<usize>) -> Result<(), Errno> {
+    let mut outcome = Err(Errno(libc::ENOMEM));
+    charged(pages.len(), || {
+        outcome = memory::map_at(pages);
+        outcome.ok()
+    });
+    outcome
 }
 
 /// Unmaps pages. If the kernel will not, their contents go and their addresses stay taken.
@@ -53,7 +62,7 @@ pub fn map(hint: usize, len: usize) -> Option<usize> {
 /// The pages must have come from [`map`] and be out of use.
 pub unsafe fn unmap(pages: Range<usize>) {
     // SAFETY: passed on to the caller.
-    if unsafe { memory::unmap(pages.clone()) || memory::discard(pages.clone()) } {
+    if unsafe { memory::unmap(pages.clone()) || discard::forget_locked(pages.clone()) } {
         refund(pages.len());
     }
 }
@@ -67,9 +76,10 @@ fn roomy_address() -> usize {
     let top = core::hint::black_box(&raw const call) as usize;
     let quarter = 1 << (top | 4).ilog2().saturating_sub(1);
     let fraction = (call as u16).reverse_bits() as usize;
-    // The second term keeps them apart in tables that count addresses modulo 16 GiB.
-    let offset = (quarter / (1 << u16::BITS) + (1 << 18)) * fraction + top % (quarter >> 12).max(1);
-    (quarter + offset) & !(memory::huge_page_size() - 1)
+    // The later terms keep them apart in tables that count addresses modulo 8 TiB and 16 GiB.
+    let stride = quarter / (1 << u16::BITS) + (quarter >> 18) + (1 << 18);
+    let offset = stride * fraction + top % (quarter >> 12).max(1);
+    (quarter + offset) & !(huge_pages::size() - 1)
 }
 
 /// A heap's supply of system memory.
@@ -81,7 +91,7 @@ pub struct System {
     /// The bytes granted and not taken back.
     pub granted: usize,
     pub most_granted: usize,
-    /// The least that one growth adds, and the most that it adds unasked.
+    /// It grows by a quarter of its size, within these bounds, unless it needs more at once.
     pub min_step: usize,
     pub max_step: usize,
 }
@@ -99,8 +109,8 @@ impl System {
             mapped_end: 0,
             granted: 0,
             most_granted: 0,
-            min_step: MIN_STEP,
-            max_step: MAX_STEP,
+            min_step: LEAST_STEP,
+            max_step: MAX_GROWTH,
         }
     }
 
@@ -117,11 +127,19 @@ impl System {
         Some(Grant { memory, follows })
     }
 
+    /// The next mapping is not to follow the last.
+    pub fn leave_neighbourhood(&mut self) {
+        self.mapped_end = 0;
+    }
+
     fn map_more(&mut self, bytes: usize) -> Option<Grant> {
-        let hint = if self.mapped_end == 0 { roomy_address() } else { self.mapped_end };
-        let start = map(hint, bytes)?;
-        // After a miss the neighbourhood is crowded, so the next mapping starts afresh.
-        self.mapped_end = if start == hint { start + bytes } else { 0 };
+        // If something is in the way the neighbourhood is crowded, so the heap starts afresh.
+        let next = self.mapped_end..self.mapped_end.checked_add(bytes)?;
+        let start = match (next.start != 0).then(|| map_at(next.clone())) {
+            Some(Ok(())) => next.start,
+            _ => charged(bytes, || memory::map(roomy_address(), bytes))?,
+        };
+        self.mapped_end = start + bytes;
         Some(Grant { memory: start..start + bytes, follows: None })
     }
 }
@@ -140,12 +158,8 @@ unsafe impl Source for System {
             if let Some(grant) = self.raise_break(size).or_else(|| self.map_more(size)) {
                 self.granted += grant.memory.len();
                 self.most_granted = self.most_granted.max(self.granted);
-                if self.granted > memory::huge_page_size() {
-                    // Where huge pages are on for everything, one header would back 2 MiB.
-                    memory::advise_huge(
-                        grant.memory.start.next_multiple_of(self.page_size())..grant.memory.end,
-                        false,
-                    );
+                if self.granted > huge_pages::size() {
+                    huge_pages::avoid(memory::pages_within(grant.memory.clone()));
                 }
                 return Some(grant);
             }
@@ -157,6 +171,7 @@ unsafe impl Source for System {
     }
 
     unsafe fn shrink(&mut self, memory: Range<usize>) -> bool {
+        huge_pages::split_at(memory.start);
         match self.on_break.as_mut().filter(|ours| ours.contains(&memory.start)) {
             Some(ours)
                 // SAFETY: passed on to the caller.
@@ -178,12 +193,14 @@ unsafe impl Source for System {
     }
 
     unsafe fn discard(&mut self, pages: Range<usize>) -> bool {
+        let last = pages.end - self.page_size();
         // SAFETY: passed on to the caller.
-        unsafe { memory::discard(pages) }
+        pages.is_empty() || unsafe { discard::discard(pages, last, || true) }.is_ok()
     }
 
     fn new_table(&mut self, bytes: usize) -> Option<usize> {
-        map(0, bytes.next_multiple_of(self.page_size()))
+        let len = bytes.next_multiple_of(self.page_size());
+        charged(len, || memory::map_table(len))
     }
 
     unsafe fn drop_table(&mut self, table: Range<usize>) {

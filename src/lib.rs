@@ -54,6 +54,7 @@ mod mistake;
 mod options;
 mod os;
 mod output;
+mod policy;
 #[cfg_attr(not(feature = "replace-malloc"), allow(dead_code, unused_imports))]
 mod process;
 #[cfg_attr(not(feature = "replace-malloc"), allow(dead_code))]

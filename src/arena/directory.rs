@@ -1,6 +1,6 @@
 //! From an address to its arena and the view of its region, with no lock.
 //!
-//! There is one entry for each GiB, modulo 32 TiB. Where two regions meet in one, the later has it,
+//! There is one entry for each GiB, modulo 8 TiB. Where two regions meet in one, the later has it,
 //! and the other's blocks are found under the arenas' locks.
 
 use crate::class::Class;
@@ -12,7 +12,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 /// A view begins a page, which leaves room for its arena's index.
 const ARENA_MASK: usize = 0xff;
 
-static ENTRIES: [AtomicUsize; 1 << 15] = [const { AtomicUsize::new(0) }; _];
+static ENTRIES: [AtomicUsize; 1 << 13] = [const { AtomicUsize::new(0) }; _];
 
 #[inline(always)]
 fn entry(address: usize) -> &'static AtomicUsize {

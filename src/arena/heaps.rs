@@ -1,59 +1,43 @@
 //! One arena, as whoever holds its lock sees it.
 
-use super::huge_pages::{Advisor, is_on_huge_pages};
+use super::contract::{Blocks, Run};
+use super::huge_pages::Advisor;
 use super::pending::{self, Work};
-use super::retention::Retention;
 use super::source::ArenaSource;
 use super::turnover::Turnover;
-use super::{settings, totals};
-use crate::class::Class;
+use super::{kept, totals};
+use crate::class::{Class, MAX_SLAB_SIZE};
 use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
 use crate::options::options;
+use crate::os::{discard, memory};
+use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, REPORT_STEP};
+use crate::policy::{placement, sweep};
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// A cache line.
 const LINE: usize = 64;
-/// Free memory is looked for elsewhere each time that an arena has taken this many bytes of fresh
-/// pages, or a 64th of its size.
-const LEAST_STEP: usize = 256 << 10;
-/// A hole of this size has room for a slab at its alignment.
-const MAX_FRAGMENT: usize = 32 << 10;
-const FRAGMENT_CREDIT: usize = 1 << 20;
-/// glibc's default `M_TOP_PAD`, which spares a loop at the top from faulting in every round.
-const LEAST_TRIM_PAD: usize = 128 << 10;
-
-pub fn step_for(used: usize) -> usize {
-    LEAST_STEP.max(used / 64)
-}
-
-static STEP_HALVINGS: AtomicU8 = AtomicU8::new(0);
-
-/// After a search that `found` much, the next comes almost as soon as fresh pages are needed again.
-/// Otherwise a program that works in rounds would grow by a step in each.
-pub fn note_search(found: bool) {
-    let halvings = if found { 5 } else { STEP_HALVINGS.load(Relaxed).saturating_sub(1) };
-    STEP_HALVINGS.store(halvings, Relaxed);
-}
 
 pub struct Arena {
     pub heap: Heap<ArenaSource>,
     /// Descriptors and caches. It never unmaps, so a stale descriptor is always readable.
     pub metadata: Heap<ArenaSource>,
-    pub index: usize,
     pub acquisitions: usize,
-    pub turnover: Turnover,
-    pub(super) retention: Retention,
-    pub(super) huge_pages: Advisor,
+    pub(super) advisor: Advisor,
+    /// For each heap, the address below which aged pages have yet to be returned in this tick.
+    pub(super) unswept: [usize; 2],
+    /// A trim has returned pages although all memory is locked, so they are faulted in when used.
+    pub(super) prefaults: bool,
+    index: usize,
+    turnover: Turnover,
     published: &'static totals::Published,
     /// What [`Self::backed_bytes`] was before the current call.
     backed: usize,
     /// The bytes of fresh pages taken since the last step.
     fresh: usize,
-    /// Heap blocks are slower than slabs' objects, so only this many bytes of them are made before
-    /// a slab shows whether fresh pages are still needed.
+    /// The bytes of small objects that may still go into holes.
     fragment_credit: usize,
     /// The fewest bytes in use since the peak was brought up to date.
     trough: usize,
@@ -75,11 +59,12 @@ impl Arena {
         Self {
             heap: Heap::new(ArenaSource::for_blocks(index), options().policy),
             metadata: Heap::new(ArenaSource::for_metadata(), Policy::FirstFit),
-            index,
             acquisitions: 0,
+            advisor: Advisor::default(),
+            unswept: [0; _],
+            prefaults: false,
+            index,
             turnover: Turnover::new(options().slabs),
-            retention: Retention::default(),
-            huge_pages: Advisor::default(),
             published: totals::of(index),
             backed: 0,
             fresh: 0,
@@ -94,86 +79,42 @@ impl Arena {
         self.heap.used_bytes() + self.heap.free_bytes() - self.heap.clean_bytes()
     }
 
-    /// Whether `bytes` of small objects of `size` should fill holes, as the heap is growing while
-    /// too much is free in ones that no slab fits and that cannot be returned.
-    pub fn takes_fragments(&mut self, size: usize, bytes: usize) -> bool {
-        let fragments = self.backed_bytes() - self.heap.used_bytes() - self.heap.idle_bytes();
-        let takes = bytes <= self.fragment_credit
-            && fragments > LEAST_STEP + self.heap.used_bytes() / 64
-            && self.heap.hole_for(size).is_some_and(|hole| hole < MAX_FRAGMENT);
-        self.fragment_credit -= if takes { bytes } else { 0 };
-        takes
-    }
-
     /// Only if `zeroed` does the result tell which part is zero.
-    #[inline]
+    #[inline(always)]
     pub fn allocate(&mut self, size: usize, align: usize, zeroed: bool) -> Option<PartlyZeroed> {
         if align > GRANULE || zeroed {
-            return self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed, size);
+            return self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed);
         }
-        self.allocate_plain(size).map(|block| PartlyZeroed { block, size, zero: 0..0 })
-    }
-
-    #[inline(always)]
-    pub fn allocate_plain(&mut self, size: usize) -> Option<NonNull<u8>> {
         let block = retrying(|| self.heap.allocate(size, GRANULE))?;
-        self.note_taken(block, size, size);
-        Some(block)
+        self.account(block, size);
+        Some(PartlyZeroed { block, size, zero: 0..0 })
     }
 
     /// A block that is likely to grow goes where nothing is in its way, if that costs no memory.
     pub fn allocate_growing(&mut self, size: usize) -> Option<NonNull<u8>> {
         let block = retrying(|| self.heap.allocate_at_idle_top(size))?;
-        self.note_taken(block, size, size);
+        self.account(block, size);
         Some(block)
     }
 
-    /// Like [`Self::allocate`], for a block that will hold objects of `object_size`.
     #[inline(never)]
-    pub fn allocate_at(
-        &mut self,
-        size: usize,
-        align: Alignment,
-        zeroed: bool,
-        object_size: usize,
-    ) -> Option<PartlyZeroed> {
-        let backed = self.backed_bytes();
+    fn allocate_at(&mut self, size: usize, align: Alignment, zeroed: bool) -> Option<PartlyZeroed> {
         let block = retrying(|| self.heap.allocate_at(size, align, zeroed))?;
-        self.note_taken(block.block, size, object_size);
-        // Clearing reads the other pages, after which they would pass for touched.
-        if zeroed && block.zero.len() < size / 2 && self.backed_bytes() > backed + size / 2 {
-            self.huge_pages.drop_probe();
-        }
+        self.account(block.block, size);
         Some(block)
     }
 
-    /// Up to `most` neighbouring blocks of `size + HEADER` usable bytes: the first, and how many.
-    /// A lone one may be longer.
-    pub fn allocate_run(&mut self, size: usize, most: usize) -> Option<(NonNull<u8>, usize)> {
-        let (first, count) = retrying(|| self.heap.allocate_run(size, most))?;
-        // SAFETY: the last block lies so far after the first.
-        self.note_taken(unsafe { first.add((count - 1) * (size + GRANULE)) }, size, size);
-        Some((first, count))
-    }
-
-    /// A block that a cache can keep. One that got a short remainder too is exchanged, or the same
-    /// hole would serve every miss.
-    #[inline]
-    pub fn allocate_for(
-        &mut self,
-        class: Class,
-        align: usize,
-        zeroed: bool,
-    ) -> Option<PartlyZeroed> {
-        let used = self.heap.used_bytes();
-        let mut block = self.allocate(class.usable(), align, zeroed)?;
-        if !class.is_in_slabs() && self.heap.used_bytes() - used > class.usable() + HEADER {
-            block = self.exchange(block, align, zeroed);
+    /// Resizes a block in place. False if there is no room.
+    #[inline(always)]
+    pub fn resize(&mut self, block: NonNull<u8>, size: usize) -> Result<bool, Mistake> {
+        let is_done = self.heap.resize(block.as_ptr() as usize, size)?;
+        if is_done {
+            self.account(block, size);
         }
-        self.label(block.block, class);
-        Some(block)
+        Ok(is_done)
     }
 
+    /// A block that took a short remainder too is exchanged, or the same hole would serve every miss.
     #[cold]
     fn exchange(&mut self, old: PartlyZeroed, align: usize, zeroed: bool) -> PartlyZeroed {
         let Some(new) = self.allocate(old.size, align, zeroed) else { return old };
@@ -181,155 +122,141 @@ impl Arena {
         if self.heap.free(address).is_err() {
             pending::note_damage(address);
         }
-        self.note_freed();
         new
     }
 
     /// Lets [`super::directory::class`] recognise a block that has just been allocated for `class`.
     #[inline(always)]
-    pub fn label(&mut self, block: NonNull<u8>, class: Class) {
+    fn label(&mut self, block: NonNull<u8>, class: Class) {
         if !class.is_in_slabs() {
             self.heap.label(block, class.usable(), class.label());
         }
     }
 
+    /// Sees whether the `len` bytes that have just been taken at `block` include fresh pages.
     #[inline(always)]
-    fn note_taken(&mut self, block: NonNull<u8>, len: usize, object_size: usize) {
-        let used = self.publish();
-        if totals::has_one_arena() {
-            totals::note_peak(used);
-        } else if used > self.trough + totals::PEAK_STEP {
-            self.trough = used;
-            totals::note_peak_of(self.index, used);
-        }
-        self.retention.note_idle(self.heap.idle_bytes());
-        if self.backed_bytes() != self.backed {
+    fn account(&mut self, block: NonNull<u8>, len: usize) {
+        if self.backed_bytes() > self.backed {
             let start = block.as_ptr() as usize;
-            self.note_fresh(start..start + len, object_size);
+            self.account_fresh(start..start + len);
         }
     }
 
     #[inline(never)]
-    fn note_fresh(&mut self, block: Range<usize>, object_size: usize) {
-        let (used, bytes) =
-            (self.heap.used_bytes(), self.backed_bytes().saturating_sub(self.backed));
-        self.retention.note_fresh(bytes);
-        self.fresh += bytes;
-        self.fragment_credit = FRAGMENT_CREDIT;
-        if self.fresh >= step_for(used) >> STEP_HALVINGS.load(Relaxed) {
-            self.fresh = 0;
-            Work::Reuse.request();
-            let (idle, backed) = (self.heap.idle_bytes(), self.backed_bytes());
-            // Among blocks on huge pages a few holes are usual, and they would come back on small ones.
-            let slack = if is_on_huge_pages(block.len()) { 4 * block.len() } else { 0 };
-            if !self.has_passed_over(block.len())
-                && self.retention.note_growth(idle, used, backed.saturating_sub(slack))
-            {
-                Work::Purge.request();
+    fn account_fresh(&mut self, block: Range<usize>) {
+        let (used, bytes) = (self.heap.used_bytes(), self.backed_bytes() - self.backed);
+        (self.fresh, self.fragment_credit) = (self.fresh + bytes, FRAGMENT_CREDIT);
+        if self.fresh >= sweep::step(used) {
+            pending::request_sweep(core::mem::take(&mut self.fresh));
+        }
+        if self.prefaults {
+            self.prefaults = discard::is_locked(block.start);
+            if self.prefaults {
+                memory::populate(block.start & !(memory::page_size() - 1)..block.end);
             }
         }
-        if let Some(pages) = self.huge_pages.consider(block.clone(), bytes, object_size, used)
-            && (pages.end <= block.end || self.heap.make_room_after(block.start, pages.end))
-        {
-            self.huge_pages.advise(pages);
-        }
-        self.note_resized();
-    }
-
-    /// Best-fit uses up a short top before a longer hole, which says nothing against that hole.
-    fn has_passed_over(&mut self, size: usize) -> bool {
-        self.heap.policy() == Policy::BestFit
-            && self.heap.largest_free() > self.heap.top_bytes().max(size)
-    }
-
-    #[inline(always)]
-    fn publish(&self) -> usize {
-        let used = self.heap.used_bytes();
-        self.published.used.store(used, Relaxed);
-        self.published.idle.store(self.heap.idle_bytes(), Relaxed);
-        used
-    }
-
-    /// Must follow any change in how much of the heap may be in memory.
-    pub(super) fn note_resized(&mut self) {
+        self.advisor.advise(&block, bytes, used, |end| self.heap.make_room_after(block.start, end));
         self.backed = self.backed_bytes();
-        self.published.backed.store(self.backed, Relaxed);
-        self.publish();
     }
 
-    /// Frees the block at `address`, which may be any number. [`Self::note_freed`] must follow.
+    /// Tells other threads its figures, as the lock is given up.
     #[inline(always)]
-    pub fn free(&mut self, address: usize) -> Result<(), Mistake> {
-        self.heap.free(address).map(|usable| self.turnover.note_freed(usable))
+    pub(super) fn publish(&mut self) {
+        let (used, idle) =
+            (self.heap.used_bytes(), self.heap.idle_bytes() + self.metadata.idle_bytes());
+        self.backed = self.backed_bytes();
+        self.published.used.store(used, Relaxed);
+        self.published.idle.store(idle, Relaxed);
+        self.published.backed.store(self.backed, Relaxed);
+        if kept::weigh(idle, used) > self.published.ceiling.load(Relaxed) {
+            Work::Purge.request();
+        }
+        if totals::has_one_arena() {
+            totals::raise_peak(used);
+        } else if used > self.trough + REPORT_STEP {
+            self.trough = used;
+            totals::raise_peak_for(self.index, used);
+        }
+        self.trough = self.trough.min(used);
+    }
+}
+
+impl Blocks for Arena {
+    #[inline(always)]
+    fn index(&self) -> usize {
+        self.index
     }
 
-    /// Frees some or all of a block that is marked as cached: see [`Heap::free_cached_part`].
-    pub fn free_part(&mut self, part: Range<usize>) {
+    #[inline(always)]
+    fn turnover(&self, class: Class) -> usize {
+        self.turnover.count(class)
+    }
+
+    #[inline]
+    fn allocate_class(
+        &mut self,
+        class: Class,
+        size: usize,
+        align: usize,
+        zeroed: bool,
+    ) -> Option<PartlyZeroed> {
+        let is_exact = self.turnover(class) == 0 && size > MAX_SLAB_SIZE;
+        let (used, len) = (self.heap.used_bytes(), if is_exact { size } else { class.usable() });
+        let mut block = self.allocate(len, align, zeroed)?;
+        if !is_exact {
+            self.turnover.take(class, 1);
+            if !class.is_in_slabs() && self.heap.used_bytes() - used > len + HEADER {
+                block = self.exchange(block, align, zeroed);
+            }
+            self.label(block.block, class);
+        }
+        Some(PartlyZeroed { size, ..block })
+    }
+
+    fn allocate_run(&mut self, class: Class, most: usize) -> Option<Run> {
+        let (used, stride) = (self.heap.used_bytes(), class.size() + GRANULE);
+        let (first, count) = retrying(|| self.heap.allocate_run(class.size(), most))?;
+        self.account(first, count * stride - HEADER);
+        self.turnover.take(class, count);
+        // SAFETY: the run has so many blocks.
+        (0..count).for_each(|index| self.label(unsafe { first.add(index * stride) }, class));
+        Some(Run { first, count, is_long: self.heap.used_bytes() - used > count * stride })
+    }
+
+    fn allocate_slab(&mut self, size: usize, align: Alignment) -> Option<Range<usize>> {
+        let used = self.heap.used_bytes();
+        let start = self.allocate_at(size, align, false)?.block.as_ptr() as usize;
+        Some(start..start + (self.heap.used_bytes() - used))
+    }
+
+    fn fills_holes(&mut self, class: Class, count: usize) -> bool {
+        let (bytes, used) = (count * class.size(), self.heap.used_bytes());
+        // A longer hole has room for a slab at its alignment.
+        let fills = bytes <= self.fragment_credit
+            && placement::fills_holes(self.backed_bytes() - used - self.heap.idle_bytes(), used)
+            && self.heap.hole_for(class.size()).is_some_and(|hole| hole < 2 * BATCH_BYTES);
+        self.fragment_credit -= if fills { bytes } else { 0 };
+        fills
+    }
+
+    #[inline(always)]
+    fn free(&mut self, address: usize) -> Result<(), Mistake> {
+        self.heap.free(address).map(|usable| self.turnover.add(usable))
+    }
+
+    fn free_part(&mut self, part: Range<usize>) {
         if self.heap.free_cached_part(part.clone()).is_err() {
             pending::note_damage(part.start);
         }
-        self.note_freed();
     }
 
-    /// Must follow any number of frees into `heap`.
-    #[inline(always)]
-    pub fn note_freed(&mut self) {
-        let (idle, used) = (self.heap.idle_bytes(), self.publish());
-        self.trough = self.trough.min(used);
-        let is_due = match settings::TRIM_THRESHOLD.get() {
-            Some(threshold) if idle <= threshold => false,
-            Some(_) if self.top_excess().is_some() => true,
-            _ => self.retention.is_exceeded(idle, used),
-        };
-        if is_due {
-            Work::Purge.request();
-        }
-    }
-
-    /// As in glibc, a top that holds the threshold's idle bytes beyond the pad is cut down to the
-    /// pad. Gives the bytes that are to go, and the pad.
+    /// It comes in whole cache lines, so every block stays aligned with no padding.
     #[inline(never)]
-    pub(super) fn top_excess(&self) -> Option<(usize, usize)> {
-        let threshold = settings::TRIM_THRESHOLD.get()?;
-        let pad = settings::TOP_PAD.get().unwrap_or(0).max(LEAST_TRIM_PAD);
-        let excess = self.heap.idle_top_bytes().checked_sub(pad)?;
-        (excess > threshold).then_some((excess, pad))
-    }
-
-    /// Gives back the top, except for `pad` bytes. Returns how many of its bytes were idle.
-    pub(super) fn shrink(&mut self, pad: usize) -> usize {
-        let idle = self.heap.idle_bytes();
-        if self.heap.usage().top_bytes > pad {
-            self.huge_pages.withdraw();
-        }
-        self.heap.shrink(pad).unwrap_or_else(|_| pending::note_damage(0));
-        let returned = idle.saturating_sub(self.heap.idle_bytes());
-        totals::RETURNED.fetch_add(returned, Relaxed);
-        self.retention.note_idle(self.heap.idle_bytes());
-        self.note_resized();
-        returned
-    }
-
-    /// Resizes a block in place. False if there is no room.
-    #[inline(always)]
-    pub fn resize(&mut self, block: NonNull<u8>, size: usize) -> Result<bool, Mistake> {
-        let used = self.heap.used_bytes();
-        let is_done = self.heap.resize(block.as_ptr() as usize, size)?;
-        if self.heap.used_bytes() > used {
-            self.note_taken(block, size, size);
-        } else if is_done {
-            self.note_freed();
-        }
-        Ok(is_done)
-    }
-
-    /// Metadata comes in whole cache lines, so every block stays aligned with no padding.
-    #[inline(never)]
-    pub fn allocate_metadata(&mut self, size: usize) -> Option<NonNull<u8>> {
+    fn allocate_metadata(&mut self, size: usize) -> Option<NonNull<u8>> {
         retrying(|| self.metadata.allocate((size + HEADER).next_multiple_of(LINE) - HEADER, LINE))
     }
 
-    pub fn free_metadata(&mut self, address: usize) {
+    fn free_metadata(&mut self, address: usize) {
         if self.metadata.free(address).is_err() {
             pending::note_damage(address);
         }

@@ -1,83 +1,136 @@
-//! Where to ask for transparent huge pages. One touch makes all of one resident, so they are asked
-//! for only against *credit*, which the program earns by touching what it allocates.
+//! Asking for huge pages, and collecting the evidence that pays for them.
+//!
+//! Fresh memory is all zeroes, so a sample of its pages shows how much the program has written. Each
+//! thread fills its own sample: a block of another's may be blank only because that one has not got
+//! so far. Samples are read with no other lock held, as a read can wait for the program.
 
+use super::pending::Work;
 use crate::options::{HugePages, options};
-use crate::os::memory::{self, advise_huge};
-use crate::os::task;
+use crate::os::lock::Lock;
+use crate::os::{huge_pages, memory, task};
+use crate::policy::huge::{self, Credit, Verdict};
+use crate::policy::limits::{LEAST_HUGE_HEAP, SAMPLE_PAGES, SAMPLE_SPACING};
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Each advised range splits a mapping, so their number is bounded.
 const MAX_RANGES: usize = 32;
-/// In a heap of fewer huge pages, the unused end of one would be noticed.
-const LEAST_HEAP: usize = 8;
-/// What a touched probe earns, in huge pages, besides an eighth of the bytes in use.
-const EARNED: usize = 4;
-const MAX_LARGE_CREDIT: usize = 32;
+/// The place of a sample that is due to be read. The others are the threads'.
+const DUE: usize = 0;
 
-/// Whether at least seven eighths of these addresses are in memory.
-fn is_touched(range: Range<usize>) -> bool {
-    let pages = memory::pages_within(range);
-    !pages.is_empty() && memory::resident_bytes(pages.clone()) >= pages.len() / 8 * 7
+#[derive(Clone, Copy)]
+struct Sample {
+    /// The latest of `count`, in a ring.
+    pages: [usize; SAMPLE_PAGES],
+    count: usize,
+    fresh: usize,
+    advised: usize,
 }
 
-/// Whether a `block` that is growing to `len` bytes has shown that it will use them.
-pub fn deserves_huge_pages(block: Range<usize>, len: usize) -> bool {
-    let (huge, middle) = (memory::huge_page_size(), block.start + block.len() / 2);
-    len >= 2 * huge && block.len() >= len / 4 && is_touched(middle..middle + huge / 8)
+struct Evidence {
+    samples: [Sample; 16],
+    credit: Credit,
+    turn: usize,
 }
 
-/// For each processor, the end of the latest large block, which was left on small pages. A block
-/// from another processor may be untouched only because its thread has not got that far.
-static LARGE_PROBES: [AtomicUsize; 16] = [const { AtomicUsize::new(0) }; _];
-/// How many huge pages the next large block may get. It doubles with each one that was touched.
-static LARGE_CREDIT: AtomicUsize = AtomicUsize::new(0);
+static EVIDENCE: Lock<Evidence> =
+    Lock::new(Evidence { samples: [Sample::NONE; _], credit: Credit::NONE, turn: 0 });
 
-/// Whether blocks of this length get huge pages of their own at present.
-pub fn is_on_huge_pages(len: usize) -> bool {
-    len >= 2 * memory::huge_page_size() && LARGE_CREDIT.load(Relaxed) != 0
+fn own_place() -> usize {
+    // SAFETY: only reads the thread pointer.
+    let thread = unsafe { libc::pthread_self() } as usize;
+    1 + (thread.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % 15
 }
 
-/// Must precede giving back `pages`, which may hold evidence.
-pub fn judge_large_blocks(pages: Range<usize>) {
-    LARGE_PROBES.iter().for_each(|probe| judge(probe, pages.clone()));
-}
+impl Sample {
+    const NONE: Self = Self { pages: [0; _], count: 0, fresh: 0, advised: 0 };
 
-fn judge(probe: &AtomicUsize, pages: Range<usize>) {
-    let end = probe.load(Relaxed);
-    if pages.contains(&end.wrapping_sub(1)) && probe.swap(0, Relaxed) == end {
-        let earned = (2 * LARGE_CREDIT.load(Relaxed)).clamp(EARNED, MAX_LARGE_CREDIT);
-        let is_dense = is_touched(end - memory::huge_page_size() / 8..end);
-        LARGE_CREDIT.store(if is_dense { earned } else { 0 }, Relaxed);
+    fn pages(&self) -> &[usize] {
+        self.pages.get(..self.count).unwrap_or(&self.pages)
+    }
+
+    fn read(&self) -> Verdict {
+        let (pages, thread, mut written) = (self.pages().len(), task::thread_id(), 0);
+        for (read, &page) in self.pages().iter().enumerate() {
+            if huge::may_be_dense(read - written, pages) {
+                written += usize::from(memory::is_written(page, thread) == Some(true));
+            }
+        }
+        Verdict { fresh: self.fresh, advised: self.advised, pages, written }
     }
 }
 
-/// Where a block of at least two huge pages, whose end is fresh, should get them.
-pub fn for_large_block(block: Range<usize>) -> Range<usize> {
-    let huge = memory::huge_page_size();
-    let start = block.start.next_multiple_of(huge);
-    let end = match options().huge_pages {
-        HugePages::Never => start,
-        HugePages::Always => block.end,
-        HugePages::Auto => {
-            let probe = &LARGE_PROBES[task::current_cpu() % LARGE_PROBES.len()];
-            judge(probe, 0..usize::MAX);
-            probe.store(block.end & !(memory::page_size() - 1), Relaxed);
-            (block.end - huge / 8).min(start + LARGE_CREDIT.load(Relaxed) * huge)
-        }
+fn judge(is_wanted: impl Fn(usize, &Sample) -> bool) {
+    let take = || {
+        let samples = &mut EVIDENCE.lock().samples;
+        let found =
+            samples.iter_mut().enumerate().find(|(at, it)| it.count != 0 && is_wanted(*at, it));
+        found.map(|(_, sample)| core::mem::replace(sample, Sample::NONE))
     };
-    start..start.max(end & !(huge - 1))
+    while let Some(verdict) = take().map(|sample| sample.read()) {
+        EVIDENCE.lock().credit.record(verdict);
+    }
 }
 
+pub fn judge_due() {
+    judge(|place, _| place == DUE);
+}
+
+/// A block of `size` that has huge pages of its own should not wait for the verdict on the last.
+#[inline(always)]
+pub fn judge_before(size: usize) {
+    if size >= SAMPLE_PAGES * SAMPLE_SPACING {
+        let own = own_place();
+        judge(|place, sample| place == own && sample.count >= SAMPLE_PAGES);
+    }
+}
+
+/// Reads what evidence there is in `pages`, which are about to be returned.
+pub(super) fn judge_within(pages: &Range<usize>) {
+    judge(|_, sample| sample.pages().iter().any(|page| pages.contains(page)));
+}
+
+/// Adds the last `fresh` bytes of `block` to the thread's sample, and returns those of the `wanted`
+/// huge pages that can be paid for.
+fn pay_for(block: &Range<usize>, fresh: usize, wanted: Range<usize>) -> Range<usize> {
+    let Evidence { samples: [due, others @ ..], credit, turn } = &mut *EVIDENCE.lock();
+    let Some(own) = others.get_mut(own_place() - 1) else { return 0..0 };
+    if own.count >= SAMPLE_PAGES {
+        *due = core::mem::replace(own, Sample::NONE);
+        Work::Judge.request();
+    }
+    let part = block.end - fresh.min(block.len())..block.end;
+    for address in huge::sample(part.clone(), part.len() / SAMPLE_SPACING, *turn) {
+        own.pages[own.count % SAMPLE_PAGES] = address & !(memory::page_size() - 1);
+        (own.count, *turn) = (own.count + 1, *turn + 1);
+    }
+    let paid = credit.spend(wanted, huge_pages::size());
+    (own.fresh, own.advised) = (own.fresh + fresh, own.advised + paid.len());
+    paid
+}
+
+/// The same by the options, with `used` bytes in use.
+fn choose(block: &Range<usize>, fresh: usize, used: usize, wanted: Range<usize>) -> Range<usize> {
+    match options().huge_pages {
+        HugePages::Auto if used >= LEAST_HUGE_HEAP => pay_for(block, fresh, wanted),
+        HugePages::Always => {
+            let inner = huge::within(block, huge_pages::size()).end.min(wanted.end);
+            wanted.start..pay_for(block, fresh, wanted).end.max(inner)
+        }
+        _ => 0..0,
+    }
+}
+
+/// For the `fresh` pages of a mapping. True if some are advised.
+pub(super) fn advise_mapping(fresh: Range<usize>, used: usize) -> bool {
+    let pages = choose(&fresh, fresh.len(), used, huge::within(&fresh, huge_pages::size()));
+    (!pages.is_empty()).then(|| huge_pages::request(pages)).is_some()
+}
+
+/// The advice on one heap.
 #[derive(Default)]
 pub struct Advisor {
-    /// The bytes of blocks larger than a page that may still get huge pages.
-    credit: isize,
-    /// Where such blocks have been left on small pages, and how many bytes of them.
-    probe: Range<usize>,
-    probe_bytes: usize,
-    /// After a probe that was not touched, the bytes to pass before the next begins.
-    pause: usize,
+    /// The fresh bytes that no sample stands for yet.
+    unsampled: usize,
     /// The range advised last, all of them together, and their number.
     latest: Range<usize>,
     hull: Range<usize>,
@@ -85,76 +138,34 @@ pub struct Advisor {
 }
 
 impl Advisor {
-    /// After `fresh` bytes of `block` were cut from clean pages for objects of `size`, in a heap of
-    /// `used` bytes: where huge pages are wanted. That reaches past the block, as a page must be
-    /// advised before the first header is written into it.
-    pub fn consider(
+    /// After `fresh` bytes of `block` were cut from clean pages, in a heap of `used` bytes.
+    /// `is_free_up_to` tells whether advice may reach so far past the block.
+    pub fn advise(
         &mut self,
-        block: Range<usize>,
+        block: &Range<usize>,
         fresh: usize,
-        size: usize,
         used: usize,
-    ) -> Option<Range<usize>> {
-        let (mode, huge) = (options().huge_pages, memory::huge_page_size());
-        if size >= 2 * huge {
-            return (fresh >= huge)
-                .then(|| for_large_block(block))
-                .filter(|pages| !pages.is_empty());
+        is_free_up_to: impl FnOnce(usize) -> bool,
+    ) {
+        self.unsampled += fresh;
+        if self.unsampled < SAMPLE_SPACING {
+            return;
         }
-        if mode == HugePages::Never || (mode == HugePages::Auto && used < LEAST_HEAP * huge) {
-            return None;
+        let part = block.end - fresh.min(block.len())..block.end;
+        let mut wanted = huge::with_next(&part, huge_pages::size());
+        if self.latest.contains(&wanted.start) {
+            wanted.start = self.latest.end.min(wanted.end);
         }
-        let (start, slack) = (block.start.next_multiple_of(huge), (huge / 8) as isize);
-        let mut covered = block.end;
-        if size <= memory::page_size() {
-            // Headers alone touch these.
-            self.credit = self.credit.max(slack.min(self.credit + fresh as isize / 8));
-        } else {
-            if self.credit < fresh as isize && self.probe_is_touched(&block, fresh, used) {
-                self.credit = (EARNED * huge + used / 8) as isize;
-            }
-            covered = covered.min(block.start + self.credit.max(0) as usize);
-            self.credit = (self.credit - fresh as isize).max(-slack);
+        let mut pages = choose(&part, core::mem::take(&mut self.unsampled), used, wanted);
+        if !pages.is_empty() && pages.end > block.end && !is_free_up_to(pages.end) {
+            pages.end = huge::within(&part, huge_pages::size()).end;
         }
-        let end = if self.credit > 0 && size <= huge {
-            (block.end + size.max(huge / 4)).next_multiple_of(huge)
-        } else {
-            (if mode == HugePages::Always { block.end } else { covered }) & !(huge - 1)
-        };
-        let is_new = start < self.latest.start || end > self.latest.end;
-        (start < end && is_new).then_some(start..end)
+        if !pages.is_empty() {
+            self.request(pages);
+        }
     }
 
-    /// Judges the probe once it is long enough, or else adds `block` to it.
-    fn probe_is_touched(&mut self, block: &Range<usize>, fresh: usize, used: usize) -> bool {
-        let (probe, huge) = (self.probe.clone(), memory::huge_page_size());
-        if self.probe_bytes >= huge / 2 {
-            self.probe_bytes = 0;
-            if is_touched(probe.start.max(probe.end.saturating_sub(huge))..probe.end) {
-                return true;
-            }
-            self.pause = used / 64;
-        }
-        self.pause = self.pause.saturating_sub(fresh);
-        if self.pause != 0 {
-            return false;
-        }
-        // Advised pages prove nothing, and nor do those that other objects have taken.
-        let start = if self.latest.contains(&block.start) { self.latest.end } else { block.start };
-        if start.wrapping_sub(probe.end) > self.probe_bytes.max(huge / 32) || self.probe_bytes == 0
-        {
-            (self.probe.start, self.probe_bytes) = (start, 0);
-        }
-        self.probe.end = block.end;
-        self.probe_bytes += fresh.min(block.end.saturating_sub(start));
-        false
-    }
-
-    pub fn drop_probe(&mut self) {
-        self.probe_bytes = 0;
-    }
-
-    pub fn advise(&mut self, pages: Range<usize>) {
+    fn request(&mut self, pages: Range<usize>) {
         if self.ranges == MAX_RANGES || self.hull.start.abs_diff(pages.start) > 1 << 35 {
             self.withdraw();
         }
@@ -163,15 +174,22 @@ impl Advisor {
         self.hull = if self.ranges == 0 { pages.clone() } else { join(&self.hull) };
         self.latest = if continues { join(&self.latest) } else { pages.clone() };
         self.ranges += usize::from(!continues);
-        advise_huge(pages, true);
+        huge_pages::request(pages);
     }
 
-    /// Must precede returning memory, or the kernel would fill the holes again to rebuild huge
-    /// pages. Those that exist stay as they are.
+    /// Before pages are returned, or the kernel would fill the holes again to rebuild huge pages.
     pub fn withdraw(&mut self) {
         if self.ranges != 0 {
-            advise_huge(self.hull.clone(), false);
+            huge_pages::refuse(self.hull.clone());
             (self.ranges, self.latest) = (0, 0..0);
         }
     }
+}
+
+pub(super) fn hold_for_fork() {
+    EVIDENCE.hold_for_fork();
+}
+
+pub(super) fn release_after_fork() {
+    EVIDENCE.release_after_fork();
 }

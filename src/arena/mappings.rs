@@ -5,28 +5,24 @@
 //! ^ page boundary                                     ^ page boundary
 //! ```
 
-use super::huge_pages::{self, deserves_huge_pages};
-use super::{locks, settings, totals};
+use super::pending::Work;
+use super::{huge_pages, kept, settings, totals};
 use crate::backing;
 use crate::heap::{GRANULE, HEADER};
 use crate::mistake::Mistake;
-use crate::options::{HugePages, options};
 use crate::os::lock::{Guard, Lock};
-use crate::os::memory;
+use crate::os::{self, memory};
+use crate::policy::placement;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 /// Further blocks go to the heap, which keeps the kernel's list of mappings short.
 const MAX_MAPPINGS: usize = 256;
 const REMEMBERED_FREES: usize = 16;
-/// Blocks from this size up get a mapping.
-pub const MAP_FROM: usize = 32 << 20;
-/// Freeing a mapping of up to this size sends later blocks of up to twice its size, within the same
-/// bound, to the heap, to be reused.
-const MAX_LEARNED: usize = 256 << 20;
 
-static HEAP_UP_TO: AtomicUsize = AtomicUsize::new(0);
+static LONGEST_FREED: AtomicUsize = AtomicUsize::new(0);
+static IS_SHORT: AtomicBool = AtomicBool::new(false);
 // SAFETY: all zeroes is an empty list.
 static MAPPINGS: Lock<Mappings> = Lock::new(unsafe { core::mem::zeroed() });
 
@@ -35,6 +31,8 @@ pub struct Mapping {
     start: usize,
     pub payload: usize,
     end: usize,
+    /// Advice on a part has split it for the kernel.
+    is_advised: bool,
 }
 
 impl Mapping {
@@ -135,68 +133,61 @@ pub fn lock() -> Guard<'static, Mappings> {
     mappings
 }
 
-/// Whether a new block of `size` bytes should be a mapping. A reused block would have to be
-/// cleared, so what is `zeroed` stays with the first threshold.
+/// Whether a new block of `size` bytes should be a mapping, whichever call asks for it.
 #[inline]
-pub fn suits(size: usize, zeroed: bool) -> bool {
-    let by_default = || size >= MAP_FROM && (zeroed || size >= HEAP_UP_TO.load(Relaxed));
+pub fn suits(size: usize) -> bool {
+    let longest_freed = if IS_SHORT.load(Relaxed) { 0 } else { LONGEST_FREED.load(Relaxed) };
+    let by_default = || placement::is_mapped(size, longest_freed, kept::idle_limit);
     settings::MAP_FROM.get().map_or_else(by_default, |least| size >= least)
 }
 
-/// What is known of a block that is to be mapped.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Use {
-    Unknown,
-    /// It is about to be filled from a block whose pages are touched.
-    Dense,
-    /// No heap can hold it, so `M_MMAP_MAX` does not apply.
-    LastResort,
+/// Memory has run short, so from now on long blocks are mappings, which leave no holes.
+pub fn prefer() {
+    IS_SHORT.store(true, Relaxed);
 }
 
-/// A zeroed block.
+/// A zeroed block. `M_MMAP_MAX` does not apply to a `last_resort`.
 #[cold]
-pub fn allocate(size: usize, align: usize, usage: Use) -> Option<NonNull<u8>> {
+pub fn allocate(size: usize, align: usize, last_resort: bool) -> Option<NonNull<u8>> {
     let align = align.max(GRANULE);
     let len = size.max(1).checked_add(align)?.checked_next_multiple_of(memory::page_size())?;
-    let most =
-        settings::MAX_MAPPINGS.get().filter(|_| usage != Use::LastResort).unwrap_or(usize::MAX);
+    let most = settings::MAX_MAPPINGS.get().filter(|_| !last_resort).unwrap_or(usize::MAX);
     let mut mappings = lock();
     if mappings.count + mappings.promised >= most.min(MAX_MAPPINGS) || len > isize::MAX as usize {
         return None;
     }
     mappings.promised += 1;
     drop(mappings);
-    let Some(start) = backing::map(0, len) else {
+    let Some(start) = backing::map(len) else {
         lock().promised -= 1;
         return None;
     };
-    let mapping = Mapping { start, payload: (start + align) & !(align - 1), end: start + len };
-    // Where huge pages are on for everything, the header would back one.
-    if len >= memory::huge_page_size() {
-        memory::advise_huge(mapping.pages(), false);
+    if len >= os::huge_pages::size() {
+        os::huge_pages::avoid(start..start + len);
     }
-    let mapping = mapping.stamped();
-    if usage != Use::Dense && len >= 2 * memory::huge_page_size() {
-        let pages = huge_pages::for_large_block(mapping.payload..mapping.end);
-        if !pages.is_empty() {
-            memory::advise_huge(pages, true);
-        }
-    }
-    enter(mapping, len, usage == Use::Dense)
+    let payload = (start + align) & !(align - 1);
+    enter(start..start + len, payload, payload)
 }
 
-/// Lists a mapping that has `gained` bytes, and asks for huge pages if it `is_dense`.
-fn enter(mapping: Mapping, gained: usize, is_dense: bool) -> Option<NonNull<u8>> {
-    if is_dense && options().huge_pages != HugePages::Never {
-        memory::advise_huge(mapping.pages(), true);
-    }
-    let block = lock().insert(mapping);
-    totals::note_peak(totals::used_bytes());
-    for mut arena in locks::all() {
-        arena.retention.note_mapping(gained);
-        arena.note_freed();
-    }
+/// Lists a mapping that is fresh from the address `fresh` on.
+fn enter(pages: Range<usize>, payload: usize, fresh: usize) -> Option<NonNull<u8>> {
+    let used = kept::usage().used + pages.len();
+    let is_advised = fresh < pages.end && huge_pages::advise_mapping(fresh..pages.end, used);
+    let mapping = Mapping { start: pages.start, payload, end: pages.end, is_advised };
+    let block = lock().insert(mapping.stamped());
+    totals::raise_peak(totals::used_bytes());
     block
+}
+
+/// All of a mapping of `len`, or its end, is about to go.
+fn release(pages: Range<usize>, len: usize) {
+    huge_pages::judge_within(&pages);
+    totals::RETURNED.fetch_add(pages.len(), Relaxed);
+    if len <= kept::idle_limit() {
+        LONGEST_FREED.fetch_max(len, Relaxed);
+    }
+    // Less is in use, so less may be idle.
+    Work::Purge.request();
 }
 
 #[cold]
@@ -205,12 +196,7 @@ pub fn free(address: usize) -> Result<(), Mistake> {
     let mapping = mappings.verify(address)?;
     mappings.remove(mapping);
     drop(mappings);
-    let len = mapping.pages().len();
-    totals::RETURNED.fetch_add(len, Relaxed);
-    if len <= MAX_LEARNED {
-        HEAP_UP_TO.fetch_max((2 * len).min(MAX_LEARNED + 1), Relaxed);
-    }
-    huge_pages::judge_large_blocks(mapping.pages());
+    release(mapping.pages(), mapping.pages().len());
     // SAFETY: the mapping was the block's alone, and is no longer listed.
     unsafe { backing::unmap(mapping.pages()) };
     Ok(())
@@ -226,21 +212,24 @@ pub fn resize(address: usize, size: usize) -> Option<NonNull<u8>> {
     mappings.remove(old);
     mappings.promised += 1;
     drop(mappings);
-    let gained = len.saturating_sub(old_len);
-    let is_dense = options().huge_pages == HugePages::Always
-        || (gained != 0 && deserves_huge_pages(old.pages(), len));
-    // Advice on a part has split it, and only one whole mapping can be moved.
-    if old_len >= memory::huge_page_size() {
-        memory::advise_huge(old.pages(), is_dense && options().huge_pages != HugePages::Never);
+    if len < old_len {
+        release(old.start + len..old.end, old_len);
+        os::huge_pages::split_at(old.start + len);
+    } else {
+        huge_pages::judge_within(&old.pages());
+    }
+    // The kernel moves only one whole mapping.
+    if old.is_advised {
+        os::huge_pages::refuse(old.pages());
     }
     // SAFETY: the mapping is ours, and is not listed meanwhile.
-    let Some(start) = backing::charged(gained, || unsafe { memory::remap(old.pages(), len) })
-    else {
+    let remap = || unsafe { memory::remap(old.pages(), len) };
+    let Some(start) = backing::charged(len.saturating_sub(old_len), remap) else {
         lock().insert(old);
         return None;
     };
     backing::refund(old_len.saturating_sub(len));
-    enter(Mapping { start, payload: start + offset, end: start + len }.stamped(), gained, is_dense)
+    enter(start..start + len, start + offset, start + old_len)
 }
 
 pub fn is_stuck() -> bool {

@@ -6,14 +6,17 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 #[derive(Clone, Copy)]
 pub enum Work {
     /// An arena has taken another step of fresh pages.
-    Reuse = 1,
-    /// An arena has too many idle pages.
+    Sweep = 1,
+    /// There may be too many idle pages.
     Purge = 2,
     /// A heap was found damaged, and has been repaired.
     Report = 4,
+    /// A sample of fresh pages is due to be read.
+    Judge = 8,
 }
 
 static PENDING: AtomicUsize = AtomicUsize::new(0);
+static FRESH: AtomicUsize = AtomicUsize::new(0);
 static DAMAGED_AT: AtomicUsize = AtomicUsize::new(0);
 
 #[inline(always)]
@@ -22,7 +25,7 @@ pub fn any() -> bool {
 }
 
 impl Work {
-    fn is_pending(self) -> bool {
+    pub fn is_pending(self) -> bool {
         PENDING.load(Relaxed) & self as usize != 0
     }
 
@@ -36,6 +39,16 @@ impl Work {
     pub fn take(self) -> bool {
         self.is_pending() && PENDING.fetch_and(!(self as usize), Acquire) & self as usize != 0
     }
+}
+
+/// An arena has taken so many bytes of fresh pages.
+pub fn request_sweep(fresh: usize) {
+    FRESH.store(fresh, Relaxed);
+    Work::Sweep.request();
+}
+
+pub fn take_sweep() -> Option<usize> {
+    Work::Sweep.take().then(|| FRESH.load(Relaxed))
 }
 
 #[cold]

@@ -3,148 +3,257 @@
 //! One thread at a time may call these, and no fork may happen while it does.
 
 use super::heaps::Arena;
-use super::locks::{all, lock};
-use super::pending::{self, Work};
+use super::locks::{Locked, all, lock};
 use super::source::ArenaSource;
-use super::{huge_pages, settings, totals};
-use crate::heap::{Heap, Reserved};
+use super::{huge_pages, kept, pending, settings, totals};
+use crate::heap::{Heap, Pages, Reserved, Wanted};
 use crate::options::options;
-use crate::os::{memory, task};
+use crate::os::discard::{self, Refusal};
+use crate::os::{self, memory};
+use crate::policy::idle::Limit;
+use crate::policy::limits::{SLICE, SPLIT_COST, VISIT_COST};
+use crate::policy::placement;
+use crate::policy::sweep::Effort;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// One system call returns no more, as it keeps other threads from changing their mappings.
-const PIECE: usize = 8 << 20;
-/// A busy heap is not worth shorter holes, each of which costs two calls and may split a huge page.
-const SHORTEST_UNFIT: usize = 32 << 10;
-const LONG_HOLE: usize = 128 << 10;
+/// An arena's two heaps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Part {
+    Metadata,
+    Blocks,
+}
 
-type Select = fn(&mut Arena) -> &mut Heap<ArenaSource>;
+impl Part {
+    const BOTH: [Self; 2] = [Self::Metadata, Self::Blocks];
 
-/// Returns the idle pages that the arenas are not to keep.
-pub fn purge_excess() {
-    for index in totals::open() {
-        let mut arena = lock(index);
-        if let Some((excess, pad)) = arena.top_excess() {
-            let keep = arena.heap.idle_bytes().saturating_sub(excess);
-            drop(arena);
-            purge(index, keep, pad, 0);
-            arena = lock(index);
-        }
-        let (idle, used) = (arena.heap.idle_bytes(), arena.heap.used_bytes());
-        // Our option wins over glibc's setting.
-        let least = settings::TRIM_THRESHOLD.get().filter(|_| !options().background_purge);
-        let keep = arena.retention.keep(idle, used);
-        let (keep, shortest) = match arena.retention.take_unfit() {
-            unfit if keep == idle => (idle.saturating_sub(unfit), SHORTEST_UNFIT),
-            _ => (keep, 0),
-        };
-        let keep = keep.max(least.unwrap_or(0));
-        if arena.retention.has_aged() {
-            Work::Purge.request();
-        }
-        drop(arena);
-        if keep < idle {
-            let pad = keep.max(settings::TOP_PAD.get().unwrap_or(0));
-            let (returned, refused) = purge(index, keep, pad, shortest);
-            lock(index).retention.note_purge(returned, refused);
-        }
+    fn of(self, arena: &mut Arena) -> &mut Heap<ArenaSource> {
+        if self == Self::Blocks { &mut arena.heap } else { &mut arena.metadata }
     }
 }
 
-/// Returns all idle pages but `pad` bytes. True if anything went back to the system.
-pub fn purge_all(pad: usize) -> bool {
-    let granted = |index| lock(index).heap.source().system.granted;
-    totals::open().fold(false, |any, index| {
-        let before = granted(index);
-        let (returned, refused) = purge(index, pad, pad, 0);
+fn heaps() -> impl Iterator<Item = (usize, Part)> {
+    totals::open().flat_map(|index| Part::BOTH.map(|part| (index, part)))
+}
+
+/// One call's returning of pages.
+struct Purge<'a> {
+    /// The idle bytes that have to go whatever the effort, and those that may.
+    least: usize,
+    most: usize,
+    effort: &'a mut Effort,
+    /// The program has asked for it, so even locked pages go.
+    is_trim: bool,
+    /// The huge page that was split last.
+    split: usize,
+}
+
+/// Brings the idle pages within their limit.
+pub fn excess() {
+    if let Some(excess) = kept::review() {
+        let mut effort = Effort::slice(excess.least);
+        let mut purge = Purge::new(excess.least, excess.most, &mut effort);
+        // Short holes go last: they take more calls, and often merge soon.
+        [Pages::Long, Pages::Any].into_iter().for_each(|kind| purge.everywhere(kind));
+        kept::review();
+    }
+}
+
+/// Returns up to `bytes` that a growing heap has passed over.
+pub fn passed_over(bytes: usize, effort: &mut Effort) {
+    Purge::new(0, bytes.min(beyond_threshold()), effort).everywhere(Pages::Long);
+}
+
+/// The idle bytes that the user's trim threshold does not ask to keep. Our option wins over that.
+fn beyond_threshold() -> usize {
+    match kept::limit() {
+        Limit::Threshold(bytes) if !options().background_purge => {
+            kept::usage().idle.saturating_sub(bytes)
+        }
+        _ => usize::MAX,
+    }
+}
+
+/// Makes [`aged`] start from the top again.
+pub fn start_tick() {
+    kept::REFUSED.store(0, Relaxed);
+    all().for_each(|mut arena| arena.unswept = [usize::MAX; _]);
+}
+
+/// Returns the pages that have been idle since the last tick. False if some are left.
+pub fn aged(effort: &mut Effort) -> bool {
+    let mut purge = Purge::new(0, beyond_threshold(), effort);
+    heaps().all(|(index, part)| {
+        let from = lock(index).unswept[part as usize];
+        if from == 0 {
+            return true;
+        }
+        let rest = purge.heap(index, part, Pages::Aged, from);
         let mut arena = lock(index);
-        arena.retention = Default::default();
-        arena.retention.note_purge(0, refused);
-        drop(arena);
-        any || returned != 0 || granted(index) < before
+        arena.unswept[part as usize] = rest.unwrap_or(0);
+        rest.is_none().then(|| part.of(&mut arena).age()).is_some()
     })
 }
 
-/// Ages idle pages by a tick. `release` may free more, which count as aged already.
-pub fn tick(release: impl FnOnce()) {
-    let mut idle = [0u32; totals::MAX_ARENAS];
-    let kib = |arena: &Arena| (arena.heap.idle_bytes() >> 10) as u32;
-    all().for_each(|arena| idle[arena.index % totals::MAX_ARENAS] = kib(&arena));
-    release();
-    for mut arena in all() {
-        let released = kib(&arena).saturating_sub(idle[arena.index % totals::MAX_ARENAS]);
-        let idle = arena.heap.idle_bytes();
-        arena.retention.tick(idle, (released as usize) << 10);
-    }
-    purge_excess();
-}
-
-/// The idle bytes that went back, and those that the system would not take.
-fn purge(index: usize, keep: usize, pad: usize, shortest: usize) -> (usize, usize) {
-    // Lowering the break is the cheapest way, but needs the lock.
-    let early = if task::is_only_thread() { lock(index).shrink(pad) } else { 0 };
-    // Short holes go last: they take more calls, and often merge soon.
-    let (mut returned, mut refused) = (0, 0);
-    for shortest in [LONG_HOLE, shortest] {
-        let pass = purge_holes(index, |arena| &mut arena.heap, keep, shortest);
-        (returned, refused) = (returned + pass.0, pass.1);
-    }
-    totals::RETURNED.fetch_add(returned, Relaxed);
-    purge_holes(index, |arena| &mut arena.metadata, keep / 16, shortest);
-    let late = lock(index).shrink(pad);
-    (early + returned + late, refused)
-}
-
-fn purge_holes(index: usize, select: Select, keep: usize, shortest: usize) -> (usize, usize) {
-    let (mut returned, mut refused, mut below) = (0, 0, usize::MAX);
-    let mut arena = lock(index);
+/// Returns all idle pages but `pad` bytes, and the free tops. True if anything went back.
+pub fn all_but(pad: usize) -> bool {
+    let granted = || all().map(|mut it| it.heap.source().system.granted).sum::<usize>();
+    let before = (totals::RETURNED.load(Relaxed), granted());
+    kept::REFUSED.store(0, Relaxed);
     // Other threads may go on freeing, which must not keep this one here.
-    let wanted = select(&mut arena).idle_bytes().saturating_sub(keep);
-    while returned + refused < wanted {
-        let heap = select(&mut arena);
-        let idle = heap.idle_bytes();
-        let hole = match heap.reserve_idle(keep + refused, below, shortest) {
-            Ok(Some(hole)) => hole,
-            Ok(None) => break,
-            Err(_) => {
-                pending::note_damage(0);
+    let (bytes, mut effort) = (kept::usage().idle.saturating_sub(pad), Effort::UNLIMITED);
+    Purge { is_trim: true, ..Purge::new(bytes, bytes, &mut effort) }.everywhere(Pages::Any);
+    all().for_each(|mut arena| shrink(&mut arena, pad));
+    totals::RETURNED.load(Relaxed) != before.0 || granted() < before.1
+}
+
+/// Unmaps the holes that have room for `size` bytes, so that no limit counts them.
+pub fn unmap_holes(size: usize) {
+    for index in totals::open() {
+        let mut arena = lock(index);
+        while !arena.heap.source().gaps.is_full()
+            && let Some(hole) = checked(arena.heap.reserve_hole(size))
+        {
+            let is_gap;
+            (arena, is_gap) = unmap(arena, hole, false);
+            if !is_gap {
                 break;
             }
-        };
-        let (bytes, wants_gap) = (idle - heap.idle_bytes(), heap.source().begin_gap(&hole));
-        below = hole.block.start;
-        arena.huge_pages.withdraw();
-        arena.note_resized();
-        drop(arena);
-        huge_pages::judge_large_blocks(hole.pages.clone());
-        // SAFETY: the hole is ours until it is restored.
-        let (is_clean, is_gap) =
-            unsafe { (discard(&hole), wants_gap && memory::unmap(hole.pages.clone())) };
-        *(if is_clean || is_gap { &mut returned } else { &mut refused }) += bytes;
-        arena = lock(index);
-        let heap = select(&mut arena);
-        if is_gap {
-            heap.source().add_gap(hole);
-        } else {
-            heap.source().cancel_gap();
-            heap.restore(&hole, is_clean).unwrap_or_else(|_| pending::note_damage(0));
         }
-        arena.note_resized();
     }
-    (returned, refused)
 }
 
-/// # Safety
-/// The hole must be reserved.
-unsafe fn discard(hole: &Reserved) -> bool {
-    let piece = |start: usize| start..hole.pages.end.min(start + PIECE);
-    // SAFETY: nobody wants the hole's contents, and its part of the table is all zeroes.
-    unsafe {
-        for part in &hole.table {
-            memory::forget(memory::pages_within(part.clone()));
+fn checked<T: Default, E>(result: Result<T, E>) -> T {
+    result.inspect_err(|_| pending::note_damage(0)).unwrap_or_default()
+}
+
+/// Makes a gap of a reserved hole, or failing that a hole again. True for a gap.
+fn unmap(mut arena: Locked, hole: Reserved, is_clean: bool) -> (Locked, bool) {
+    let index = super::Blocks::index(&*arena);
+    arena.heap.source().gaps.unmapping = hole.pages.clone();
+    drop(arena);
+    // SAFETY: the hole is ours until it is restored.
+    let is_gap = !hole.pages.is_empty() && unsafe { memory::unmap(hole.pages.clone()) };
+    let mut arena = lock(index);
+    arena.heap.source().gaps.unmapping = 0..0;
+    if is_gap {
+        arena.heap.source().add_gap(hole);
+    } else {
+        checked(arena.heap.restore(&hole, is_clean));
+    }
+    (arena, is_gap)
+}
+
+/// Gives back the top, except for `pad` bytes.
+fn shrink(arena: &mut Arena, pad: usize) {
+    let idle = arena.heap.idle_bytes();
+    if arena.heap.top_bytes() > pad {
+        arena.advisor.withdraw();
+    }
+    checked(arena.heap.shrink(pad));
+    totals::RETURNED.fetch_add(idle.saturating_sub(arena.heap.idle_bytes()), Relaxed);
+}
+
+impl<'a> Purge<'a> {
+    fn new(least: usize, most: usize, effort: &'a mut Effort) -> Self {
+        Self { least, most, effort, is_trim: false, split: 0 }
+    }
+
+    fn everywhere(&mut self, kind: Pages) {
+        heaps().for_each(|(index, part)| _ = self.heap(index, part, kind, usize::MAX));
+    }
+
+    /// Returns pages from the address `below` down. Gives where to go on, if the effort ran out.
+    fn heap(&mut self, index: usize, part: Part, kind: Pages, mut below: usize) -> Option<usize> {
+        let spares_huge_pages =
+            os::huge_pages::were_requested() && !self.is_trim && kept::limit() == Limit::Kept;
+        let unit = if spares_huge_pages { os::huge_pages::size() } else { 1 };
+        while self.most != 0 {
+            let bytes = self.most.min(self.effort.left()).max(self.least);
+            if bytes == 0 {
+                return Some(below);
+            }
+            let mut arena = lock(index);
+            let idle = part.of(&mut arena).idle_bytes();
+            let hole =
+                checked(part.of(&mut arena).reserve_idle(Wanted { kind, below, bytes, unit }))?;
+            let bytes = idle - part.of(&mut arena).idle_bytes();
+            below = hole.block.start;
+            if part == Part::Blocks {
+                arena.advisor.withdraw();
+            }
+            drop(arena);
+            self.effort.spend(VISIT_COST + bytes);
+            (self.least, self.most) =
+                (self.least.saturating_sub(bytes), self.most.saturating_sub(bytes));
+            self.hole(index, part, hole, bytes);
         }
-        // Pages that count as clean may be part of a huge page.
-        let mut pieces = (hole.idle.start..hole.pages.end).step_by(PIECE).map(piece);
-        pieces.all(|pages| memory::discard_used_below(pages, hole.idle.end))
+        None
+    }
+
+    /// Returns the pages of a reserved hole, of which `bytes` were idle, and ends the reservation.
+    fn hole(&mut self, index: usize, part: Part, hole: Reserved, bytes: usize) {
+        huge_pages::judge_within(&hole.pages);
+        let mut has_unlocked = false;
+        // SAFETY: the hole is ours until it is restored.
+        let outcome = unsafe { self.discard(&hole, &mut has_unlocked) };
+        match outcome {
+            Ok(()) => _ = totals::RETURNED.fetch_add(bytes, Relaxed),
+            Err(Refusal::Failed) => _ = kept::REFUSED.fetch_add(bytes, Relaxed),
+            Err(Refusal::Locked) => (self.least, self.most) = (0, 0),
+        }
+        let mut arena = lock(index);
+        arena.prefaults |= has_unlocked;
+        let gaps = arena.heap.source().gaps.count();
+        let may_unmap = part == Part::Blocks && outcome != Err(Refusal::Locked);
+        if may_unmap && !hole.is_top && placement::is_unmapped(hole.pages.len(), gaps) {
+            unmap(arena, hole, outcome.is_ok());
+            return;
+        }
+        checked(part.of(&mut arena).restore(&hole, outcome.is_ok()));
+        if part == Part::Blocks && hole.is_top && !self.is_trim {
+            let staying = arena.heap.top_bytes().saturating_sub(hole.block.len());
+            shrink(&mut arena, staying.max(settings::TOP_PAD.get().unwrap_or(0)));
+        }
+        drop(arena);
+        if outcome == Err(Refusal::Locked) {
+            kept::REFUSED.fetch_add(kept::usage().idle, Relaxed);
+        }
+    }
+
+    /// # Safety
+    /// The hole must be reserved.
+    unsafe fn discard(&mut self, hole: &Reserved, has_unlocked: &mut bool) -> Result<(), Refusal> {
+        let (huge, page) = (os::huge_pages::size(), memory::page_size());
+        let mut pages = hole.idle.clone();
+        if os::huge_pages::were_requested() {
+            // Pages that count as clean may be part of a huge page.
+            pages.start = hole.pages.start.max(pages.start & !(huge - 1));
+            pages.end = hole.pages.end.min(pages.end.next_multiple_of(huge));
+            for (cut, inside) in [(pages.end, pages.end - page), (pages.start, pages.start)] {
+                if cut % huge != 0 && core::mem::replace(&mut self.split, cut / huge) != cut / huge
+                {
+                    os::huge_pages::split(inside);
+                    self.effort.spend(SPLIT_COST);
+                }
+            }
+        }
+        // One system call returns only so much, as it keeps other threads from changing mappings.
+        let longest = huge.max(2 * SLICE);
+        while !pages.is_empty() {
+            let piece = pages.start..pages.end.min((pages.start / longest + 1) * longest);
+            let last = (piece.end.min(hole.idle.end) - page).max(piece.start);
+            let may_unlock = || {
+                *has_unlocked = self.is_trim;
+                self.is_trim
+            };
+            pages.start = piece.end;
+            // SAFETY: nobody wants the hole's contents.
+            unsafe { discard::discard(piece, last, may_unlock) }?;
+        }
+        for part in &hole.table {
+            // SAFETY: the hole's part of the table is all zeroes.
+            unsafe { discard::forget(memory::pages_within(part.clone())) };
+        }
+        Ok(())
     }
 }

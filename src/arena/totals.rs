@@ -1,25 +1,25 @@
 //! Figures that each arena publishes, so that others can read them without its lock.
 
+use crate::policy::limits::REPORT_STEP;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicIsize, AtomicU64, AtomicUsize};
 
 pub const MAX_ARENAS: usize = 64;
-/// With several arenas, the peak is brought up to date when one has gained this much.
-pub const PEAK_STEP: usize = 64 << 10;
 
 #[repr(align(64))]
 pub struct Published {
     pub used: AtomicUsize,
     /// The bytes that may be in memory.
     pub backed: AtomicUsize,
-    /// Those of them that are whole free pages.
+    /// The whole free pages that may be in memory, those of its metadata included.
     pub idle: AtomicUsize,
+    /// Set by others: see [`super::kept`].
+    pub ceiling: AtomicIsize,
 }
 
 static OPEN: AtomicU64 = AtomicU64::new(0);
-static PUBLISHED: [Published; MAX_ARENAS] = [const {
-    Published { used: AtomicUsize::new(0), backed: AtomicUsize::new(0), idle: AtomicUsize::new(0) }
-}; _];
+// SAFETY: all zeroes is a valid value.
+static PUBLISHED: [Published; MAX_ARENAS] = unsafe { core::mem::zeroed() };
 pub static MAPPED: AtomicUsize = AtomicUsize::new(0);
 /// The most bytes that were in blocks and mappings at once.
 pub static PEAK: AtomicUsize = AtomicUsize::new(0);
@@ -31,7 +31,7 @@ pub fn of(arena: usize) -> &'static Published {
     &PUBLISHED[arena % MAX_ARENAS]
 }
 
-pub fn note_open(arena: usize) {
+pub fn mark_open(arena: usize) {
     OPEN.fetch_or(1 << arena, Release);
 }
 
@@ -57,10 +57,14 @@ pub fn used_bytes() -> usize {
     open().map(|arena| of(arena).used.load(Relaxed)).sum()
 }
 
-/// The same when one of several arenas has reached `used` bytes. The others' figures are on cache
+pub fn backed_bytes() -> usize {
+    open().map(|arena| of(arena).backed.load(Relaxed)).sum()
+}
+
+/// Raises the peak when one of several arenas has reached `used` bytes. The others' figures are on cache
 /// lines that their threads keep writing to, so they are read only if they could make a peak.
 #[inline(never)]
-pub fn note_peak_of(arena: usize, used: usize) {
+pub fn raise_peak_for(arena: usize, used: usize) {
     static MOST_USED: [AtomicUsize; MAX_ARENAS] = [const { AtomicUsize::new(0) }; _];
     let most = |arena: usize| &MOST_USED[arena % MAX_ARENAS];
     let is_record = used > most(arena).load(Relaxed);
@@ -73,13 +77,13 @@ pub fn note_peak_of(arena: usize, used: usize) {
         most => most,
     });
     let could_be = used + others.sum::<usize>() + MAPPED.load(Relaxed);
-    if is_record || could_be > PEAK.load(Relaxed) + PEAK_STEP {
-        note_peak(used_bytes());
+    if is_record || could_be > PEAK.load(Relaxed) + REPORT_STEP {
+        raise_peak(used_bytes());
     }
 }
 
 #[inline]
-pub fn note_peak(used: usize) {
+pub fn raise_peak(used: usize) {
     let total = used + MAPPED.load(Relaxed);
     if total > PEAK.load(Relaxed) {
         PEAK.fetch_max(total, Relaxed);

@@ -2,9 +2,7 @@
 //! cache can keep them: a heap that is being filled gets blocks of the sizes asked for.
 
 use crate::class::{CLASSES, Class, MAX_USABLE};
-
-/// A class remembers two blocks, or so many bytes of them.
-const MOST_BYTES: usize = 64 << 10;
+use crate::policy::placement::counts_as_turnover;
 
 /// For each class, how many blocks have come back and not been asked for again.
 pub struct Turnover {
@@ -19,14 +17,12 @@ impl Turnover {
     }
 
     #[inline]
-    pub fn note_freed(&mut self, usable: usize) {
+    pub fn add(&mut self, usable: usize) {
         if usable <= self.longest
             && let Some(class) = Class::of(usable)
         {
             let count = &mut self.counts[class.index()];
-            *count += u8::from(
-                *count < 2 || (*count < u8::MAX && usize::from(*count) * usable < MOST_BYTES),
-            );
+            *count += u8::from(counts_as_turnover(*count, usable));
         }
     }
 
@@ -34,7 +30,7 @@ impl Turnover {
         self.counts[class.index()].into()
     }
 
-    pub fn note_taken(&mut self, class: Class, blocks: usize) {
+    pub fn take(&mut self, class: Class, blocks: usize) {
         self.counts[class.index()] = self.count(class).saturating_sub(blocks) as u8;
     }
 }

@@ -1,37 +1,31 @@
 //! A thread's cache: a stack of free objects for each class.
 
 mod budget;
-mod outside;
+mod reclaim;
 mod stack;
+#[cfg(all(test, not(loom)))]
+mod tests;
 mod transfer;
 
-pub use outside::reclaim;
+pub use reclaim::reclaim;
 pub use transfer::release;
 
-use crate::arena::{self, Affinity};
+use crate::arena::{self, Affinity, Blocks};
 use crate::class::{CLASSES, Class, MAX_SLAB_SIZE, SLAB_CLASSES, STRIDE};
 use crate::heap::{GRANULE, PartlyZeroed};
-use crate::slab::{Entry, SlabRef, State, Tag};
+use crate::policy::capacity::{self, Change, Event, History};
+use crate::policy::limits::{BATCH_BYTES, STAND_INS};
+use crate::slab::{self, Entry, SlabRef, State, Tag};
 use crate::sync::{Guard, Lock};
 use budget::Account;
-use core::cell::Cell;
+use core::mem::MaybeUninit;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use stack::Stack;
-
-/// A stack that runs empty after overflowing at most this often would have done with more room.
-const SHORT_STREAK: u8 = 16;
-const TRIPS_PER_DOUBLING: u8 = 128;
-/// How many larger classes of heap blocks may serve a miss.
-const STAND_INS: usize = 2;
-/// A cache that is refused room this often starts afresh, as its room may be in the wrong stacks.
-const MAX_REFUSALS: u32 = 1 << 14;
 
 const _: () = assert!(size_of::<Stack>() == STRIDE);
 
-/// A cache is never freed. It passes from an ended thread to a new one.
-///
-/// Only its owner may call the methods that use its stacks, apart from those in [`outside`].
+/// Only its owner may call the methods that use its stacks, apart from those in `reclaim.rs`.
 #[repr(C)]
 pub struct Cache {
     stacks: [Stack; CLASSES],
@@ -40,9 +34,8 @@ pub struct Cache {
     foreign: [Stack; SLAB_CLASSES],
     tag: Tag,
     pub affinity: Affinity,
-    refusals: Cell<u32>,
-    /// Roughly how many calls its owners have made.
-    calls: AtomicUsize,
+    /// The period in which its owner last swept it. One that falls behind is making no calls.
+    swept: AtomicU32,
     shared: Lock<Shared>,
 }
 
@@ -51,8 +44,6 @@ struct Shared {
     /// Another thread wants the objects. The owner starts afresh when it notices.
     is_closed: bool,
     charged: Account,
-    long_stacks: usize,
-    live_at_flush: usize,
 }
 
 // SAFETY: the rule above keeps each part that is not atomic to one thread at a time.
@@ -72,14 +63,11 @@ impl Cache {
             foreign: [const { Stack::new() }; _],
             tag: Tag::NONE,
             affinity: Affinity::new(),
-            refusals: Cell::new(0),
-            calls: AtomicUsize::new(0),
+            swept: AtomicU32::new(0),
             shared: Lock::new(Shared {
                 has_owner: false,
                 is_closed: false,
                 charged: Account::NONE,
-                long_stacks: 0,
-                live_at_flush: 0,
             }),
         }
     }
@@ -130,7 +118,11 @@ impl Cache {
     /// An object that is not at a multiple of `align` is given back, to make room for one that is.
     #[inline(always)]
     pub fn pop_aligned(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
-        let entry = self.stack(class).pop()?;
+        Self::if_aligned(self.stack(class).pop()?, align)
+    }
+
+    #[inline(always)]
+    fn if_aligned(entry: Entry, align: usize) -> Option<NonNull<u8>> {
         if entry.address() & (align - 1) != 0 {
             release(&[entry]);
             return None;
@@ -168,95 +160,139 @@ impl Cache {
         self.stack_for(class, is_foreign).push(entry)
     }
 
-    #[inline(always)]
-    pub fn count_calls(&self, count: usize) {
-        self.calls.store(self.calls.load(Relaxed).wrapping_add(count), Relaxed);
-    }
-
+    /// Takes the lock, after doing what other threads have asked for meanwhile.
     #[inline]
     fn enter(&self) -> Guard<'_, Shared> {
         let mut shared = self.shared.lock();
-        if shared.is_closed || self.refusals.get() >= MAX_REFUSALS {
-            self.refusals.set(0);
+        if shared.is_closed {
             // SAFETY: this is the owner.
             unsafe { self.reset(&mut shared) };
+        }
+        if self.swept.load(Relaxed) != slab::period() {
+            self.sweep_stacks(&mut shared);
         }
         shared
     }
 
-    /// Counts a miss or an overflow, and tells whether there have been too few to cache the class.
-    #[inline(always)]
-    fn is_cold(&self, stack: &Stack, class: Class) -> bool {
-        self.count_calls(1);
-        let is_cold = stack.misses.get() < budget::warm_up(class);
-        stack.misses.set(stack.misses.get() + u8::from(is_cold));
-        is_cold
+    /// The owner's part in any sweep that has begun since its last.
+    #[inline]
+    pub fn sweep(&self) {
+        if self.swept.load(Relaxed) != slab::period() {
+            drop(self.enter());
+        }
     }
 
-    /// Whether a stack that has missed or overflowed is too short for a batch. Batches of objects
-    /// double with every so many trips to the pool.
-    #[inline(always)]
-    fn needs_room(stack: &Stack, class: Class) -> bool {
-        if stack.capacity() >= budget::largest_batch(class) {
-            return false;
+    #[cold]
+    fn sweep_stacks(&self, shared: &mut Shared) {
+        self.swept.store(slab::period(), Relaxed);
+        let is_unfair = shared.charged.is_unfair();
+        for (class, stack) in self.all().filter(|(_, stack)| stack.capacity() != 0) {
+            if is_unfair {
+                stack.history.set(History::NONE);
+            }
+            self.apply(shared, stack, class, Self::record(stack, class, Event::Sweep));
         }
-        if class.is_in_slabs() {
-            stack.misses.set((stack.misses.get() + 1) % TRIPS_PER_DOUBLING);
-        }
-        stack.misses.get() == 0 || stack.capacity() < budget::batch(class)
     }
 
-    /// After a pop has failed: a block for `size` bytes of `class`. None if the class is still cold,
-    /// or memory is short.
+    #[inline(always)]
+    fn record(stack: &Stack, class: Class, event: Event) -> Change {
+        let mut history = stack.history.get();
+        let change = history.after(event, class.size(), stack.capacity());
+        stack.history.set(history);
+        change
+    }
+
+    #[inline(always)]
+    fn apply(&self, shared: &mut Shared, stack: &Stack, class: Class, change: Change) {
+        if stack.len() > change.keep {
+            // SAFETY: this is the owner.
+            unsafe { stack.drain(stack.len() - change.keep, release) };
+            stack.refill(0, |_| 0);
+        }
+        if change.capacity != stack.capacity() {
+            // SAFETY: as above, and no change keeps more than its capacity.
+            unsafe { Self::resize(shared, stack, class, change.capacity) };
+        }
+    }
+
+    /// Does nothing if the budget or memory is short.
+    ///
+    /// # Safety
+    /// The caller must be the owner, or there is none. The entries must fit.
+    #[cold]
+    unsafe fn resize(shared: &mut Shared, stack: &Stack, class: Class, capacity: usize) {
+        if !shared.charged.change(class, stack.capacity(), capacity) {
+            return;
+        }
+        let mut arena = arena::lock(0);
+        let bytes = capacity * size_of::<Entry>();
+        let array = (capacity != 0).then(|| arena.allocate_metadata(bytes));
+        if array == Some(None) {
+            return shared.charged.undo(class, stack.capacity(), capacity);
+        }
+        // SAFETY: passed on to the caller, and the array has that room.
+        if let Some(old) = unsafe { stack.replace_array(array.flatten(), capacity) } {
+            arena.free_metadata(old);
+        }
+    }
+
+    /// After a pop has failed: an object of a class with slabs. None if memory is short.
     #[inline(never)]
-    pub fn miss(
+    pub fn miss_object(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
+        let (stack, mut shared) = (self.stack(class), self.enter());
+        self.apply(&mut shared, stack, class, Self::record(stack, class, Event::Miss));
+        let fetch = |entries: &mut [MaybeUninit<Entry>]| {
+            transfer::fetch_objects(class, self.pool(), &self.affinity, entries)
+        };
+        if stack.capacity() == 0 {
+            let mut one = [MaybeUninit::uninit()];
+            // SAFETY: it has just been written.
+            let entry = (fetch(&mut one) != 0).then(|| unsafe { one[0].assume_init() })?;
+            return Self::if_aligned(entry, align);
+        }
+        let had_blocks = stack.fills_holes.get() && stack.len() != 0;
+        stack.refill(capacity::refill(class.size(), stack.capacity()), fetch);
+        stack.fills_holes.set(had_blocks || stack.newest_is_block());
+        self.pop_aligned(class, align)
+    }
+
+    /// The same for `size` bytes of a class of heap blocks.
+    #[inline(never)]
+    pub fn miss_block(
         &self,
         class: Class,
         size: usize,
         align: usize,
         zeroed: bool,
     ) -> Option<PartlyZeroed> {
-        let stack = self.stack(class);
-        if self.is_cold(stack, class) {
-            return None;
-        }
-        let has_overflowed = (1..=SHORT_STREAK).contains(&stack.overflows.get());
-        if !class.is_in_slabs()
-            && !has_overflowed
+        let (stack, uncleared) =
+            (self.stack(class), |block| PartlyZeroed { block, size, zero: 0..0 });
+        if !stack.history.get().swings()
             && let Some(block) = self.pop_larger(class, align)
         {
-            return Some(PartlyZeroed { block, size, zero: 0..0 });
+            return Some(uncleared(block));
         }
-        stack.overflows.set(0);
-        let grows = Self::needs_room(stack, class) || has_overflowed;
-        let refills = class.is_in_slabs()
-            || (stack.takes_blocks.get() && align <= GRANULE && budget::batch(class) > 1);
-        if grows || refills {
-            let mut shared = self.enter();
-            if grows {
-                self.grow(&mut shared, stack, class);
-            }
-            match class.is_in_slabs() {
-                _ if !refills || stack.capacity() == 0 => {}
-                true => self.refill_objects(&mut shared, stack, class),
-                false => self.refill_blocks(stack, class),
-            }
-            if let Some(block) = self.pop_aligned(class, align) {
-                return Some(PartlyZeroed { block, size, zero: 0..0 });
-            }
+        // A stack gets its first room when a block comes back to it.
+        if stack.capacity() != 0
+            && let change = Self::record(stack, class, Event::Miss)
+            && change.capacity != stack.capacity()
+        {
+            self.apply(&mut self.enter(), stack, class, change);
         }
-        let mut arena = self.affinity.lock_for(size);
-        let turnover = arena.turnover.count(class);
-        if !class.is_in_slabs() {
-            stack.takes_blocks.set(turnover > 2);
+        let mut arena = self.affinity.lock();
+        let most = capacity::refill(class.size(), stack.capacity()).min(arena.turnover(class));
+        if most < 2 || align > GRANULE {
+            return arena.allocate_class(class, size, align, zeroed);
         }
-        arena.turnover.note_taken(class, 1);
-        let is_exact = turnover == 0 && size > MAX_SLAB_SIZE && size + GRANULE <= class.usable();
-        let block = match is_exact {
-            true => arena.allocate(size, align, zeroed),
-            false => arena.allocate_for(class, align, zeroed),
-        }?;
-        Some(PartlyZeroed { size, ..block })
+        let mut entries = [MaybeUninit::uninit(); BATCH_BYTES / MAX_SLAB_SIZE];
+        let entries = entries.get_mut(..most.min(BATCH_BYTES / MAX_SLAB_SIZE))?;
+        let count = transfer::fetch_blocks(&mut *arena, class, entries);
+        drop(arena);
+        // SAFETY: so many have been written.
+        let mut fetched = entries.iter().take(count).map(|entry| unsafe { entry.assume_init() });
+        let first = fetched.next_back()?;
+        fetched.filter(|&entry| !stack.push(entry)).for_each(|entry| release(&[entry]));
+        Some(uncleared(hand_out(first)))
     }
 
     /// Neighbouring classes of heap blocks even out each other's swings.
@@ -267,114 +303,20 @@ impl Cache {
         fullest.pop_if(|entry| entry.address() & (align - 1) == 0).map(hand_out)
     }
 
-    #[inline(always)]
-    fn refill_objects(&self, shared: &mut Shared, stack: &Stack, class: Class) {
-        let mut may_grow =
-            shared.long_stacks == usize::from(budget::is_long(class, stack.capacity()));
-        let keeps_blocks = stack.takes_blocks.get() && stack.len() != 0;
-        while stack.capacity() != 0 {
-            let fetch = |entries: &mut _| {
-                transfer::fetch_objects(class, self.tag.pool(), &self.affinity, may_grow, entries)
-            };
-            if stack.refill(budget::refill(class, stack.capacity()), fetch) != 0 || may_grow {
-                break;
-            }
-            self.drop_long_stacks(shared);
-            if stack.capacity() == 0 {
-                self.grow(shared, stack, class);
-            }
-            may_grow = true;
-        }
-        stack.takes_blocks.set(keeps_blocks || stack.newest_is_block());
-    }
-
-    fn refill_blocks(&self, stack: &Stack, class: Class) {
-        let mut arena = self.affinity.lock_for(class.size());
-        let most = budget::refill(class, stack.capacity()).min(arena.turnover.count(class));
-        let count =
-            stack.refill(most, |entries| transfer::fetch_blocks(&mut arena, class, entries));
-        arena.turnover.note_taken(class, count);
-        stack.takes_blocks.set(arena.turnover.count(class) > 1);
-    }
-
-    /// Frees a live object, making room for it if need be.
+    /// Frees a live object for which [`Self::push`] had no room.
     #[inline(never)]
-    pub fn free(&self, class: Class, is_foreign: bool, entry: Entry) {
-        let stack = self.stack_for(class, is_foreign);
+    pub fn overflow(&self, class: Class, is_foreign: bool, entry: Entry) {
+        let (stack, mut shared) = (self.stack_for(class, is_foreign), self.enter());
         if stack.push(entry) {
             return;
         }
-        if !self.is_cold(stack, class) {
-            let mut shared = self.enter();
-            let overflows = stack.overflows.replace(stack.overflows.get().saturating_add(1));
-            if Self::needs_room(stack, class) {
-                self.grow(&mut shared, stack, class);
-            }
-            if stack.capacity() != 0 {
-                // The newer half is worth keeping if the thread is likely to allocate soon.
-                let most = if overflows == 0 && !is_foreign {
-                    stack.len().div_ceil(2)
-                } else {
-                    usize::MAX
-                };
-                // SAFETY: this is the owner.
-                unsafe { stack.drain(most, release) };
-                stack.refill(0, |_| 0);
-            }
-            if stack.push(entry) {
-                return;
-            }
+        let change = Self::record(stack, class, Event::Overflow);
+        let keep = if is_foreign && change.capacity == stack.capacity() { 0 } else { change.keep };
+        self.apply(&mut shared, stack, class, Change { keep, ..change });
+        if !stack.push(entry) {
+            entry.state.set(State::FREE);
+            release(&[entry]);
         }
-        entry.state.set(State::FREE);
-        release(&[entry]);
-    }
-
-    #[cold]
-    fn grow(&self, shared: &mut Shared, stack: &Stack, class: Class) {
-        let Some(capacity) = budget::next_capacity(class, stack.capacity()) else { return };
-        let added = capacity - stack.capacity();
-        if !shared.charged.add(class, added, stack.capacity() == 0) {
-            return self.refusals.set(self.refusals.get() + 1);
-        }
-        let mut arena = arena::lock(0);
-        let Some(array) = arena.allocate_metadata(capacity * size_of::<Entry>()) else {
-            return shared.charged.remove(class, added);
-        };
-        shared.long_stacks += usize::from(
-            budget::is_long(class, capacity) && !budget::is_long(class, stack.capacity()),
-        );
-        // SAFETY: this is the owner, and the array has that room.
-        if let Some(old) = unsafe { stack.replace_array(Some(array), capacity) } {
-            arena.free_metadata(old);
-        }
-    }
-
-    /// Empties the stacks, which keep their room, and returns the bytes given back. Heap blocks stay
-    /// unless the bytes `used` outside the cache have changed by a `step` since they last went, or
-    /// their stack is as it was last time: otherwise the heap only grows to fill the cache.
-    pub fn flush(&self, used: usize, step: usize) -> usize {
-        let (mut shared, bytes) = (self.enter(), self.bytes());
-        let live = used.saturating_sub(bytes);
-        let has_changed = live.abs_diff(shared.live_at_flush) >= step;
-        if has_changed {
-            shared.live_at_flush = live;
-        }
-        for (class, stack) in self.all() {
-            if stack.len() != 0 && (has_changed || class.is_in_slabs() || stack.is_unused()) {
-                // SAFETY: this is the owner.
-                unsafe { stack.drain(usize::MAX, release) };
-                stack.refill(0, |_| 0);
-            }
-        }
-        bytes - self.bytes()
-    }
-
-    /// Gives back the stacks of slabs' objects that have grown beyond the usual.
-    #[cold]
-    fn drop_long_stacks(&self, shared: &mut Shared) {
-        let is_long = |&(class, stack): &(Class, &Stack)| budget::is_long(class, stack.capacity());
-        // SAFETY: this is the owner.
-        unsafe { self.drop_stacks(shared, Class::in_slabs().zip(&self.stacks).filter(is_long)) };
     }
 
     fn all(&self) -> impl Iterator<Item = (Class, &Stack)> + Clone {
@@ -387,33 +329,16 @@ impl Cache {
     /// The caller must be the owner, or there is none.
     #[cold]
     unsafe fn reset(&self, shared: &mut Shared) {
+        let stacks = self.all().map(|(_, stack)| stack).filter(|stack| stack.capacity() != 0);
         // SAFETY: passed on to the caller.
-        unsafe { self.drop_stacks(shared, self.all().filter(|(_, stack)| stack.capacity() != 0)) };
-        shared.is_closed = false;
-    }
-
-    /// # Safety
-    /// As for `reset`. The `stacks` must include all long ones.
-    unsafe fn drop_stacks<'a>(
-        &self,
-        shared: &mut Shared,
-        stacks: impl Iterator<Item = (Class, &'a Stack)> + Clone,
-    ) {
-        // SAFETY: passed on to the caller.
-        stacks.clone().for_each(|(_, stack)| unsafe { stack.drain(usize::MAX, release) });
+        stacks.clone().for_each(|stack| unsafe { stack.drain(usize::MAX, release) });
         let mut arena = None;
-        for (class, stack) in stacks {
-            shared.charged.remove(class, stack.capacity());
-            // SAFETY: passed on to the caller.
-            if let Some(array) = unsafe { stack.replace_array(None, 0) } {
-                arena.get_or_insert_with(|| arena::lock(0)).free_metadata(array);
-            }
+        // SAFETY: as above.
+        for array in stacks.filter_map(|stack| unsafe { stack.replace_array(None, 0) }) {
+            arena.get_or_insert_with(|| arena::lock(0)).free_metadata(array);
         }
-        shared.long_stacks = 0;
-    }
-
-    fn bytes(&self) -> usize {
-        self.all().map(|(class, stack)| stack.len() * class.size()).sum()
+        shared.charged.clear();
+        shared.is_closed = false;
     }
 
     pub fn pool(&self) -> usize {
@@ -428,6 +353,6 @@ impl Cache {
     /// Heap blocks are slower to free, so they are not handed out again where slabs serve.
     #[inline(always)]
     pub fn is_foreign_block(&self, class: Class) -> bool {
-        class.is_in_slabs() && !self.stack(class).takes_blocks.get()
+        class.is_in_slabs() && !self.stack(class).fills_holes.get()
     }
 }

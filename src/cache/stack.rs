@@ -6,6 +6,7 @@
 //! entry gone. A push that got past `limit` in time lands above what is taken.
 
 use crate::heap::STATE_OFFSET;
+use crate::policy::capacity::History;
 use crate::slab::{Entry, State};
 use crate::sync::light_barrier;
 use core::cell::Cell;
@@ -26,14 +27,10 @@ pub struct Stack {
     bottom: AtomicIsize,
     limit: AtomicIsize,
     capacity: Cell<u16>,
-    fingerprint: Cell<u16>,
-    /// The owner's counts: of misses and overflows while it has little room, and of overflows since
-    /// the last miss.
-    pub misses: Cell<u8>,
-    pub overflows: Cell<u8>,
-    /// Whether it is being refilled with heap blocks. For a class with slabs it has none otherwise,
-    /// and this changes only under the lock.
-    pub takes_blocks: Cell<bool>,
+    /// The owner's alone.
+    pub history: Cell<History>,
+    /// Of a class with slabs: it is being refilled with heap blocks, and has none otherwise.
+    pub fills_holes: Cell<bool>,
 }
 
 /// Defines a comparison with a relaxed load of a field, which the compiler would not fold into it.
@@ -62,10 +59,8 @@ impl Stack {
             bottom: AtomicIsize::new(0),
             limit: AtomicIsize::new(0),
             capacity: Cell::new(0),
-            fingerprint: Cell::new(0),
-            misses: Cell::new(0),
-            overflows: Cell::new(0),
-            takes_blocks: Cell::new(false),
+            history: Cell::new(History::NONE),
+            fills_holes: Cell::new(false),
         }
     }
 
@@ -143,13 +138,6 @@ impl Stack {
 
     pub fn newest_is_block(&self) -> bool {
         self.len().checked_sub(1).is_some_and(|index| self.is_block(index))
-    }
-
-    /// Whether it looks as it did when this was last asked. A few entries may do so by chance.
-    pub fn is_unused(&self) -> bool {
-        let len = self.len();
-        let fingerprint = if len < 4 { 0 } else { (self.peek(len - 1, 0) / 16 + len) as u16 };
-        self.fingerprint.replace(fingerprint) == fingerprint && fingerprint != 0
     }
 
     /// How many of the entries are heap blocks.

@@ -1,6 +1,6 @@
 //! Moving batches of objects between a cache and the pools or arenas.
 
-use crate::arena::{self, Affinity, Arena, Locked, directory, pending};
+use crate::arena::{self, Affinity, Blocks, Locked, directory, pending};
 use crate::class::Class;
 use crate::heap::GRANULE;
 use crate::mistake::Mistake;
@@ -11,26 +11,22 @@ use core::mem::MaybeUninit;
 const GROUP: usize = 128;
 
 /// Writes free objects of a class with slabs to the start of `entries`, the first to be used last.
-/// Returns how many. Unless it `may_grow` the heap, that is none if it would take fresh pages.
+/// Returns how many.
 #[inline]
 pub fn fetch_objects(
     class: Class,
     pool: usize,
     affinity: &Affinity,
-    may_grow: bool,
     entries: &mut [MaybeUninit<Entry>],
 ) -> usize {
     let mut pool = slab::lock(pool);
     if pool.usage(class).free == 0 && !pool.steal(class, false) {
-        let mut arena = affinity.lock_for(slab::ROOM);
-        if !may_grow && arena.heap.idle_bytes() < slab::ROOM {
-            return 0;
-        }
-        if arena.takes_fragments(class.size(), entries.len() * class.size())
-            || !(pool.add_slab(class, &mut arena) || pool.steal(class, true))
+        let mut arena = affinity.lock();
+        if arena.fills_holes(class, entries.len())
+            || !(pool.add_slab(class, &mut *arena) || pool.steal(class, true))
         {
             drop(pool);
-            return fetch_blocks(&mut arena, class, entries);
+            return fetch_blocks(&mut *arena, class, entries);
         }
     }
     pool.take(class, entries)
@@ -38,23 +34,28 @@ pub fn fetch_objects(
 
 /// The same for heap blocks.
 #[inline(never)]
-pub fn fetch_blocks(arena: &mut Arena, class: Class, entries: &mut [MaybeUninit<Entry>]) -> usize {
-    let (mut done, mut used, stride) = (0, arena.heap.used_bytes(), class.size() + GRANULE);
-    // A block that is too long for its class comes last, so that it is handed out at once.
+pub fn fetch_blocks(
+    arena: &mut impl Blocks,
+    class: Class,
+    entries: &mut [MaybeUninit<Entry>],
+) -> usize {
+    let mut done = 0;
     while done < entries.len()
-        && arena.heap.used_bytes() == used
-        && let Some((first, count)) = arena.allocate_run(class.size(), entries.len() - done)
+        && let Some(run) = arena.allocate_run(class, entries.len() - done)
     {
-        for (index, entry) in entries.iter_mut().skip(done).take(count).rev().enumerate() {
+        for (index, entry) in entries.iter_mut().skip(done).take(run.count).rev().enumerate() {
             // SAFETY: the run has so many blocks, which are ours.
-            let object = unsafe { first.add(index * stride) };
+            let object = unsafe { run.first.add(index * (class.size() + GRANULE)) };
             // SAFETY: as above.
             let state = unsafe { State::of_block(object) };
             state.set(State::FREE);
-            arena.label(object, class);
             entry.write(Entry { object, state });
         }
-        (done, used) = (done + count, used + count * stride);
+        done += run.count;
+        // It comes last, so that it is handed out at once.
+        if run.is_long {
+            break;
+        }
     }
     done
 }
@@ -112,7 +113,7 @@ fn release_grouped(entries: &[Entry]) {
 fn release_blocks(entries: &[Entry]) -> usize {
     let likely = |entry: &Entry| directory::likely_arena(entry.address());
     let mut arena: Locked = arena::lock(entries.first().map_or(0, likely));
-    let (index, mut done) = (arena.index, 0);
+    let (index, mut done) = (arena.index(), 0);
     for entry in entries.iter().take_while(|entry| entry.is_block()) {
         if done != 0 && likely(entry) != index {
             break;
@@ -122,7 +123,6 @@ fn release_blocks(entries: &[Entry]) -> usize {
         match arena.free(entry.address()) {
             Ok(()) => {}
             Err(Mistake::ForeignPointer) => {
-                arena.note_freed();
                 drop(arena);
                 arena::free(entry.address())
                     .unwrap_or_else(|_| pending::note_damage(entry.address()));
@@ -131,6 +131,5 @@ fn release_blocks(entries: &[Entry]) -> usize {
             Err(_) => pending::note_damage(entry.address()),
         }
     }
-    arena.note_freed();
     done
 }

@@ -1,13 +1,10 @@
 //! One source type for both kinds of explicit heap.
 
-use crate::backing::System;
+use crate::backing::{SMALL_STEP, System};
 use crate::heap::{Grant, Source};
 use crate::options::{HugePages, options};
-use crate::os::memory;
+use crate::os::{huge_pages, memory};
 use core::ops::Range;
-
-/// Small, because a program may hold thousands of heaps.
-const FIRST_STEP: usize = 64 << 10;
 
 /// A heap this large, and growing by requests this small, touches all of its huge pages anyway.
 const HUGE_PAGES_FROM: usize = 16 << 20;
@@ -21,7 +18,8 @@ impl Supply {
 
     pub const fn mapped() -> Self {
         let mut system = System::mapped();
-        system.min_step = FIRST_STEP;
+        // A program may hold thousands of heaps.
+        system.min_step = SMALL_STEP;
         Self(Some(system))
     }
 
@@ -41,11 +39,11 @@ unsafe impl Source for Supply {
         let grant = system.grow(bytes)?;
         let wanted = match options().huge_pages {
             HugePages::Auto => system.granted >= HUGE_PAGES_FROM && bytes <= DENSE_REQUEST,
-            HugePages::Always => system.granted > memory::huge_page_size(),
+            HugePages::Always => system.granted > huge_pages::size(),
             HugePages::Never => false,
         };
         if wanted {
-            memory::advise_huge(grant.memory.clone(), true);
+            huge_pages::request(grant.memory.clone());
         }
         Some(grant)
     }

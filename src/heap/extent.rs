@@ -1,12 +1,11 @@
-//! A region's memory: adding to its end, taking from it, and setting holes aside.
+//! A region's memory: adding to its end, and taking from it.
 
-use super::block::{Blocks, Corrupt, Free, GRANULE, HEADER, Kind, MIN_LEN, NONE, bytes, ensure};
+use super::block::{Blocks, Corrupt, Free, GRANULE, HEADER, Kind, MIN_LEN, NONE, bytes};
 use super::cutting::Placement;
-use super::idle::LINK_GRANULES;
 use super::index::Index;
 use super::policy::with_index;
 use super::region::Region;
-use super::source::{Reserved, Source};
+use super::source::Source;
 use super::tiles::Counts;
 use core::ops::Range;
 
@@ -91,7 +90,7 @@ impl Region {
     }
 
     /// Frees granules that are not counted yet. If they are `clean`, their whole pages are zero.
-    fn add_hole(
+    pub(super) fn add_hole(
         &mut self,
         counts: &mut Counts,
         hole: Range<usize>,
@@ -131,67 +130,6 @@ impl Region {
             tiles.blocks.write_free(top.at, end - top.at);
         }
         Ok(())
-    }
-
-    /// Fences off the hole with the highest idle page under the address `below`: all of it, or from
-    /// where `most` idle pages lie above. Holes under `shortest` bytes are passed over.
-    pub(super) fn reserve(
-        &mut self,
-        counts: &mut Counts,
-        below: usize,
-        most: usize,
-        shortest: usize,
-    ) -> Result<Option<Reserved>, Corrupt> {
-        let (tiles, idle) = (&self.tiles, &self.tiles.idle);
-        let mut end = below.min(self.memory.end).saturating_sub(tiles.blocks.base()) / GRANULE;
-        let (last, hole) = loop {
-            let Some(last) = idle.last(0..idle.page_of(end), true) else { return Ok(None) };
-            match tiles.hole(tiles.covering(last * idle.page))? {
-                hole if hole.len * GRANULE < shortest => end = hole.at,
-                hole => break (last, hole),
-            }
-        };
-        let inner = idle.inner(hole.at..hole.end());
-        // Idle pages above `below` do not count, or a caller that fails to return them would never
-        // get past them.
-        let (mut first, mut left) = (last + 1, most);
-        while let Some(run) = idle.last_run(inner.start..first, true).filter(|_| left != 0) {
-            first = run.start.max(run.end.saturating_sub(left));
-            left -= run.end - first;
-        }
-        // The fence's header goes in an idle page, so as not to dirty a clean one.
-        let kept = idle.last(inner.start..first, true);
-        let at = kept.map_or(hole.at, |page| (page + 1) * idle.page - LINK_GRANULES);
-        let (highest, is_top) = (idle.last(inner, true).unwrap_or(last), tiles.is_top(hole));
-        let end = self.take(counts, Placement { hole, at }, hole.end() - at)?;
-        self.tiles.blocks.write_header(at, end - at, Kind::Fence);
-        counts.used_blocks -= 1;
-        counts.used_granules -= end - at;
-        counts.granules -= end - at;
-        Ok(Some(Reserved {
-            block: self.tiles.blocks.address(at)..self.tiles.blocks.address(end),
-            pages: self.page_addresses(self.tiles.idle.inner(at..end)),
-            idle: self.page_addresses(first..highest + 1),
-            table: [
-                self.tiles.map.memory_for(at + MIN_LEN..end - 1),
-                self.tiles.labels.memory_for(at..end),
-            ],
-            is_top,
-        }))
-    }
-
-    /// Makes a hole of a fence again. If it is `clean`, its pages read as zero.
-    pub(super) fn restore(
-        &mut self,
-        counts: &mut Counts,
-        reserved: &Reserved,
-        clean: bool,
-    ) -> Result<(), Corrupt> {
-        let hole = self.tiles.granule(reserved.block.start)..self.tiles.granule(reserved.block.end);
-        let was_whole = self.tiles.blocks.is(hole.start, hole.end - hole.start, Kind::Fence);
-        self.tiles.blocks.write_header(hole.start, hole.end - hole.start, Kind::Fence);
-        ensure(was_whole)?;
-        self.add_hole(counts, hole, clean)
     }
 
     /// Before a placement is taken: the last stretch of addresses in it that reads as zero.

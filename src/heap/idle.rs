@@ -2,7 +2,8 @@
 //!
 //! A page is *inner* when it lies wholly in a free block, clear of its header and links. An inner
 //! page is either *idle* (its bit is set: used before, and worth returning to the system) or
-//! *clean* (it reads as zero and costs no memory). No other page has its bit set.
+//! *clean* (it reads as zero and costs no memory). No other page has its bit set. An idle page is
+//! *young* if it was freed since the heap was last aged.
 
 use super::block::{GRANULE, LINK_BYTES};
 use super::table::{Array, Carver};
@@ -20,8 +21,40 @@ pub struct PageCounts {
     pub clean: usize,
 }
 
+/// Which idle pages are sought.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Pages {
+    Any,
+    /// Those in runs of eight or more, which repay a system call.
+    Long,
+    /// Those that are not young.
+    Aged,
+}
+
+/// The bits of 64 pages.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Word {
+    idle: u64,
+    young: u64,
+}
+
+impl Word {
+    fn of(self, kind: Pages) -> u64 {
+        match kind {
+            Pages::Any => self.idle,
+            Pages::Long => [1, 2, 4].into_iter().fold(self.idle, |bits, by| bits & bits << by),
+            Pages::Aged => self.idle & !self.young,
+        }
+    }
+}
+
+/// The words in a group.
+const GROUP: usize = 64;
+
 pub struct IdlePages {
-    bits: Array<u64>,
+    bits: Array<Word>,
+    /// Whether a group may have an idle page. A search costs next to nothing in the others.
+    groups: Array<bool>,
     /// The granules in a page, and their logarithm.
     pub page: usize,
     shift: u32,
@@ -47,11 +80,14 @@ fn count_ones(bits: u64) -> usize {
 impl IdlePages {
     pub fn carve(table: &mut Carver, capacity: usize, page_shift: u32) -> Self {
         let shift = page_shift - GRANULE.ilog2();
-        Self { bits: table.array((capacity >> shift) / 64 + 1), page: 1 << shift, shift }
+        let words = (capacity >> shift) / 64 + 1;
+        let (bits, groups) = (table.array(words), table.array(words.div_ceil(GROUP)));
+        Self { bits, groups, page: 1 << shift, shift }
     }
 
     pub fn copy_from(&mut self, old: &Self) {
         self.bits.copy_from(&old.bits);
+        self.groups.copy_from(&old.groups);
     }
 
     /// The page that holds the granule `at`.
@@ -89,8 +125,8 @@ impl IdlePages {
         {
             counts.idle += pages.end - pages.start;
             match mask_in_word(&pages) {
-                Some(mask) => self.bits[pages.start / 64] |= mask,
-                None => self.insert(pages),
+                Some(mask) => self.mark(pages.start / 64, mask, mask),
+                None => self.insert_young(pages),
             }
         }
     }
@@ -102,7 +138,7 @@ impl IdlePages {
             && let pages = self.under(part, whole)
             && !pages.is_empty()
         {
-            let word = &mut self.bits[pages.start / 64];
+            let word = &mut self.bits[pages.start / 64].idle;
             match mask_in_word(&pages) {
                 Some(mask) if *word & mask == mask => {
                     *word ^= mask;
@@ -121,18 +157,31 @@ impl IdlePages {
         counts.clean -= pages.len() - idle;
     }
 
-    /// Marks pages as idle.
+    #[inline(always)]
+    fn mark(&mut self, word: usize, idle: u64, young: u64) {
+        self.bits[word].idle |= idle;
+        self.bits[word].young |= young;
+        self.groups[word / GROUP] = true;
+    }
+
+    #[inline(never)]
+    fn insert_young(&mut self, pages: Range<usize>) {
+        each_word(pages, |word, mask| self.mark(word, mask, mask));
+    }
+
+    /// Marks pages as idle, with the age that they had.
     #[inline(never)]
     pub fn insert(&mut self, pages: Range<usize>) {
-        self.each_word(pages, |word, mask| *word |= mask);
+        each_word(pages, |word, mask| self.mark(word, mask, 0));
     }
 
     /// Clears the pages' bits and returns how many were set.
     #[inline]
     pub fn remove(&mut self, pages: Range<usize>) -> usize {
         let mut removed = 0;
-        self.each_word(pages, |word, mask| {
+        each_word(pages, |word, mask| {
             // A word that stays zero is not written, so that its page of the table costs nothing.
+            let word = &mut self.bits[word].idle;
             if *word & mask != 0 {
                 removed += count_ones(*word & mask);
                 *word &= !mask;
@@ -141,46 +190,43 @@ impl IdlePages {
         removed
     }
 
-    #[inline(always)]
-    fn each_word(&mut self, pages: Range<usize>, mut change: impl FnMut(&mut u64, u64)) {
-        if pages.is_empty() {
-            return;
+    /// From now on, no page is young until it has been freed again.
+    pub fn age(&mut self) {
+        for group in 0..self.groups.len() {
+            if self.groups[group] {
+                let mut any = 0;
+                for word in group * GROUP..self.bits.len().min((group + 1) * GROUP) {
+                    any |= self.bits[word].idle;
+                    if self.bits[word].young != 0 {
+                        self.bits[word].young = 0;
+                    }
+                }
+                self.groups[group] = any != 0;
+            }
         }
-        let (mut word, last) = (pages.start / 64, (pages.end - 1) / 64);
-        let mut mask = !0 << (pages.start % 64);
-        while word != last {
-            change(&mut self.bits[word], mask);
-            (word, mask) = (word + 1, !0);
-        }
-        change(&mut self.bits[last], mask & (!0 >> (63 - (pages.end - 1) % 64)));
     }
 
     pub fn has(&self, page: usize) -> bool {
-        self.bits[page / 64] >> (page % 64) & 1 != 0
+        self.bits[page / 64].idle >> (page % 64) & 1 != 0
     }
 
     pub fn count_in(&self, pages: Range<usize>) -> usize {
         let mut count = 0;
-        Self { bits: self.bits.clone(), ..*self }
-            .each_word(pages, |word, mask| count += (*word & mask).count_ones() as usize);
+        each_word(pages, |word, mask| count += (self.bits[word].idle & mask).count_ones() as usize);
         count
     }
 
-    /// The last of `pages` that is idle, or that is not.
-    pub fn last(&self, pages: Range<usize>, idle: bool) -> Option<usize> {
-        // A large heap has long stretches with none, and is locked meanwhile.
-        const STRIDE: usize = 32;
-        let wanted = |word: usize| if idle { self.bits[word] } else { !self.bits[word] };
-        let mut end = pages.end;
+    /// The last of `pages` whose bit is set in what `wanted` makes of its word.
+    fn last_where(&self, pages: Range<usize>, wanted: impl Fn(Word) -> u64) -> Option<usize> {
+        let (skips, mut end) = (wanted(Word::default()) == 0, pages.end);
         while end > pages.start {
             let word = (end - 1) / 64;
-            if end.is_multiple_of(64 * STRIDE)
-                && (0..STRIDE).fold(0, |any, at| any | wanted(end / 64 - STRIDE + at)) == 0
-            {
-                end -= 64 * STRIDE;
+            if skips && !self.groups[word / GROUP] {
+                end = word / GROUP * GROUP * 64;
                 continue;
             }
-            if let Some(bit) = (wanted(word) & (!0 >> (63 - (end - 1) % 64))).checked_ilog2() {
+            let bits = wanted(self.bits[word]) & (!0 >> (63 - (end - 1) % 64));
+            if let Some(bit) = bits.checked_ilog2() {
                 return Some(word * 64 + bit as usize).filter(|&page| page >= pages.start);
             }
             end = word * 64;
@@ -188,11 +234,46 @@ impl IdlePages {
         None
     }
 
+    /// The last of `pages` that is idle, and of this `kind`.
+    pub fn last(&self, pages: Range<usize>, kind: Pages) -> Option<usize> {
+        self.last_where(pages, |word| word.of(kind))
+    }
+
+    pub fn last_young(&self, pages: Range<usize>) -> Option<usize> {
+        self.last_where(pages, |word| word.idle & word.young)
+    }
+
+    /// The first of `pages` that is idle.
+    pub fn first(&self, pages: Range<usize>) -> Option<usize> {
+        let last = self.last(pages.clone(), Pages::Any)?;
+        (pages.start / 64..=last / 64).find_map(|word| {
+            let bits = self.bits[word].idle & (!0 << pages.start.saturating_sub(word * 64));
+            (bits != 0).then(|| word * 64 + bits.trailing_zeros() as usize)
+        })
+    }
+
     /// The last run within `pages` that is all idle, or all not.
     pub fn last_run(&self, pages: Range<usize>, idle: bool) -> Option<Range<usize>> {
-        let last = self.last(pages.clone(), idle)?;
-        Some(self.last(pages.start..last, !idle).map_or(pages.start, |other| other + 1)..last + 1)
+        let flip = if idle { 0 } else { !0 };
+        let last = self.last_where(pages.clone(), |word| word.idle ^ flip)?;
+        let other = self.last_where(pages.start..last, |word| !word.idle ^ flip);
+        Some(other.map_or(pages.start, |other| other + 1)..last + 1)
     }
+}
+
+/// Shows `visit` each word that has bits of `pages`, and the mask of those.
+#[inline(always)]
+fn each_word(pages: Range<usize>, mut visit: impl FnMut(usize, u64)) {
+    if pages.is_empty() {
+        return;
+    }
+    let (mut word, last) = (pages.start / 64, (pages.end - 1) / 64);
+    let mut mask = !0 << (pages.start % 64);
+    while word != last {
+        visit(word, mask);
+        (word, mask) = (word + 1, !0);
+    }
+    visit(last, mask & (!0 >> (63 - (pages.end - 1) % 64)));
 }
 
 #[cfg(test)]
@@ -204,16 +285,19 @@ mod tests {
         const PAGES: usize = 20_000;
         let mut random = fastrand::Rng::with_seed(1);
         for idle in [true, false].repeat(100) {
-            let mut words = vec![if idle { 0 } else { !0u64 }; PAGES / 64 + 1];
-            for page in (0..3).map(|_| random.usize(..PAGES)) {
-                words[page / 64] ^= 1 << (page % 64);
-            }
+            let mut words = vec![0u64; PAGES / 16];
             let mut table = Carver { next: words.as_mut_ptr() as usize };
-            let pages = IdlePages::carve(&mut table, PAGES * 4096 / GRANULE, 12);
+            let mut pages = IdlePages::carve(&mut table, PAGES * 4096 / GRANULE, 12);
+            pages.insert(0..if idle { 0 } else { PAGES });
+            for page in (0..3).map(|_| random.usize(..PAGES)) {
+                if idle { pages.insert(page..page + 1) } else { _ = pages.remove(page..page + 1) }
+            }
+            pages.age();
             for end in [PAGES, 16_384, random.usize(..PAGES)] {
                 let range = random.usize(..=end)..end;
                 let expected = range.clone().rfind(|&page| pages.has(page) == idle);
-                assert_eq!(pages.last(range, idle), expected);
+                assert_eq!(pages.last_run(range.clone(), idle).map(|run| run.end - 1), expected);
+                assert_eq!(pages.first(range.clone()), range.into_iter().find(|&it| pages.has(it)));
             }
         }
     }

@@ -1,21 +1,13 @@
 //! Giving a heap's free memory back: its top to the source, and holes to whoever returns pages.
 
-use super::block::Corrupt;
-use super::region::Region;
+use super::block::{Corrupt, len_for};
+use super::cutting::Alignment;
+use super::reserving::Wanted;
 use super::source::{Reopen, Reserved, Source};
 use super::{Heap, Regions};
 use crate::mistake::Mistake;
 
 impl<S: Source> Heap<S> {
-    /// The idle bytes in the free ends of the regions.
-    pub fn idle_top_bytes(&self) -> usize {
-        let idle_at_top = |Region { tiles, .. }: &Region| {
-            let top = tiles.top().ok()??;
-            Some(tiles.idle.count_in(tiles.idle.inner(top.at..top.end())) << self.page_shift)
-        };
-        self.regions().filter_map(idle_at_top).sum()
-    }
-
     /// Gives the free end of each region back to the source, except for `pad` bytes.
     pub fn shrink(&mut self, pad: usize) -> Result<(), Mistake> {
         let mut above = 0;
@@ -36,26 +28,35 @@ impl<S: Source> Heap<S> {
         Ok(())
     }
 
-    /// Fences off the highest hole of at least `shortest` bytes under the address `below` that has
-    /// idle pages, or as much of it as leaves `keep` idle bytes. The lowest are the likeliest to be used.
-    /// To go on, pass the start of the last fence as `below`.
-    pub fn reserve_idle(
-        &mut self,
-        keep: usize,
-        below: usize,
-        shortest: usize,
-    ) -> Result<Option<Reserved>, Mistake> {
-        let most = self.counts.pages.idle.saturating_sub(keep >> self.page_shift);
-        let mut below = if most == 0 { 0 } else { below };
-        while let Some(region) =
-            Regions::from(&mut self.regions).take_while(|it| it.memory.start < below).last()
+    /// Fences off the `wanted` pages of one hole, if there are any.
+    pub fn reserve_idle(&mut self, mut wanted: Wanted) -> Result<Option<Reserved>, Mistake> {
+        while let Some(region) = Regions::from(&mut self.regions)
+            .take_while(|it| it.memory.start < wanted.below)
+            .last()
+            .filter(|_| wanted.bytes != 0 && self.counts.pages.idle != 0)
         {
-            match region.reserve(&mut self.counts, below, most, shortest) {
-                Ok(None) => below = region.memory.start,
+            match region.reserve(&mut self.counts, wanted) {
+                Ok(None) => wanted.below = region.memory.start,
                 result => return self.repairing(result.map_err(Mistake::from)),
             }
         }
         Ok(None)
+    }
+
+    /// Fences off a whole hole with room for `size` bytes, idle or not, if there is one.
+    pub fn reserve_hole(&mut self, size: usize) -> Result<Option<Reserved>, Mistake> {
+        let Some(need) = len_for(size) else { return Ok(None) };
+        let found = Regions::from(&mut self.regions).find_map(|region| {
+            let hole = region.place(need, Alignment::USUAL).transpose()?;
+            let hole = hole.and_then(|placement| region.tiles.hole(placement.hole.at));
+            Some(hole.and_then(|hole| region.reserve_whole(&mut self.counts, hole)))
+        });
+        self.repairing(found.transpose().map_err(Mistake::from))
+    }
+
+    /// Makes all pages that are idle now count as aged, until they are used again.
+    pub fn age(&mut self) {
+        self.regions_mut().for_each(|region| region.tiles.idle.age());
     }
 
     /// Frees a reserved hole again, whatever damage it meets. If it is `clean`, its pages are zero.

@@ -19,6 +19,14 @@ pub struct PartlyZeroed {
 }
 
 impl PartlyZeroed {
+    /// Whether all but one of 16 pages spread over a long block are zero already.
+    pub fn is_mostly_zero(&self) -> bool {
+        let (start, part) = (self.block.as_ptr() as usize, self.size / 16);
+        let pages = (0..16).map(|index| (start + index * part + part / 2) & !(PAGE - 1));
+        // SAFETY: the pages lie in a block that nobody else has been given.
+        part >= 2 * PAGE && pages.filter(|&page| !unsafe { is_zero(page) }).nth(1).is_none()
+    }
+
     /// Clears the rest. This needs no access to the heap, so it can run outside a lock.
     #[inline]
     pub fn finish(self) -> NonNull<u8> {

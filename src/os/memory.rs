@@ -17,30 +17,61 @@ pub fn page_size() -> usize {
     })
 }
 
-/// The size of a transparent huge page: what one page of page-table entries maps.
-pub fn huge_page_size() -> usize {
-    page_size() * (page_size() / size_of::<usize>())
-}
-
 unsafe fn memory_call<const N: usize>(number: c_long, args: [usize; N]) -> Result<usize, Errno> {
     count_memory_call();
     // SAFETY: passed on to the caller.
     unsafe { syscall(number, args) }
 }
 
-/// Maps zeroed pages: at `hint` if that range is vacant, otherwise anywhere.
+/// Without `MAP_FIXED` among the `flags`, so that no mapping is replaced.
+fn map_with(hint: usize, len: usize, protection: c_int, flags: c_int) -> Result<usize, Errno> {
+    let flags = (flags | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
+    // SAFETY: only vacant addresses are taken.
+    unsafe { memory_call(libc::SYS_mmap, [hint, len, protection as usize, flags, usize::MAX, 0]) }
+}
+
+const WRITABLE: c_int = libc::PROT_READ | libc::PROT_WRITE;
+
+/// Maps zeroed pages: most likely at `hint` if that range is vacant, otherwise anywhere.
 pub fn map(hint: usize, len: usize) -> Option<usize> {
-    let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
-    // SAFETY: without MAP_FIXED no existing mapping is replaced.
-    unsafe { memory_call(libc::SYS_mmap, [hint, len, protection, flags, usize::MAX, 0]) }.ok()
+    map_with(hint, len, WRITABLE, 0).ok()
+}
+
+/// Maps exactly these pages. `EEXIST` if something is in the way. Linux 6.7 to 6.11 would ignore a
+/// mere hint that fits a gap exactly.
+pub fn map_at(pages: Range<usize>) -> Result<(), Errno> {
+    map_exactly(pages, WRITABLE)
+}
+
+fn map_exactly(pages: Range<usize>, protection: c_int) -> Result<(), Errno> {
+    let start = map_with(pages.start, pages.len(), protection, libc::MAP_FIXED_NOREPLACE)?;
+    if start == pages.start {
+        return Ok(());
+    }
+    // SAFETY: the mapping is new. Before Linux 4.17 the address is only a hint.
+    let _ = unsafe { unmap(start..start + pages.len()) };
+    Err(Errno(libc::EEXIST))
+}
+
+/// Maps zeroed pages for a table of ours. It is written sparsely, so it gets no huge pages.
+pub fn map_table(len: usize) -> Option<usize> {
+    // SAFETY: this advice never changes contents.
+    map(0, len).inspect(|&start| _ = unsafe { advise(start..start + len, libc::MADV_NOHUGEPAGE) })
+}
+
+/// Maps pages that can only be read.
+pub(super) fn map_zeroes(len: usize) -> Option<usize> {
+    map_with(0, len, libc::PROT_READ, 0).ok()
 }
 
 /// Maps pages that cannot be accessed, anywhere.
 pub fn reserve(len: usize) -> Option<usize> {
-    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
-    // SAFETY: without MAP_FIXED no existing mapping is replaced.
-    unsafe { memory_call(libc::SYS_mmap, [0, len, 0, flags, usize::MAX, 0]) }.ok()
+    map_with(0, len, libc::PROT_NONE, 0).ok()
+}
+
+/// The same for exactly these pages. False if there are none, or something is in the way.
+pub fn reserve_at(pages: Range<usize>) -> bool {
+    !pages.is_empty() && map_exactly(pages, libc::PROT_NONE).is_ok()
 }
 
 /// Replaces pages with such ones, in one call. False if the kernel has no mapping to spare.
@@ -74,47 +105,9 @@ pub unsafe fn remap(pages: Range<usize>, len: usize) -> Option<usize> {
     unsafe { memory_call(libc::SYS_mremap, args) }.ok()
 }
 
-unsafe fn advise(pages: Range<usize>, advice: c_int) -> bool {
+pub(super) unsafe fn advise(pages: Range<usize>, advice: c_int) -> bool {
     // SAFETY: passed on to the caller.
     unsafe { memory_call(libc::SYS_madvise, [pages.start, pages.len(), advice as usize]) }.is_ok()
-}
-
-/// Returns pages to the kernel. They read as zero afterwards only if this succeeds.
-///
-/// # Safety
-/// The pages must be ours and writable, and their contents unwanted.
-#[must_use]
-pub unsafe fn discard(pages: Range<usize>) -> bool {
-    let end = pages.end;
-    // SAFETY: passed on to the caller.
-    unsafe { discard_used_below(pages, end) }
-}
-
-/// The same where those from the page boundary `end` on read as zero already.
-///
-/// # Safety
-/// As for [`discard`].
-pub unsafe fn discard_used_below(pages: Range<usize>, end: usize) -> bool {
-    let used = pages.start..pages.end.min(end);
-    // SAFETY: passed on to the caller.
-    let purge = || unsafe { forget(pages) };
-    if used.is_empty() {
-        return purge();
-    }
-    // The kernel stops at the first page that it cannot clear, and qemu hides that it has.
-    // SAFETY: as above.
-    unsafe { super::purge_check::clears(used.end - page_size(), purge) }
-}
-
-/// The same without the check: the pages read as zero afterwards, or as they did before.
-///
-/// # Safety
-/// The pages must be ours, and either content must do.
-pub unsafe fn forget(pages: Range<usize>) -> bool {
-    // SAFETY: passed on to the caller.
-    [libc::MADV_DONTNEED, libc::MADV_DONTNEED_LOCKED]
-        .into_iter()
-        .any(|advice| pages.is_empty() || unsafe { advise(pages.clone(), advice) })
 }
 
 /// The whole pages within a range of addresses.
@@ -122,12 +115,6 @@ pub fn pages_within(range: Range<usize>) -> Range<usize> {
     let mask = page_size() - 1;
     let start = (range.start + mask) & !mask;
     start..start.max(range.end & !mask)
-}
-
-/// Asks for, or against, huge pages. False if the kernel has none to offer.
-pub fn advise_huge(pages: Range<usize>, wanted: bool) -> bool {
-    // SAFETY: this advice never changes contents.
-    unsafe { advise(pages, if wanted { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE }) }
 }
 
 /// Brings pages into memory with one call, not a fault each. Kernels before 5.14 refuse.
@@ -154,4 +141,21 @@ pub fn resident_bytes(pages: Range<usize>) -> usize {
         start += len;
     }
     resident * page
+}
+
+/// Whether the page at `start` holds anything but zeroes. The kernel reads it for us, as the program
+/// may have protected or unmapped it. None if it cannot.
+pub fn is_written(start: usize, thread: u32) -> Option<bool> {
+    let mut words = [0u64; 128];
+    let len = size_of_val(&words);
+    for from in (start..start + page_size()).step_by(len) {
+        let (ours, theirs) = ([words.as_mut_ptr() as usize, len], [from, len]);
+        let args = [thread as usize, ours.as_ptr() as usize, 1, theirs.as_ptr() as usize, 1, 0];
+        // SAFETY: the kernel writes no more than `words` holds.
+        unsafe { syscall(libc::SYS_process_vm_readv, args) }.ok()?;
+        if words.iter().any(|&word| word != 0) {
+            return Some(true);
+        }
+    }
+    Some(false)
 }

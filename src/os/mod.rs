@@ -6,16 +6,17 @@
 pub mod barrier;
 pub mod c_library;
 pub mod clock;
+pub mod discard;
 pub mod elf;
 pub mod file;
 pub mod helper;
+pub mod huge_pages;
 pub mod loaded;
 pub mod lock;
 pub mod memory;
 pub mod procfs;
 pub mod program_break;
 mod protection;
-mod purge_check;
 pub mod signal;
 pub mod stack;
 mod syscall;

@@ -3,12 +3,14 @@
 use super::local::{self, FREE, MALLOC, OTHER, OWN};
 use super::misuse::Call;
 use super::{observer, probes, threads, upkeep};
-use crate::arena::mappings::{self, MAP_FROM, Use};
-use crate::arena::{self, Locked};
+use crate::arena::{self, Locked, huge_pages, mappings, purge};
 use crate::backing;
 use crate::cache::Cache;
 use crate::class::Class;
 use crate::heap::{GRANULE, PartlyZeroed};
+use crate::os::{self, discard, memory};
+use crate::policy::limits::{MAP_FROM, SLICE};
+use crate::policy::sweep::Cause;
 use core::ptr::NonNull;
 
 /// The fast path of allocation: no lock, no atomic read-modify-write, no call.
@@ -45,41 +47,50 @@ pub fn try_allocate_any(size: usize, align: usize) -> Option<NonNull<u8>> {
     if align <= GRANULE { try_allocate_further(size) } else { try_allocate_aligned(size, align) }
 }
 
-/// After the fast paths have failed: [`allocate`] at the usual alignment, with no detour where
-/// nothing else is due.
+/// After the fast paths have failed: [`allocate`] at the usual alignment.
 #[inline(always)]
 pub fn allocate_plain(size: usize) -> Option<NonNull<u8>> {
-    let cache = local::own_cache();
-    if (cache.is_some() || local::is_retired())
-        && !local::has_run_out::<MALLOC>()
-        && !observer::is_installed()
-        && !mappings::suits(size, false)
-        && local::count_call::<OTHER>()
-    {
-        let cached = cache.and_then(|cache| cache.miss(Class::of(size)?, size, GRANULE, false));
-        let block = match cached {
-            Some(cached) => Some(cached.block),
-            None => arena_for(cache, size).allocate_plain(size),
-        };
-        if block.is_some() {
-            upkeep::finish(Call::Malloc);
-            return block;
-        }
-    }
-    allocate(size, GRANULE)
+    observed(size, GRANULE, false, |block| block.block)
 }
 
 /// A block of `size` bytes at a multiple of `align`, a power of two.
 #[inline(never)]
 pub fn allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
-    let sampled = observer::is_due(size, || Class::of_aligned(size, align));
-    observer::record(sampled, request(size, align, false, sampled).map(|it| it.block), size)
+    observed(size, align, false, |block| block.block)
 }
 
 #[inline(never)]
 pub fn allocate_zeroed(size: usize, align: usize) -> Option<NonNull<u8>> {
+    observed(size, align, true, clear)
+}
+
+#[inline(always)]
+fn observed(
+    size: usize,
+    align: usize,
+    zeroed: bool,
+    finish: fn(PartlyZeroed) -> NonNull<u8>,
+) -> Option<NonNull<u8>> {
     let sampled = observer::is_due(size, || Class::of_aligned(size, align));
-    observer::record(sampled, request(size, align, true, sampled).map(PartlyZeroed::finish), size)
+    observer::record(sampled, request(size, align, zeroed, sampled).map(finish), size)
+}
+
+/// A very long block whose pages are mostly blank has them returned, rather than read one by one.
+#[inline(always)]
+fn clear(mut block: PartlyZeroed) -> NonNull<u8> {
+    if block.size - block.zero.len().min(block.size) >= MAP_FROM && block.is_mostly_zero() {
+        let start = block.block.as_ptr() as usize;
+        let pages = memory::pages_within(start..start + block.size);
+        os::huge_pages::split_at(pages.start);
+        os::huge_pages::split_at(pages.end);
+        // SAFETY: the pages lie in a block that nobody else has been given.
+        if unsafe { discard::discard(pages.clone(), pages.end - memory::page_size(), || false) }
+            .is_ok()
+        {
+            block.zero = pages;
+        }
+    }
+    block.finish()
 }
 
 /// What is `uncached` is a block that no cache will take back unseen.
@@ -108,20 +119,12 @@ pub(super) fn request(
 }
 
 #[inline(always)]
-pub(super) fn arena_for(cache: Option<&Cache>, size: usize) -> Locked {
-    match cache {
-        Some(cache) => cache.affinity.lock_for(size),
-        None => arena::lock(0),
-    }
-}
-
-pub(super) fn map(size: usize, align: usize, usage: Use) -> Option<PartlyZeroed> {
-    let block = mappings::allocate(size, align, usage)?;
-    let start = block.as_ptr() as usize;
-    Some(PartlyZeroed { block, size, zero: start..start + size })
+pub(super) fn arena_for(cache: Option<&Cache>) -> Locked {
+    cache.map_or_else(|| arena::lock(0), |cache| cache.affinity.lock())
 }
 
 /// One that the cache had nothing for.
+#[derive(Clone, Copy)]
 struct Request {
     size: usize,
     align: usize,
@@ -132,38 +135,63 @@ struct Request {
 
 impl Request {
     #[inline(always)]
-    fn attempt(&self) -> Option<PartlyZeroed> {
-        let Self { size, align, zeroed, .. } = *self;
-        if let Some((cache, class)) = self.cache.zip(self.class)
-            && let Some(block) = cache.miss(class, size, align, zeroed)
-        {
-            return Some(block);
-        }
-        let mapped =
-            mappings::suits(size, zeroed).then(|| map(size, align, Use::Unknown)).flatten();
-        mapped.or_else(|| arena_for(self.cache, size).allocate(size, align, zeroed))
+    fn attempt(self) -> Option<PartlyZeroed> {
+        let Self { size, align, zeroed, .. } = self;
+        let cached = match self.cache.zip(self.class) {
+            Some((cache, class)) if class.is_in_slabs() => cache
+                .miss_object(class, align)
+                .map(|block| PartlyZeroed { block, size, zero: 0..0 }),
+            Some((cache, class)) => cache.miss_block(class, size, align, zeroed),
+            None => {
+                huge_pages::judge_before(size);
+                mappings::suits(size).then(|| self.map(false)).flatten()
+            }
+        };
+        cached.or_else(|| arena_for(self.cache).allocate(size, align, zeroed))
     }
 
-    /// Gathers all free memory and tries everywhere, unless that cannot make room.
+    #[cold]
+    fn map(self, last_resort: bool) -> Option<PartlyZeroed> {
+        let block = mappings::allocate(self.size, self.align, last_resort)?;
+        let start = block.as_ptr() as usize;
+        Some(PartlyZeroed { block, size: self.size, zero: start..start + self.size })
+    }
+
+    /// In any arena, or as a mapping, which needs no side table and has no limit on its size.
+    #[cold]
+    fn attempt_anywhere(self) -> Option<PartlyZeroed> {
+        let exact = Self { class: None, ..self };
+        let in_heap = match self.cache {
+            Some(cache) => cache.affinity.try_each(|| exact.attempt()),
+            None => exact.attempt(),
+        };
+        in_heap.or_else(|| self.class.is_none().then(|| self.map(true))?)
+    }
+
+    /// Room: gathers all free memory, then unmaps it, the longest holes first. Neither is done if it
+    /// cannot help.
     #[cold]
     #[inline(never)]
-    fn attempt_when_short(&self) -> Option<PartlyZeroed> {
-        let (exact, bytes) = (Self { class: None, ..*self }, self.size.max(self.align));
-        let anywhere = || {
-            let in_heap = match self.cache {
-                Some(cache) => cache.affinity.try_each(|| exact.attempt()),
-                None => exact.attempt(),
-            };
-            // Its size or alignment may be beyond what a heap can index.
-            in_heap.or_else(|| {
-                (bytes >= MAP_FROM).then(|| map(self.size, self.align, Use::LastResort))?
-            })
-        };
-        anywhere().or_else(|| {
+    fn attempt_when_short(self) -> Option<PartlyZeroed> {
+        let bytes = self.size.max(self.align);
+        let may_help = |free| (!backing::is_out_of_reach(bytes, free)).then_some(());
+        self.attempt_anywhere().or_else(|| {
+            may_help(usize::MAX)?;
+            mappings::prefer();
             // The lock stays held, or another thread's purge could fence off the hole meanwhile.
-            let (_upkeep, _) =
-                (!backing::is_out_of_reach(bytes)).then(|| upkeep::gather_and_trim(0, true))?;
-            self.attempt().or_else(anywhere)
+            let (_upkeep, _) = upkeep::sweep_all(Cause::Shortage, 0);
+            self.attempt().or_else(|| self.attempt_anywhere()).or_else(|| {
+                may_help(
+                    arena::all()
+                        .map(|arena| arena.heap.clean_bytes() + arena.heap.idle_bytes())
+                        .sum(),
+                )?;
+                let sizes = core::iter::successors(Some(SLICE), |size| Some(size / 4));
+                sizes.take_while(|&size| size >= memory::page_size()).find_map(|size| {
+                    purge::unmap_holes(size.max(2 * memory::page_size()));
+                    self.attempt_anywhere()
+                })
+            })
         })
     }
 }

@@ -116,7 +116,7 @@ impl Census {
     }
 
     fn add_pools(&mut self) {
-        for mut pool in slab::pools() {
+        for pool in slab::pools() {
             self.lock_acquisitions += pool.acquisitions;
             Class::in_slabs()
                 .zip(&mut self.slabs.0)
@@ -169,7 +169,7 @@ pub fn census() -> Census {
     };
     census.add_arenas();
     census.add_pools();
-    threads::caches().for_each(|cache| {
+    threads::each_cache(|cache| {
         cache.count(|class, objects, blocks| census.add_cached(class, objects, blocks))
     });
     census.add_mappings();

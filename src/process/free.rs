@@ -9,11 +9,7 @@ use crate::mistake::Mistake;
 use crate::os::memory;
 use crate::slab::{Entry, SlabRef, State, page_map};
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
-use core::sync::atomic::{AtomicBool, fence};
-
-/// Set once realloc has had to keep a block far too large, after which sizes prove nothing.
-pub(super) static KEPT_OVERSIZED: AtomicBool = AtomicBool::new(false);
+use core::sync::atomic::{Ordering::Acquire, fence};
 
 /// The fast path of freeing. False if [`free`] has to look at it.
 #[inline(always)]
@@ -69,8 +65,7 @@ impl Held {
 
     fn find(address: usize) -> Result<Self, Mistake> {
         let in_slab = page_map::find(address).and_then(|slab| {
-            let object = slab.object(address).map(|state| Ok(Self::Object(slab, state)));
-            let verdict = object.or_else(|| slab.diagnose(address).map(Err));
+            let verdict = slab.verify(address).map(|it| it.map(|state| Self::Object(slab, state)));
             // The last object of a dissolved slab may have taken its descriptor with it meanwhile.
             fence(Acquire);
             verdict.filter(|_| page_map::find(address) == Some(slab))
@@ -117,7 +112,7 @@ impl Held {
 fn free_object(object: NonNull<u8>, call: Call, slab: SlabRef, state: &'static State) {
     let entry = Entry { object, state };
     match threads::cache(Some(slab.pool())) {
-        Some(cache) => cache.free(slab.class(), cache.is_foreign(slab), entry),
+        Some(cache) => cache.overflow(slab.class(), cache.is_foreign(slab), entry),
         None => {
             state.set(State::FREE);
             cache::release(&[entry]);
@@ -148,7 +143,7 @@ fn free_to_full_cache(object: NonNull<u8>, call: Call, class: Class) {
     let Some(cache) = threads::cache(None) else { return free_to_arena(object, call) };
     // SAFETY: the block is the program's, which is giving it up.
     let entry = Entry { object, state: unsafe { State::of_block(object) } };
-    cache.free(class, cache.is_foreign_block(class), entry);
+    cache.overflow(class, cache.is_foreign_block(class), entry);
     upkeep::finish(call);
 }
 
@@ -244,7 +239,8 @@ pub fn free_sized(block: NonNull<u8>, size: usize, align: usize, call: Call) {
         _ => align.min(MAX_SLAB_SIZE),
     };
     let usable = held.usable();
-    let plausible = suits(usable, size.max(rounded).min(usable)) || KEPT_OVERSIZED.load(Relaxed);
+    let is_oversized = matches!(held, Held::Object(_, state) if state.get() == State::OVERSIZED);
+    let plausible = suits(usable, size.max(rounded).min(usable)) || is_oversized;
     if size <= usable && plausible && align.is_power_of_two() && address.is_multiple_of(align) {
         held.free(block, call);
     } else {

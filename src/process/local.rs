@@ -3,6 +3,7 @@
 use crate::cache::Cache;
 use crate::class::Class;
 use crate::os::tls::thread_words;
+use crate::policy::sweep;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -43,14 +44,10 @@ const CLOSED: usize = 4;
 
 static CLOSES_FAST_PATHS: AtomicBool = AtomicBool::new(false);
 
-/// A thread looks at the clock after this many calls. The number doubles whenever they come quickly.
-const PACES: (usize, usize) = (2, 256);
-const QUICKLY_MS: usize = 100;
-
 /// The cache for a fast path, which may be the empty stand-in.
 #[inline(always)]
 pub fn cache<const PATH: usize>() -> &'static Cache {
-    // SAFETY: these words only ever point to caches, which are never freed.
+    // SAFETY: these words only ever point to caches, which outlive their threads.
     unsafe { &*(words::get::<PATH>() as *const Cache) }
 }
 
@@ -149,12 +146,12 @@ pub fn has_run_out<const PATH: usize>() -> bool {
 
 /// Allows a path its next calls. Returns how many it had.
 #[inline]
-pub fn renew<const PATH: usize>(now_ms: usize) -> usize {
-    let (last, was_quick) = (words::get::<PACE>(), now_ms < words::get::<POLLED_AT>() + QUICKLY_MS);
-    let pace = if was_quick { (2 * last).clamp(PACES.0, PACES.1) } else { PACES.0 };
+pub fn renew<const PATH: usize>(now_ms: u64, is_sweeping: bool) -> usize {
+    let (last, polled_at) = (words::get::<PACE>(), words::get::<POLLED_AT>() as u64);
+    let pace = sweep::pace(last, now_ms.saturating_sub(polled_at), is_sweeping);
     words::set::<PATH>(pace);
     words::set::<PACE>(pace);
-    words::set::<POLLED_AT>(now_ms);
+    words::set::<POLLED_AT>(now_ms as usize);
     follow_closing();
     last
 }

@@ -4,14 +4,14 @@ use super::free::Held;
 use crate::arena::{self, directory, mappings};
 use crate::heap::{BlockInfo, Kind};
 use crate::mistake::Mistake;
-use crate::slab::page_map;
+use crate::slab::{SlabRef, page_map};
 use core::ops::Range;
 
 /// The usable size of the program's block at `address`. It takes no lock, and so misses some.
 #[inline(always)]
 pub fn recognise(address: usize) -> Option<usize> {
-    let in_tree =
-        || page_map::find(address).filter(|it| it.object(address).is_some()).map(|it| it.size());
+    let is_live = |slab: &SlabRef| matches!(slab.verify(address), Some(Ok(_)));
+    let in_tree = || page_map::find(address).filter(is_live).map(|it| it.size());
     let outside = || directory::usable_size(address).or_else(in_tree);
     Held::cacheable(address).map(Held::usable).or_else(outside)
 }

@@ -1,9 +1,11 @@
 //! The one process-wide allocator.
 //!
-//! Locks nest in this order: upkeep, the registry of threads, a cache, a pool, an arena.
+//! Locks nest in this order: upkeep, the registry of threads, a cache, a pool, an arena, and
+//! last the page map, the evidence for huge pages and the list of mappings.
 
 mod allocate;
 mod census;
+mod fork;
 mod free;
 pub mod local;
 mod lookup;
@@ -11,6 +13,7 @@ mod misuse;
 pub mod observer;
 mod probes;
 mod reallocate;
+mod sweep;
 mod threads;
 mod upkeep;
 
@@ -24,13 +27,11 @@ pub use census::{
     Census, Extent, HELD_ABOVE, MAPPED_ABOVE, census, check, is_stuck, peak_bytes, resident_bytes,
     survey,
 };
+pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use free::{diagnose, free, free_sized, try_free, try_usable_size, usable_size};
 pub use lookup::{block_around, each_live, recognise};
 pub use misuse::{Call, count_mistake, mistakes, on_mistake};
 pub use probes::calls_if_due;
 pub use reallocate::{reallocate, try_reallocate};
 pub use threads::{renew_thread_id, reserve_exit_key};
-pub use upkeep::{
-    after_fork_in_child, after_fork_in_parent, before_fork, poll_if_due, start_background_purge,
-    trim,
-};
+pub use upkeep::{poll_if_due, start_background_purge, trim};

@@ -48,11 +48,6 @@ fn current() -> Option<&'static Observer> {
 }
 
 #[inline(always)]
-pub(super) fn is_installed() -> bool {
-    !OBSERVER.load(Relaxed).is_null()
-}
-
-#[inline(always)]
 fn sampler() -> Option<&'static Sampler> {
     current()?.sampler.as_ref()
 }

@@ -1,27 +1,17 @@
 //! Resizing a block: in place, by remapping it, or by moving it.
 
-use super::allocate::{arena_for, map, request, try_allocate, try_allocate_further};
-use super::free::{Held, KEPT_OVERSIZED, suits};
+use super::allocate::{arena_for, request, try_allocate, try_allocate_further};
+use super::free::{Held, suits};
 use super::misuse::{self, Call};
 use super::{local, observer, upkeep};
-use crate::arena::mappings::{self, MAP_FROM, Use};
-use crate::arena::{self, deserves_huge_pages, directory};
+use crate::arena::{self, directory, huge_pages, kept, mappings};
 use crate::class::Class;
-use crate::heap::{self, GRANULE, HEADER, PartlyZeroed};
+use crate::heap::{self, GRANULE, PartlyZeroed};
 use crate::mistake::Mistake;
-use crate::os::memory;
-use crate::slab::{Entry, page_map};
+use crate::os::{discard, memory};
+use crate::policy::limits::{MAP_FROM, MAX_GROWN_BY_MOVING, MAX_SHRUNK_BY_MOVING, SLICE};
+use crate::slab::{Entry, State, page_map};
 use core::ptr::NonNull;
-use core::sync::atomic::Ordering::Relaxed;
-
-/// Up to this size, copying into a cached block costs less than a visit to the heap.
-const MAX_GROWN_BY_MOVING: usize = (4 << 10) + HEADER;
-/// Up to this size, a block that loses most of its bytes moves, so that it does not split a hole.
-const MAX_SHRUNK_BY_MOVING: usize = 32 << 10;
-/// From this size a block that has to move gets a mapping, unless the heap has idle pages for it.
-const REMAP_FROM: usize = 1 << 20;
-/// A very large block is moved in such pieces, each returned as soon as it has been copied.
-const PIECE: usize = 4 << 20;
 
 /// The fast path: an object of the thread's own pool stays, or moves to a larger one in its cache.
 #[inline(always)]
@@ -90,6 +80,7 @@ fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonN
     let must_move = sampled && matches!(held, Held::Classed(_));
     if !matches!(held, Held::Object(..)) && !must_move {
         observer::freeing(address);
+        huge_pages::judge_before(size.saturating_sub(held.usable()));
         let resized = resize(block, held, size);
         upkeep::finish(Call::Realloc);
         let resized = resized.inspect_err(|&it| misuse::report(Call::Realloc, address, it)).ok()?;
@@ -134,9 +125,8 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
 #[inline(never)]
 fn move_block(block: NonNull<u8>, held: Held, size: usize, sampled: bool) -> Option<NonNull<u8>> {
     let usable = held.usable();
-    let Some(target) = new_home(block.as_ptr() as usize, usable, size, sampled) else {
-        // Programs count on shrinking never to fail.
-        return (size <= usable).then(|| KEPT_OVERSIZED.store(true, Relaxed)).map(|()| block);
+    let Some(target) = new_home(usable, size, sampled) else {
+        return (size <= usable).then(|| shrink_in_place(block, held, size));
     };
     // SAFETY: both blocks are live, distinct and at least this long, and the old one is given up.
     unsafe { move_contents(block, &target, usable.min(size)) };
@@ -145,24 +135,24 @@ fn move_block(block: NonNull<u8>, held: Held, size: usize, sampled: bool) -> Opt
     observer::record(sampled, Some(target.block), size)
 }
 
-fn new_home(address: usize, usable: usize, size: usize, sampled: bool) -> Option<PartlyZeroed> {
+/// Programs count on shrinking never to fail, and may then pass the new size to `free_sized`.
+#[cold]
+fn shrink_in_place(block: NonNull<u8>, held: Held, size: usize) -> NonNull<u8> {
+    match held {
+        Held::Object(_, state) => state.set(State::OVERSIZED),
+        _ => _ = arena::with_owner(block.as_ptr() as usize, |arena| arena.resize(block, size)),
+    }
+    block
+}
+
+fn new_home(usable: usize, size: usize, sampled: bool) -> Option<PartlyZeroed> {
     let (cache, roomy) = (local::own_cache(), heap::size_to_move_to(usable, size));
     // A cached block seldom has room after it, so the next step would be a copy too.
     let needs_room = size > usable.max(MAX_GROWN_BY_MOVING);
-    if roomy >= REMAP_FROM || (needs_room && cache.is_some()) {
-        let mut arena = arena_for(cache, roomy);
-        let is_mapped = roomy >= REMAP_FROM && roomy > arena.heap.idle_bytes();
-        let at_top = (needs_room && cache.is_some()).then(|| arena.allocate_growing(roomy));
-        drop(arena);
-        let mapped = || {
-            let is_dense = deserves_huge_pages(address..address + usable, roomy);
-            map(roomy, GRANULE, if is_dense { Use::Dense } else { Use::Unknown })
-        };
-        let at_top = at_top.flatten().map(|block| PartlyZeroed { block, size, zero: 0..0 });
-        if let Some(block) = at_top.or_else(|| is_mapped.then(mapped)?) {
-            observer::grew();
-            return Some(block);
-        }
+    let at_top = needs_room && cache.is_some() && !mappings::suits(roomy);
+    if let Some(block) = at_top.then(|| arena_for(cache).allocate_growing(roomy)).flatten() {
+        observer::grew();
+        return Some(PartlyZeroed { block, size, zero: 0..0 });
     }
     let allocate = |size| request(size, GRANULE, false, sampled || needs_room);
     // Headroom is wanted anyway, and a block of a class's size is the quickest to check.
@@ -174,14 +164,17 @@ fn new_home(address: usize, usable: usize, size: usize, sampled: bool) -> Option
 /// # Safety
 /// As for `ptr::copy_nonoverlapping`, and the contents of `from` must be unwanted afterwards.
 unsafe fn move_contents(from: NonNull<u8>, to: &PartlyZeroed, len: usize) {
-    let start = from.as_ptr() as usize;
-    for offset in (0..len).step_by(PIECE) {
-        let piece = PIECE.min(len - offset);
+    // Pages that could not be kept afterwards go as they are copied, so as not to be there twice.
+    let (start, returns) = (from.as_ptr() as usize, len >= MAP_FROM && len > kept::idle_limit());
+    for offset in (0..len).step_by(SLICE) {
+        let piece = SLICE.min(len - offset);
         // SAFETY: the piece lies within both blocks.
         unsafe { heap::copy_block(from.add(offset), to.block.add(offset), piece, &to.zero) };
-        if len >= MAP_FROM {
+        if returns {
             // SAFETY: these pages have been copied.
-            unsafe { memory::forget(memory::pages_within(start + offset..start + offset + piece)) };
+            unsafe {
+                discard::forget(memory::pages_within(start + offset..start + offset + piece))
+            };
         }
     }
 }

@@ -1,40 +1,32 @@
 //! Which thread has which cache: first use, exit and fork.
 
 use super::local;
-use crate::cache::Cache;
+use crate::arena::{self, Blocks};
+use crate::cache::{self, Cache};
 use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
 use crate::os::task::ThreadId;
-use crate::{arena, slab};
+use crate::policy::limits::WARM_CACHES;
+use crate::policy::sweep::{Cause, Effort};
+use crate::slab::{self, MAX_POOLS};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Release};
-use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 /// glibc stores this many keys' values in the thread itself; setting a later one allocates.
 const INLINE_KEYS: libc::pthread_key_t = 32;
-/// How many records one search for dead threads looks at.
-const SEARCH_LENGTH: usize = 4;
-/// How many of the latest vacant caches keep their objects for the next thread.
-const WARM_CACHES: usize = 4;
 
-/// A cache and who has it. Records are never freed; the cells are guarded by the registry's lock.
+type Link = Option<&'static Record>;
+
+/// A cache and who has it. The registry's lock guards the cells, and keeps a record from being freed.
 #[repr(C)]
-pub struct Record {
+struct Record {
     cache: Cache,
-    /// The cache's count of calls at the last step of growth, and at the last tick.
-    pub calls_seen: [AtomicUsize; 2],
     thread: Cell<Option<ThreadId>>,
-    older: Option<&'static Record>,
-    next_vacant: Cell<Option<&'static Record>>,
-}
-
-impl AsRef<Cache> for Record {
-    fn as_ref(&self) -> &Cache {
-        &self.cache
-    }
+    older: Cell<Link>,
+    newer: Cell<Link>,
+    next_vacant: Cell<Link>,
 }
 
 impl Record {
@@ -43,12 +35,18 @@ impl Record {
     }
 }
 
+/// The records of running threads, and of a few ended ones. The others are freed, so that nothing
+/// costs more for threads that have ended.
 struct Registry {
-    vacant: Option<&'static Record>,
+    newest: Link,
+    vacant: Link,
+    /// Where the searches for dead threads, and for unused caches, go on.
+    next_suspect: Link,
+    next_to_sweep: Link,
+    /// How many records use each pool.
+    users: [u32; MAX_POOLS],
     /// None until it is created, then None inside if it cannot be used.
     exit_key: Option<Option<libc::pthread_key_t>>,
-    next_suspect: Option<&'static Record>,
-    records: usize,
     counts: ThreadCounts,
 }
 
@@ -63,21 +61,35 @@ pub struct ThreadCounts {
 unsafe impl Send for Registry {}
 
 static REGISTRY: Lock<Registry> = Lock::new(Registry {
+    newest: None,
     vacant: None,
-    exit_key: None,
     next_suspect: None,
-    records: 0,
+    next_to_sweep: None,
+    users: [0; _],
+    exit_key: None,
     counts: ThreadCounts { running: 0, ever: 0 },
 });
-static NEWEST: AtomicPtr<Record> = AtomicPtr::new(ptr::null_mut());
 
-pub fn records() -> impl Iterator<Item = &'static Record> + Clone {
-    // SAFETY: records are complete before they are linked, and never freed.
-    core::iter::successors(unsafe { NEWEST.load(Acquire).as_ref() }, |record| record.older)
+fn records_from(first: Link) -> impl Iterator<Item = &'static Record> + Clone {
+    core::iter::successors(first, |record| record.older.get())
 }
 
-pub fn caches() -> impl Iterator<Item = &'static Cache> {
-    records().map(Record::as_ref)
+pub fn each_cache(mut visit: impl FnMut(&Cache)) {
+    let registry = REGISTRY.lock();
+    records_from(registry.newest).for_each(|record| visit(&record.cache));
+}
+
+/// Empties the caches that a sweep for this `cause` wants. False if the effort ran out, in which case
+/// the next call goes on from there, unless it spares none.
+pub fn reclaim(cause: Cause, effort: &mut Effort) -> bool {
+    let mut registry = REGISTRY.lock();
+    let resumed = registry.next_to_sweep.filter(|_| cause.spares_active());
+    let mut records = records_from(resumed.or(registry.newest));
+    let caches = records.clone().map(|record| &record.cache);
+    // SAFETY: the lock is held.
+    let visited = unsafe { cache::reclaim(caches, local::own_cache(), cause, effort) };
+    registry.next_to_sweep = records.nth(visited);
+    registry.next_to_sweep.is_none()
 }
 
 pub fn counts() -> ThreadCounts {
@@ -85,7 +97,10 @@ pub fn counts() -> ThreadCounts {
 }
 
 pub fn is_stuck() -> bool {
-    REGISTRY.is_stuck() || caches().any(Cache::is_stuck)
+    REGISTRY.is_stuck() || {
+        let registry = REGISTRY.lock();
+        records_from(registry.newest).any(|record| record.cache.is_stuck())
+    }
 }
 
 /// The calling thread's cache. None with slabs off, during thread exit, or out of memory.
@@ -126,21 +141,45 @@ fn attach(pool: Option<usize>) -> Option<&'static Cache> {
 }
 
 impl Registry {
-    fn add_record(&mut self) -> Option<&'static Record> {
+    /// A pool that nobody uses, or else the least used.
+    fn choose_pool(&self) -> usize {
+        let pools = self.users.iter().take(slab::pool_count()).enumerate();
+        match pools.min_by_key(|&(_, users)| users) {
+            Some((pool, 0)) => pool,
+            least => slab::add_pool().or(least.map(|(pool, _)| pool)).unwrap_or(0),
+        }
+    }
+
+    fn add_record(&mut self) -> Link {
+        let pool = self.choose_pool();
         let record =
             arena::lock(0).allocate_metadata(size_of::<Record>())?.cast::<Record>().as_ptr();
         // SAFETY: the block has a record's size and alignment, and every field is written here.
-        unsafe {
+        let record = unsafe {
             local::write_empty_cache(&raw mut (*record).cache);
-            (*record).cache.set_pool(slab::add_pool(self.records));
-            (&raw mut (*record).calls_seen).write(Default::default());
-            (&raw mut (*record).older).write(records().next());
+            (*record).cache.set_pool(pool);
+            (&raw mut (*record).older).write(Cell::new(self.newest));
+            (&raw mut (*record).newer).write(Cell::new(None));
             (&raw mut (*record).next_vacant).write(Cell::new(None));
             (&raw mut (*record).thread).write(Cell::new(None));
+            &*record
+        };
+        self.users[pool % MAX_POOLS] += 1;
+        self.newest.replace(record).inspect(|older| older.newer.set(Some(record)));
+        self.newest
+    }
+
+    /// For a record that has no thread, and is not among the vacant ones.
+    fn remove_record(&mut self, record: &'static Record) {
+        let (older, newer) = (record.older.get(), record.newer.get());
+        older.inspect(|older| older.newer.set(newer));
+        newer.inspect(|newer| newer.older.set(older));
+        for link in [&mut self.newest, &mut self.next_suspect, &mut self.next_to_sweep] {
+            *link = if link.is_some_and(|it| ptr::eq(it, record)) { older } else { *link };
         }
-        self.records += 1;
-        NEWEST.store(record, Release);
-        records().next()
+        self.users[record.cache.pool() % MAX_POOLS] -= 1;
+        record.cache.clear_if_vacant();
+        arena::lock(0).free_metadata(ptr::from_ref(record) as usize);
     }
 
     fn take_vacant(&mut self, pool: Option<usize>) -> Option<&'static Record> {
@@ -155,25 +194,34 @@ impl Registry {
     }
 
     /// A thread whose first allocation came in its last round of key destructors ends without
-    /// telling us, as all do if there is no exit key.
-    fn take_from_the_dead(&mut self, asker: ThreadId) -> Option<&'static Record> {
-        let record = core::iter::successors(self.next_suspect, |record| record.older)
-            .chain(records())
-            .take(SEARCH_LENGTH.min(self.records))
-            .inspect(|record| self.next_suspect = record.older)
+    /// telling us, as all do if there is no exit key. Each new thread looks at two records, so such
+    /// ones cannot pile up.
+    fn take_from_the_dead(&mut self, asker: ThreadId) -> Link {
+        let record = records_from(self.next_suspect)
+            .chain(records_from(self.newest))
+            .take(2)
+            .inspect(|record| self.next_suspect = record.older.get())
             .find(|record| record.thread.get().is_some_and(|thread| thread.has_ended(asker)))?;
         self.counts.running -= 1;
         Some(record)
     }
 
-    /// Returns the cache that this has pushed out of the warm ones.
-    fn vacate(&mut self, record: &'static Record) -> Option<&'static Cache> {
+    fn vacate(&mut self, record: &'static Record) {
         record.cache.set_owned(false);
         record.thread.set(None);
         record.next_vacant.set(self.vacant.replace(record));
         self.counts.running -= 1;
+    }
+
+    /// Frees the vacant record that has just been pushed out of the warm ones.
+    fn remove_cold(&mut self) {
         let mut vacant = core::iter::successors(self.vacant, |record| record.next_vacant.get());
-        vacant.nth(WARM_CACHES).map(Record::as_ref)
+        if let Some(last_warm) = vacant.nth(WARM_CACHES - 1)
+            && let Some(cold) = last_warm.next_vacant.get()
+        {
+            last_warm.next_vacant.set(cold.next_vacant.get());
+            self.remove_record(cold);
+        }
     }
 
     fn exit_key(&mut self) -> Option<libc::pthread_key_t> {
@@ -193,24 +241,24 @@ pub fn reserve_exit_key() {
 }
 
 unsafe extern "C" fn detach(record: *mut c_void) {
-    // SAFETY: the key's value is a record.
-    let record = unsafe { &*record.cast::<Record>() };
     // A thread that got its cache after the destructors had run, as glibc's own frees make it do,
     // leaves the key's value behind for the next thread on that stack.
-    if record.is_callers() {
+    if local::own_cache().is_some_and(|own| ptr::addr_eq(own, record)) {
         local::retire();
-        let cooled = REGISTRY.lock().vacate(record);
-        cooled.inspect(|cache| cache.clear_if_vacant());
+        let mut registry = REGISTRY.lock();
+        // SAFETY: the key's value is a record, which begins with its cache.
+        registry.vacate(unsafe { &*record.cast::<Record>() });
+        registry.remove_cold();
     }
 }
 
 pub fn hold_for_fork() {
     REGISTRY.hold_for_fork();
-    caches().for_each(Cache::hold_for_fork);
+    each_cache(Cache::hold_for_fork);
 }
 
 pub fn release_after_fork() {
-    caches().for_each(Cache::release_after_fork);
+    each_cache(Cache::release_after_fork);
     REGISTRY.release_after_fork();
 }
 
@@ -218,7 +266,8 @@ pub fn release_after_fork() {
 /// wanted, as most children soon end or run another program.
 pub fn vacate_others() {
     let mut registry = REGISTRY.lock();
-    for record in records().filter(|record| record.thread.get().is_some() && !record.is_callers()) {
+    let is_others = |record: &&Record| record.thread.get().is_some() && !record.is_callers();
+    for record in records_from(registry.newest).filter(is_others) {
         record.cache.mend_after_fork();
         registry.vacate(record);
     }
@@ -226,7 +275,9 @@ pub fn vacate_others() {
 
 /// For the one thread of a forked child, which therefore needs no lock.
 pub fn renew_thread_id() {
-    if let Some(record) = records().find(|record| record.is_callers()) {
+    if let Some(cache) = local::own_cache() {
+        // SAFETY: a thread's cache begins its record.
+        let record = unsafe { &*ptr::from_ref(cache).cast::<Record>() };
         record.thread.set(Some(ThreadId::current()));
     }
 }

@@ -1,25 +1,23 @@
-//! Work on the allocator as a whole, which one thread at a time does while it holds no other lock:
-//! gathering free memory before a heap grows, returning pages, and forking.
+//! When work on the allocator as a whole is done: by one thread at a time, at the end of a call,
+//! while it holds no other lock.
 
+use super::local;
 use super::misuse::{self, Call};
-use super::{local, threads};
+use super::sweep::Sweeper;
 use crate::arena::pending::{self, Work};
-use crate::arena::{self, mappings, totals};
+use crate::arena::{huge_pages, kept, purge};
 use crate::mistake::Mistake;
-use crate::options::options;
 use crate::os::lock::{Guard, Lock, sleep_while};
 use crate::os::{clock, helper};
-use crate::slab::{self, Dissolve};
+use crate::policy::sweep::{self, Cause};
 use core::ffi::c_void;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-const TICK_MS: u64 = 2000;
-/// A thread that makes fewer calls in a tick loses little with its cache.
-const BUSY_CALLS: usize = 1 << 16;
-
-/// Allocation only tries this lock, until memory is short.
-static UPKEEP: Lock<()> = Lock::new(());
-static NEXT_TICK: AtomicU64 = AtomicU64::new(0);
+/// Calls only try this lock, unless memory is short or Kept is at stake.
+pub(super) static UPKEEP: Lock<Sweeper> = Lock::new(Sweeper::NEW);
+static DUE_MS: AtomicU64 = AtomicU64::new(0);
+/// The sweep for a tick is unfinished.
+static IS_SWEEPING: AtomicBool = AtomicBool::new(false);
 
 /// Must end every call that has taken a lock.
 #[inline(always)]
@@ -32,13 +30,21 @@ pub fn finish(call: Call) {
 #[cold]
 #[inline(never)]
 fn do_pending(call: Call) {
-    if let Some(upkeep) = UPKEEP.try_lock() {
-        if Work::Reuse.take() {
-            gather_before_growth(&upkeep);
-        }
-        if Work::Purge.take() {
-            arena::purge_excess();
-        }
+    if Work::Judge.take() {
+        huge_pages::judge_due();
+    }
+    if Work::Sweep.is_pending()
+        && let Some(mut sweeper) = UPKEEP.try_lock()
+        && let Some(fresh) = pending::take_sweep()
+    {
+        sweeper.before_growth(fresh);
+    }
+    if Work::Purge.take()
+        && let Some(excess) = kept::review()
+        && let Some(_upkeep) =
+            if excess.is_urgent { Some(UPKEEP.lock()) } else { UPKEEP.try_lock() }
+    {
+        purge::excess();
     }
     report_damage(call);
 }
@@ -47,33 +53,6 @@ fn report_damage(call: Call) {
     if let Some(address) = pending::take_damage() {
         misuse::report(call, address, Mistake::Corrupted);
     }
-}
-
-/// Empties the caches whose threads have made at most `calls` since the last `occasion` of its kind.
-fn reclaim_caches(_upkeep: &Guard<()>, occasion: Option<usize>, calls: usize) -> usize {
-    let is_quiet = |record: &threads::Record| {
-        let (now, seen) =
-            (record.as_ref().calls(), occasion.and_then(|it| record.calls_seen.get(it)));
-        seen.is_none_or(|seen| now.wrapping_sub(seen.swap(now, Relaxed)) <= calls)
-    };
-    // SAFETY: the lock is held.
-    unsafe { crate::cache::reclaim(threads::records(), local::own_cache(), is_quiet) }
-}
-
-/// A heap has taken a step of fresh pages. Before it takes more, free memory that lies unused in
-/// caches, slabs and other arenas is put within its reach.
-fn gather_before_growth(upkeep: &Guard<()>) {
-    let Some(own) = local::own_cache() else { return };
-    let used = totals::used_bytes();
-    let step = arena::step_for(used);
-    own.count_calls(1);
-    let mut found = reclaim_caches(upkeep, Some(0), 0) + own.flush(used, step);
-    if slab::start_period() > step + used / 128 {
-        let cold =
-            Dissolve { only_cold: true, only_for_pages: false, bytes: 2 * step, visits: 256 };
-        found += slab::dissolve(cold);
-    }
-    arena::note_search(own.affinity.follow_free_memory() || found >= step);
 }
 
 /// Lets a fast path that has run out be taken again. Returns how many calls it had, this one included.
@@ -86,94 +65,55 @@ pub fn poll_if_due<const PATH: usize>() -> usize {
 #[inline(never)]
 pub fn poll<const PATH: usize>() -> usize {
     let now = clock::now_ms();
-    let calls = local::renew::<PATH>(now as usize);
-    local::own_cache().inspect(|cache| cache.count_calls(calls));
-    if now >= NEXT_TICK.load(Relaxed) {
+    local::own_cache().inspect(|cache| cache.sweep());
+    if now >= DUE_MS.load(Relaxed) {
         tick(now);
     }
+    let calls = local::renew::<PATH>(now, IS_SWEEPING.load(Relaxed));
     finish(Call::Malloc);
     calls
 }
 
-/// Gives back what has not been used since the last tick.
 #[cold]
 #[inline(never)]
 fn tick(now: u64) {
-    let Some(upkeep) = UPKEEP.try_lock() else { return };
-    let due = NEXT_TICK.swap(now + TICK_MS, Relaxed);
-    if due == 0 || now < due {
-        return;
-    }
-    // A tick that is a whole tick late has missed one in which next to nothing happened.
-    for _ in 0..1 + usize::from(now >= due + TICK_MS) {
-        arena::tick(|| {
-            reclaim_caches(&upkeep, Some(1), BUSY_CALLS);
-            slab::start_period();
-            let mut cold =
-                Dissolve { only_cold: true, only_for_pages: true, bytes: usize::MAX, visits: 256 };
-            // The search goes on only for as long as it pays.
-            while cold.visits <= 1 << 16 && slab::dissolve(cold) >= cold.visits << 10 {
-                cold.visits *= 2;
-            }
-        });
+    if let Some(mut sweeper) = UPKEEP.try_lock()
+        && let due = DUE_MS.load(Relaxed)
+        && now >= due
+    {
+        let is_finished = due == 0 || sweeper.tick();
+        DUE_MS.store(sweep::next_due(now, is_finished), Relaxed);
+        IS_SWEEPING.store(!is_finished, Relaxed);
     }
 }
 
-/// Returns all free pages but `pad` bytes, and tells whether any went back to the system. If memory
-/// `is_short`, all that sparse slabs have free goes to the heaps too.
+/// Sweeps everything but `pad` bytes, and tells whether any went back to the system.
 #[cold]
 #[inline(never)]
-pub fn gather_and_trim(pad: usize, is_short: bool) -> (Guard<'static, ()>, bool) {
-    let upkeep = UPKEEP.lock();
-    reclaim_caches(&upkeep, None, 0);
-    let (bytes, visits) = (usize::MAX, usize::MAX);
-    slab::dissolve(Dissolve { only_cold: false, only_for_pages: !is_short, bytes, visits });
-    (upkeep, arena::purge_all(pad))
+pub fn sweep_all(cause: Cause, pad: usize) -> (Guard<'static, Sweeper>, bool) {
+    let mut sweeper = UPKEEP.lock();
+    let any = sweeper.all(cause, pad);
+    (sweeper, any)
 }
 
 pub fn trim(pad: usize) -> bool {
-    let any = gather_and_trim(pad, false).1;
-    report_damage(Call::Trim);
+    let any = sweep_all(Cause::Trim, pad).1;
+    finish(Call::Trim);
     any
 }
 
 /// Keeps the clock ticking for a program that makes no calls.
 extern "C" fn tick_in_background(_: *mut c_void) -> *mut c_void {
+    kept::set_background_thread(true);
     while !helper::program_has_ended() {
         poll::<{ local::OTHER }>();
         sleep_while(&AtomicU32::new(0), 0, Some(1));
-        while pending::any() && UPKEEP.try_lock().is_some() {
-            finish(Call::Trim);
-        }
     }
+    kept::set_background_thread(false);
     core::ptr::null_mut()
 }
 
 /// False if the system refuses.
 pub fn start_background_purge() -> bool {
     helper::start(tick_in_background)
-}
-
-/// Takes every lock, in the order in which they nest, so that the child finds no work half done.
-pub fn before_fork() {
-    // A thread that is reading the options holds a lock too.
-    options();
-    UPKEEP.hold_for_fork();
-    threads::hold_for_fork();
-    slab::hold_for_fork();
-    arena::hold_for_fork();
-    mappings::hold_for_fork();
-}
-
-pub fn after_fork_in_parent() {
-    mappings::release_after_fork();
-    arena::release_after_fork();
-    slab::release_after_fork();
-    threads::release_after_fork();
-    UPKEEP.release_after_fork();
-}
-
-pub fn after_fork_in_child() {
-    after_fork_in_parent();
-    threads::vacate_others();
 }

@@ -76,6 +76,8 @@ pub enum Place {
     Dense,
     /// At least a quarter of its objects were in the pool when it came here.
     Sparse,
+    /// It was cold and sparse, but had no whole page free.
+    Scattered,
     /// On none: each object goes to the heap as it comes back.
     Dissolved,
 }
@@ -311,13 +313,15 @@ impl SlabRef {
         self.live_state(address.wrapping_sub(self.first()))
     }
 
-    /// What is wrong with freeing `address`, if it lies in an object that the slab still has.
-    #[cold]
-    pub fn diagnose(self, address: usize) -> Option<Mistake> {
+    /// The state of the live object at `address`, oversized or not, or else what is wrong with
+    /// freeing it. None unless it lies in an object that the slab still has.
+    pub fn verify(self, address: usize) -> Option<Result<&'static State, Mistake>> {
         let index = address.checked_sub(self.first())?.checked_div(self.size())?;
-        match (index < self.capacity.into()).then(|| self.state(index).get())? {
-            State::LIVE => Some(Mistake::InteriorPointer),
-            state => (state == State::FREE).then_some(Mistake::DoubleFree),
+        let state = (index < self.capacity.into()).then(|| self.state(index))?;
+        match state.get() {
+            State::LIVE | State::OVERSIZED if address == self.address_of(index) => Some(Ok(state)),
+            State::LIVE | State::OVERSIZED => Some(Err(Mistake::InteriorPointer)),
+            state => (state == State::FREE).then_some(Err(Mistake::DoubleFree)),
         }
     }
 
@@ -326,7 +330,7 @@ impl SlabRef {
         let all =
             (0..self.capacity.into()).map(move |it| (self.address_of(it), self.state(it).get()));
         all.filter(|&(_, state)| state != State::GONE)
-            .map(move |(start, state)| (start..start + self.size(), state == State::LIVE))
+            .map(move |(start, state)| (start..start + self.size(), state < State::FREE))
     }
 
     /// How many objects lie within `addresses`, and how many of them are live.
@@ -347,7 +351,7 @@ impl SlabRef {
             }
             for state in (0..GROUP.min(end - start)).map(state) {
                 all += usize::from(state != State::GONE);
-                live += usize::from(state == State::LIVE);
+                live += usize::from(state < State::FREE);
             }
         }
         (all, live)

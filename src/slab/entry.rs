@@ -11,6 +11,8 @@ pub struct State(AtomicU8);
 
 impl State {
     pub const LIVE: u8 = 0;
+    /// Live, and far too large, because `realloc` had no smaller object to move it to.
+    pub const OVERSIZED: u8 = 1;
     pub const FREE: u8 = CACHED;
     /// Of an object in a dissolved slab: its memory is the heap's again.
     pub const GONE: u8 = CACHED + 1;

@@ -4,11 +4,10 @@ use super::descriptor::SlabRef;
 
 pub struct List {
     pub front: Option<SlabRef>,
-    pub len: usize,
 }
 
 impl List {
-    pub const EMPTY: Self = Self { front: None, len: 0 };
+    pub const EMPTY: Self = Self { front: None };
 
     pub fn push_back(&mut self, slab: SlabRef) {
         let front = *self.front.get_or_insert(slab);
@@ -17,7 +16,6 @@ impl List {
         slab.stock().next.set(Some(front));
         back.stock().next.set(Some(slab));
         front.stock().prev.set(Some(slab));
-        self.len += 1;
     }
 
     pub fn remove(&mut self, slab: SlabRef) {
@@ -28,13 +26,10 @@ impl List {
         if self.front == Some(slab) {
             self.front = Some(next).filter(|&next| next != slab);
         }
-        self.len -= 1;
     }
 
-    /// Sends the front slab to the back, and returns it.
-    pub fn rotate(&mut self) -> Option<SlabRef> {
-        let front = self.front?;
-        self.front = front.stock().next.get();
-        Some(front)
+    /// The front slab, which may be giving out objects, and the one that has waited longest behind it.
+    pub fn oldest(&self) -> impl Iterator<Item = SlabRef> {
+        core::iter::successors(self.front, |slab| slab.stock().next.get()).take(2)
     }
 }

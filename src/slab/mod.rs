@@ -1,17 +1,18 @@
 //! The smallest objects: slabs cut from an arena's heap, and the pools that keep them.
 
+mod blocks;
 mod descriptor;
 mod entry;
 mod list;
+mod objects;
 pub mod page_map;
 mod pool;
-mod stock;
-mod supply;
+mod slabs;
 
-pub use descriptor::{SlabRef, Tag};
+pub use descriptor::{MAX_POOLS, SlabRef, Tag};
 pub use entry::{Entry, State};
 pub use pool::{
-    ClassUse, Dissolve, add_pool, dissolve, give_back, hold_for_fork, is_stuck, lock, pools,
+    add_pool, dissolve, give_back, hold_for_fork, is_stuck, lock, pool_count, pools,
     release_after_fork, start_period,
 };
-pub use supply::ROOM;
+pub use slabs::{ClassUse, period};

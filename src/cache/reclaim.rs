@@ -2,19 +2,19 @@
 
 use super::{Cache, budget, release};
 use crate::class::{CLASSES, Class};
+use crate::policy::limits::{ENTRY_COST, VISIT_COST};
+use crate::policy::sweep::{Cause, Effort};
+use crate::slab;
 use crate::sync::heavy_barrier;
 use core::sync::atomic::Ordering::Relaxed;
 
 impl Cache {
-    pub fn calls(&self) -> usize {
-        self.calls.load(Relaxed)
-    }
-
     /// A thread must have no other use of the cache before it sets this, or after it clears it.
     pub fn set_owned(&self, has_owner: bool) {
         if core::mem::replace(&mut self.shared.lock().has_owner, has_owner) != has_owner {
             budget::THREADS.fetch_add(if has_owner { 1 } else { usize::MAX }, Relaxed);
         }
+        self.swept.store(slab::period(), Relaxed);
     }
 
     /// Gives back everything, unless the cache has an owner.
@@ -30,7 +30,7 @@ impl Cache {
     pub fn count(&self, mut visit: impl FnMut(Class, usize, usize)) {
         let _shared = self.shared.lock();
         for (index, (class, stack)) in self.all().enumerate().filter(|(_, it)| it.1.len() != 0) {
-            let is_mixed = || index >= CLASSES || stack.takes_blocks.get();
+            let is_mixed = || index >= CLASSES || stack.fills_holes.get();
             let blocks = match class.is_in_slabs() {
                 true if is_mixed() => stack.blocks(),
                 true => 0,
@@ -41,18 +41,19 @@ impl Cache {
     }
 
     /// Whether objects are left that only a barrier can reach.
-    fn close(&self, is_callers: bool, bytes: &mut usize) -> bool {
+    fn close(&self, is_callers: bool, effort: &mut Effort) -> bool {
         let mut shared = self.shared.lock();
-        if !shared.charged.is_empty() {
-            *bytes += self.bytes();
+        if shared.charged.entries == 0 {
+            return false;
         }
+        effort.spend(VISIT_COST + ENTRY_COST * self.all().map(|it| it.1.len()).sum::<usize>());
         if is_callers || !shared.has_owner {
             // SAFETY: as just tested.
             unsafe { self.reset(&mut shared) };
-        } else if !shared.charged.is_empty() && !core::mem::replace(&mut shared.is_closed, true) {
+        } else if !core::mem::replace(&mut shared.is_closed, true) {
             self.all().for_each(|(_, stack)| stack.close());
         }
-        !shared.charged.is_empty()
+        shared.is_closed
     }
 
     pub fn is_stuck(&self) -> bool {
@@ -73,30 +74,38 @@ impl Cache {
     }
 }
 
-/// Takes the objects of the `wanted` ones among `caches`, whether their threads run or sleep. Where
-/// the kernel has no barrier to offer, each thread gives them up at its next call.
+/// Takes the objects of those `caches` that a sweep for this `cause` wants, whether their threads run
+/// or sleep. Where the kernel has no barrier to offer, each thread gives them up at its next call.
+/// Returns how many of the caches it came to with this `effort`.
 ///
 /// # Safety
 /// One thread at a time may call this, and `own` must be that thread's cache.
-pub unsafe fn reclaim<'a, T: AsRef<Cache> + 'a>(
-    caches: impl Iterator<Item = &'a T> + Clone,
+pub unsafe fn reclaim<'a>(
+    caches: impl Iterator<Item = &'a Cache> + Clone,
     own: Option<&Cache>,
-    mut wanted: impl FnMut(&T) -> bool,
+    cause: Cause,
+    effort: &mut Effort,
 ) -> usize {
-    let mut bytes = 0;
-    let mut close =
-        |it: &Cache| it.close(own.is_some_and(|own| core::ptr::eq(own, it)), &mut bytes);
-    let closed = caches.clone().filter(|it| wanted(it)).filter(|it| close(it.as_ref())).count();
-    if closed == 0 || !heavy_barrier() {
-        return bytes;
+    let (mut visited, mut any_closed) = (0, false);
+    for cache in caches.clone() {
+        if !effort.remains() {
+            break;
+        }
+        let is_callers = own.is_some_and(|own| core::ptr::eq(own, cache));
+        let is_active = is_callers || slab::period().wrapping_sub(cache.swept.load(Relaxed)) <= 1;
+        any_closed |= !(is_active && cause.spares_active()) && cache.close(is_callers, effort);
+        effort.spend(8 * ENTRY_COST);
+        visited += 1;
     }
-    for cache in caches.map(T::as_ref) {
-        let mut shared = cache.shared.lock();
-        if shared.is_closed && !shared.charged.is_empty() {
-            // SAFETY: only this function closes stacks, so that was before the barrier.
-            cache.all().for_each(|(_, stack)| unsafe { stack.drain(usize::MAX, release) });
-            shared.charged.clear();
+    if any_closed && heavy_barrier() {
+        for cache in caches.take(visited) {
+            let mut shared = cache.shared.lock();
+            if shared.is_closed && shared.charged.entries != 0 {
+                // SAFETY: only this function closes stacks, so that was before the barrier.
+                cache.all().for_each(|(_, stack)| unsafe { stack.drain(usize::MAX, release) });
+                shared.charged.clear();
+            }
         }
     }
-    bytes
+    visited
 }

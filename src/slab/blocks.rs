@@ -5,29 +5,26 @@
 use super::descriptor::{SlabRef, UNIT};
 use super::entry::State;
 use super::page_map;
-use crate::arena::Arena;
+use crate::arena::Blocks;
 use crate::class::Class;
 use crate::heap::{Alignment, GRANULE, HEADER};
 use crate::os::memory;
 use core::ops::Range;
+use core::ptr::NonNull;
 use core::sync::atomic::{Ordering::Release, fence};
 
-/// A hole of this size has room for a slab at its alignment.
-pub const ROOM: usize = 2 * UNIT;
 /// The shortest free block.
 const LEAST_HOLE: usize = 2 * GRANULE;
 
-pub fn create(arena: &mut Arena, class: Class, pool: usize) -> Option<SlabRef> {
+pub fn create(arena: &mut impl Blocks, class: Class, pool: usize) -> Option<SlabRef> {
     // The header lies in the slab's own unit, so slabs can follow each other with no gap.
     let align = Alignment { to: UNIT, plus: GRANULE };
-    let block = arena.allocate_at(UNIT - HEADER, align, false, class.size())?.block;
-    let start = block.as_ptr() as usize;
-    let extent = start..start + arena.heap.usable_size(start).ok()? + HEADER;
+    let extent = arena.allocate_slab(UNIT - HEADER, align)?;
     // SAFETY: the block is ours.
-    unsafe { State::of_block(block) }.set(State::FREE);
+    unsafe { State::of_block(NonNull::new(extent.start as *mut u8)?) }.set(State::FREE);
     let slab = arena.allocate_metadata(SlabRef::descriptor_bytes(class)).and_then(|place| {
         // SAFETY: the place has the room and the alignment asked for, and is freed with the slab.
-        let slab = unsafe { SlabRef::create(place, extent.clone(), class, (pool, arena.index)) };
+        let slab = unsafe { SlabRef::create(place, extent.clone(), class, (pool, arena.index())) };
         page_map::insert(slab).then_some(slab).or_else(|| {
             arena.free_metadata(slab.descriptor());
             None
@@ -40,13 +37,13 @@ pub fn create(arena: &mut Arena, class: Class, pool: usize) -> Option<SlabRef> {
 }
 
 /// Gives back a whole slab that has no object out.
-pub fn release(arena: &mut Arena, slab: SlabRef) {
+pub fn release(arena: &mut impl Blocks, slab: SlabRef) {
     let block = slab.block();
     forget(arena, slab);
     arena.free_part(block);
 }
 
-pub fn forget(arena: &mut Arena, slab: SlabRef) {
+pub fn forget(arena: &mut impl Blocks, slab: SlabRef) {
     page_map::remove(slab);
     // Whoever sees the descriptor's memory reused must also see its entry gone.
     fence(Release);
@@ -78,7 +75,7 @@ pub fn has_free_page(slab: SlabRef) -> bool {
 
 /// Gives the heap what a dissolved slab has in the pool, where that is enough for a free block.
 /// Returns the bytes given, and by how many the slab's blocks have become more.
-pub fn release_runs(arena: &mut Arena, slab: SlabRef) -> (usize, isize) {
+pub fn release_runs(arena: &mut impl Blocks, slab: SlabRef) -> (usize, isize) {
     let (mut bytes, mut blocks) = (0, 0);
     let (block, capacity) = (slab.block(), slab.capacity.into());
     let is_gone = |index| slab.state(index).get() == State::GONE;

@@ -1,0 +1,116 @@
+//! How much room a thread's stacks have. All room is charged to one budget, which serves Kept.
+
+use super::limits::{
+    BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, KEPT_PER_PROCESSOR, MAX_BATCH, MAX_STACK_BYTES,
+    MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
+};
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Event {
+    Miss,
+    Overflow,
+    Sweep,
+}
+
+/// What has happened to a stack. All zeroes is nothing.
+#[derive(Clone, Copy, Default, Debug)]
+pub struct History {
+    /// Since the last miss.
+    overflows: u8,
+    /// It has missed or overflowed since the last sweep.
+    is_active: bool,
+}
+
+/// What to do with a stack.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct Change {
+    pub capacity: usize,
+    /// How many of its newest entries stay.
+    pub keep: usize,
+}
+
+/// How many objects of `size` one lock moves at most.
+#[inline]
+pub fn batch(size: usize) -> usize {
+    ((BATCH_BYTES as u32).checked_div(size as u32).unwrap_or(0) as usize).clamp(1, MAX_BATCH)
+}
+
+/// How many a miss brings to a stack with this `capacity`.
+#[inline]
+pub fn refill(size: usize, capacity: usize) -> usize {
+    batch(size).min(capacity / 2 + 1)
+}
+
+impl History {
+    pub const NONE: Self = Self { overflows: 0, is_active: false };
+
+    /// Whether a miss now would show that the stack is too short.
+    #[inline]
+    pub fn swings(self) -> bool {
+        (1..=SHORT_STREAK).contains(&self.overflows)
+    }
+
+    /// A stack doubles until it holds a batch, and then on a miss after an overflow. It halves when
+    /// it only overflows, or has done neither since the last sweep.
+    #[inline]
+    pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
+        let holds_batch =
+            |entries: usize| entries >= MAX_BATCH - 1 || entries * size >= BATCH_BYTES;
+        let fits = |&it: &usize| it <= MAX_STACK_ENTRIES && it * size <= MAX_STACK_BYTES;
+        // One less than a power of two, an array and its header fill whole cache lines.
+        let least = if 7 * size <= BATCH_BYTES { 7 } else { 1 };
+        let doubled = Some(least.max(2 * capacity + 1)).filter(fits).unwrap_or(capacity);
+        let before = core::mem::replace(self, Self { overflows: 0, is_active: true });
+        let (capacity, keep) = match event {
+            Event::Miss if before.swings() || !holds_batch(capacity) => (doubled, capacity),
+            Event::Miss => (capacity, capacity),
+            Event::Overflow => {
+                self.overflows = before.overflows.saturating_add(1);
+                match before.overflows {
+                    _ if !holds_batch(capacity) => (doubled, capacity),
+                    // The thread may well allocate again soon.
+                    0 => (capacity, capacity / 2),
+                    SHORT_STREAK.. if holds_batch(capacity / 2) => (capacity / 2, 0),
+                    _ => (capacity, 0),
+                }
+            }
+            Event::Sweep => {
+                *self = Self { is_active: false, ..before };
+                if before.is_active { (capacity, capacity) } else { (capacity / 2, 0) }
+            }
+        };
+        Change { capacity, keep }
+    }
+}
+
+/// The entries that one cache may have room for, so that emptying it is one slice of Work.
+pub const MAX_CACHE_ENTRIES: usize = SLICE / ENTRY_COST;
+
+/// The room of all caches together, in bytes of objects, and how many share it.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub spent: usize,
+    pub threads: usize,
+}
+
+impl Budget {
+    fn shared(processors: usize) -> usize {
+        CACHE_BUDGET + processors * KEPT_PER_PROCESSOR / 2
+    }
+
+    /// Whether it may stand like this, when the cache that has just grown has `own` bytes of room.
+    /// Beyond the first half of the budget, a cache gets only its equal share of the second.
+    pub fn allows(self, own: usize, processors: impl FnOnce() -> usize) -> bool {
+        self.spent <= CACHE_BUDGET || {
+            let shared = Self::shared(processors());
+            own * self.threads <= shared && self.spent <= CACHE_BUDGET + shared
+        }
+    }
+
+    /// Whether a cache with `own` bytes of room should halve even its active stacks at a sweep,
+    /// because others may be waiting for their shares.
+    pub fn is_unfair(self, own: usize, processors: impl FnOnce() -> usize) -> bool {
+        self.spent > 2 * CACHE_BUDGET - MAX_STACK_BYTES
+            && own * self.threads > CACHE_BUDGET + Self::shared(processors())
+    }
+}

@@ -1,0 +1,70 @@
+//! Where to ask for huge pages. One write makes all of one resident, so they are paid for from a
+//! credit that only written memory earns. That is Held.
+
+use super::limits::{HUGE_OVERDRAFT, HUGE_SHARE, MAX_HUGE_CREDIT, SAMPLE_PAGES};
+use core::ops::Range;
+
+/// What was found in fresh memory, some time after the program got it.
+#[derive(Clone, Copy, Debug)]
+pub struct Verdict {
+    /// The fresh bytes that the sample stands for, and the bytes advised along with them.
+    pub fresh: usize,
+    pub advised: usize,
+    /// How many pages the sample has, and how many were found written.
+    pub pages: usize,
+    pub written: usize,
+}
+
+/// Whether a sample can still be dense with so many `blank` pages. If not, reading on is futile.
+pub fn may_be_dense(blank: usize, pages: usize) -> bool {
+    4 * blank <= pages
+}
+
+pub struct Credit {
+    /// A share of the bytes written, less those advised and not found written.
+    bytes: isize,
+    is_dense: bool,
+}
+
+impl Credit {
+    pub const NONE: Self = Self { bytes: 0, is_dense: false };
+
+    pub fn record(&mut self, Verdict { fresh, advised, pages, written }: Verdict) {
+        let earned = (fresh / HUGE_SHARE + advised) / pages.max(1) * written;
+        self.bytes = (self.bytes + earned as isize).min(MAX_HUGE_CREDIT as isize);
+        self.is_dense = may_be_dense(pages - written, pages);
+    }
+
+    /// Pays for as many of the first `wanted` huge pages as it can, while the program is writing
+    /// what it gets.
+    pub fn spend(&mut self, wanted: Range<usize>, huge: usize) -> Range<usize> {
+        let available = if self.is_dense { self.bytes + HUGE_OVERDRAFT as isize } else { 0 };
+        let bytes = wanted.len().min(available.max(0) as usize & !(huge - 1));
+        self.bytes -= bytes as isize;
+        wanted.start..wanted.start + bytes
+    }
+}
+
+/// The huge pages that lie wholly in `block`.
+pub fn within(block: &Range<usize>, huge: usize) -> Range<usize> {
+    let start = (block.start + huge - 1) & !(huge - 1);
+    start..start.max(block.end & !(huge - 1))
+}
+
+/// Those, and the ones where the next block like it will end. A huge page has to be advised before
+/// a header is written into it, which matters unless the block has many.
+pub fn with_next(block: &Range<usize>, huge: usize) -> Range<usize> {
+    let ahead = if block.len() <= 2 * huge { block.len().max(huge / 4) + huge - 1 } else { 0 };
+    within(&(block.start..block.end + ahead), huge)
+}
+
+/// The addresses to sample in `block`: one in each of `count` equal parts. `turn` moves them by the
+/// golden ratio, so that they keep in step with no stride.
+pub fn sample(block: Range<usize>, count: usize, turn: usize) -> impl Iterator<Item = usize> {
+    let count = count.clamp(1, SAMPLE_PAGES);
+    let part = block.len() / count;
+    (0..count).map(move |index| {
+        let fraction = turn.wrapping_add(index).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        block.start + index * part + ((fraction as u128 * part as u128) >> usize::BITS) as usize
+    })
+}

@@ -1,0 +1,71 @@
+//! When unused memory is gathered, and how much of that work one call does.
+
+use super::limits::{LEAST_STEP, LONGEST_PACE, SLICE, SLOW_PACE_MS, STEP_SHARE, TICK_MS};
+
+/// Why caches, slabs and pages are being swept.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Cause {
+    /// A heap has taken a step of fresh pages. What lies unused should serve it instead.
+    Growth,
+    /// Time has passed. What went unused should go back to the system.
+    Tick,
+    /// The program wants all free pages returned.
+    Trim,
+    /// A request is about to fail.
+    Shortage,
+}
+
+impl Cause {
+    /// Whether what was used since the last sweep stays.
+    pub fn spares_active(self) -> bool {
+        matches!(self, Self::Growth | Self::Tick)
+    }
+
+    /// Whether only whole pages are of use, and not holes.
+    pub fn wants_pages(self) -> bool {
+        matches!(self, Self::Tick | Self::Trim)
+    }
+}
+
+/// The Work that a call may still do, in bytes returned to the system.
+pub struct Effort(usize);
+
+impl Effort {
+    pub const UNLIMITED: Self = Self(usize::MAX);
+
+    /// For a call that has itself taken `bytes` of fresh pages.
+    pub fn slice(bytes: usize) -> Self {
+        Self(SLICE.saturating_add(bytes))
+    }
+
+    pub fn left(&self) -> usize {
+        self.0
+    }
+
+    pub fn remains(&self) -> bool {
+        self.0 != 0
+    }
+
+    pub fn spend(&mut self, cost: usize) {
+        self.0 = self.0.saturating_sub(cost);
+    }
+}
+
+/// The bytes of fresh pages between two sweeps, in a heap of `used` bytes.
+#[inline]
+pub fn step(used: usize) -> usize {
+    LEAST_STEP.max(used / STEP_SHARE)
+}
+
+/// When to sweep next. One that is unfinished goes on as soon as the clock has moved, so that the
+/// program runs in between.
+pub fn next_due(now_ms: u64, is_finished: bool) -> u64 {
+    now_ms + if is_finished { TICK_MS } else { 1 }
+}
+
+/// After how many allocations a thread looks at the clock again, when the `last` took `elapsed_ms`.
+#[inline]
+pub fn pace(last: usize, elapsed_ms: u64, is_sweeping: bool) -> usize {
+    let longest = if is_sweeping { LONGEST_PACE.isqrt() } else { LONGEST_PACE };
+    if elapsed_ms < SLOW_PACE_MS { (2 * last).max(2).min(longest) } else { 2 }
+}

@@ -1,0 +1,75 @@
+//! The sweep, which passes unused memory down: from caches to slabs, from cold slabs to the heaps,
+//! and from the heaps to the system.
+
+use super::{local, threads};
+use crate::arena::{kept, purge, totals};
+use crate::policy::idle::Peak;
+use crate::policy::limits::STEP_SHARE;
+use crate::policy::sweep::{self, Cause, Effort};
+use crate::slab;
+
+pub struct Sweeper {
+    peak: Peak,
+    /// How far the sweep for a tick has got. None once it is finished.
+    tick: Option<Stage>,
+}
+
+#[derive(Clone, Copy)]
+enum Stage {
+    Caches,
+    Slabs,
+    Pages,
+}
+
+/// Returns the bytes that pools have beyond their reserves.
+fn start_period() -> usize {
+    let surplus = slab::start_period();
+    local::own_cache().inspect(|cache| cache.sweep());
+    surplus
+}
+
+impl Sweeper {
+    pub const NEW: Self = Self { peak: Peak::NONE, tick: None };
+
+    /// A heap has taken `fresh` bytes. Before it takes more, free memory is put within its reach.
+    pub fn before_growth(&mut self, fresh: usize) {
+        let (used, effort) = (totals::used_bytes(), &mut Effort::slice(fresh));
+        let moves = local::own_cache().is_some_and(|cache| cache.affinity.follow_free_memory());
+        if !moves {
+            let excess = self.peak.excess(used, kept::usage().idle, totals::backed_bytes());
+            purge::passed_over(excess, effort);
+        }
+        let (step, surplus) = (sweep::step(used), start_period());
+        threads::reclaim(Cause::Growth, effort);
+        if surplus > step + used / STEP_SHARE / 2 {
+            slab::dissolve(Cause::Growth, 2 * step, effort);
+        }
+    }
+
+    /// Does a slice of the sweep for a tick, which it begins if need be. True once that is finished.
+    pub fn tick(&mut self) -> bool {
+        let effort = &mut Effort::slice(0);
+        let mut stage = self.tick.unwrap_or_else(|| {
+            start_period();
+            purge::start_tick();
+            Stage::Caches
+        });
+        self.tick = loop {
+            stage = match stage {
+                Stage::Caches if threads::reclaim(Cause::Tick, effort) => Stage::Slabs,
+                Stage::Slabs if slab::dissolve(Cause::Tick, usize::MAX, effort) => Stage::Pages,
+                Stage::Pages if purge::aged(effort) => break None,
+                unfinished => break Some(unfinished),
+            };
+        };
+        self.tick.is_none()
+    }
+
+    /// Sweeps everything, whatever its age, but for `pad` bytes. True if any went back.
+    pub fn all(&mut self, cause: Cause, pad: usize) -> bool {
+        let mut effort = Effort::UNLIMITED;
+        threads::reclaim(cause, &mut effort);
+        slab::dissolve(cause, usize::MAX, &mut effort);
+        purge::all_but(pad)
+    }
+}
