@@ -2,6 +2,9 @@
 #![allow(non_camel_case_types)]
 
 /// cbindgen:ignore
+#[cfg(feature = "replace-operator-new")]
+mod advice;
+/// cbindgen:ignore
 mod c_library;
 mod compact;
 /// cbindgen:ignore

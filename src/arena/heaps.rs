@@ -11,8 +11,8 @@ use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Po
 use crate::mistake::Mistake;
 use crate::options::options;
 use crate::os::{discard, memory};
-use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, REPORT_STEP};
-use crate::policy::{placement, sweep};
+use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, LEAST_STEP, REPORT_STEP};
+use crate::policy::placement;
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
@@ -35,7 +35,7 @@ pub struct Arena {
     published: &'static totals::Published,
     /// What [`Self::backed_bytes`] was before the current call.
     backed: usize,
-    /// The bytes of fresh pages taken since the last step.
+    /// The bytes of fresh pages taken since it last asked for a sweep.
     fresh: usize,
     /// The bytes of small objects that may still go into holes.
     fragment_credit: usize,
@@ -146,7 +146,7 @@ impl Arena {
     fn account_fresh(&mut self, block: Range<usize>) {
         let (used, bytes) = (self.heap.used_bytes(), self.backed_bytes() - self.backed);
         (self.fresh, self.fragment_credit) = (self.fresh + bytes, FRAGMENT_CREDIT);
-        if self.fresh >= sweep::step(used) {
+        if self.fresh >= LEAST_STEP {
             pending::request_sweep(core::mem::take(&mut self.fresh));
         }
         if self.prefaults {

@@ -131,6 +131,8 @@ pub(super) fn advise_mapping(fresh: Range<usize>, used: usize) -> bool {
 pub struct Advisor {
     /// The fresh bytes that no sample stands for yet.
     unsampled: usize,
+    /// Where the latest ended. What the next skips for its alignment would be backed too.
+    frontier: usize,
     /// The range advised last, all of them together, and their number.
     latest: Range<usize>,
     hull: Range<usize>,
@@ -147,11 +149,13 @@ impl Advisor {
         used: usize,
         is_free_up_to: impl FnOnce(usize) -> bool,
     ) {
-        self.unsampled += fresh;
+        let mut part = block.end - fresh.min(block.len())..block.end;
+        let skipped = part.start.wrapping_sub(core::mem::replace(&mut self.frontier, block.end));
+        part.start -= if skipped < huge_pages::size() { skipped } else { 0 };
+        self.unsampled += part.len();
         if self.unsampled < SAMPLE_SPACING {
             return;
         }
-        let part = block.end - fresh.min(block.len())..block.end;
         let mut wanted = huge::with_next(&part, huge_pages::size());
         if self.latest.contains(&wanted.start) {
             wanted.start = self.latest.end.min(wanted.end);

@@ -57,6 +57,12 @@ pub fn step(used: usize) -> usize {
     LEAST_STEP.max(used / STEP_SHARE)
 }
 
+/// How many bytes of cold slabs a step of growth dissolves, when pools have a `surplus`: enough to
+/// serve the next two steps, if there is as much.
+pub fn to_dissolve(surplus: usize, used: usize) -> usize {
+    if surplus > step(used) { 2 * step(used) } else { 0 }
+}
+
 /// When to sweep next. One that is unfinished goes on as soon as the clock has moved, so that the
 /// program runs in between.
 pub fn next_due(now_ms: u64, is_finished: bool) -> u64 {

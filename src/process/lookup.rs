@@ -61,3 +61,10 @@ pub fn each_live(mut visit: impl FnMut(Range<usize>)) {
     }
     mappings::lock().all().iter().for_each(|mapping| visit(mapping.payload..mapping.pages().end));
 }
+
+/// Whether `address` lies in a heap block or a mapping. It does not wait for a lock that a signal
+/// handler has interrupted.
+#[cfg(feature = "replace-operator-new")]
+pub fn owns(address: usize) -> bool {
+    !super::is_stuck() && block_around(address).is_some()
+}

@@ -29,6 +29,8 @@ pub use census::{
 };
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use free::{diagnose, free, free_sized, try_free, try_usable_size, usable_size};
+#[cfg(feature = "replace-operator-new")]
+pub use lookup::owns;
 pub use lookup::{block_around, each_live, recognise};
 pub use misuse::{Call, count_mistake, mistakes, on_mistake};
 pub use probes::calls_if_due;

@@ -4,12 +4,14 @@
 use super::{local, threads};
 use crate::arena::{kept, purge, totals};
 use crate::policy::idle::Peak;
-use crate::policy::limits::STEP_SHARE;
 use crate::policy::sweep::{self, Cause, Effort};
 use crate::slab;
 
 pub struct Sweeper {
     peak: Peak,
+    /// The bytes of fresh pages taken in this period, and those that slabs have yet to give up.
+    fresh: usize,
+    wanted: usize,
     /// How far the sweep for a tick has got. None once it is finished.
     tick: Option<Stage>,
 }
@@ -29,7 +31,7 @@ fn start_period() -> usize {
 }
 
 impl Sweeper {
-    pub const NEW: Self = Self { peak: Peak::NONE, tick: None };
+    pub const NEW: Self = Self { peak: Peak::NONE, fresh: 0, wanted: 0, tick: None };
 
     /// A heap has taken `fresh` bytes. Before it takes more, free memory is put within its reach.
     pub fn before_growth(&mut self, fresh: usize) {
@@ -39,10 +41,13 @@ impl Sweeper {
             let excess = self.peak.excess(used, kept::usage().idle, totals::backed_bytes());
             purge::passed_over(excess, effort);
         }
-        let (step, surplus) = (sweep::step(used), start_period());
-        threads::reclaim(Cause::Growth, effort);
-        if surplus > step + used / STEP_SHARE / 2 {
-            slab::dissolve(Cause::Growth, 2 * step, effort);
+        self.fresh += fresh;
+        if self.fresh >= sweep::step(used) {
+            (self.fresh, self.wanted) = (0, sweep::to_dissolve(start_period(), used));
+            threads::reclaim(Cause::Growth, effort);
+        }
+        if self.wanted != 0 && slab::dissolve(Cause::Growth, &mut self.wanted, effort) {
+            self.wanted = 0;
         }
     }
 
@@ -57,7 +62,9 @@ impl Sweeper {
         self.tick = loop {
             stage = match stage {
                 Stage::Caches if threads::reclaim(Cause::Tick, effort) => Stage::Slabs,
-                Stage::Slabs if slab::dissolve(Cause::Tick, usize::MAX, effort) => Stage::Pages,
+                Stage::Slabs if slab::dissolve(Cause::Tick, &mut { usize::MAX }, effort) => {
+                    Stage::Pages
+                }
                 Stage::Pages if purge::aged(effort) => break None,
                 unfinished => break Some(unfinished),
             };
@@ -69,7 +76,7 @@ impl Sweeper {
     pub fn all(&mut self, cause: Cause, pad: usize) -> bool {
         let mut effort = Effort::UNLIMITED;
         threads::reclaim(cause, &mut effort);
-        slab::dissolve(cause, usize::MAX, &mut effort);
+        slab::dissolve(cause, &mut { usize::MAX }, &mut effort);
         purge::all_but(pad)
     }
 }

@@ -165,18 +165,18 @@ pub fn start_period() -> usize {
 }
 
 /// Dissolves the sparse slabs that a sweep for this `cause` wants, until the heaps have gained
-/// `bytes`. False if the effort ran out first.
-pub fn dissolve(cause: Cause, mut bytes: usize, effort: &mut Effort) -> bool {
+/// `bytes`, which it counts down. False if the effort ran out first.
+pub fn dissolve(cause: Cause, bytes: &mut usize, effort: &mut Effort) -> bool {
     for index in 0..pool_count() {
         let mut pool = lock(index);
         for class in Class::in_slabs() {
             // Other threads may go on freeing, which must not keep this one here.
             for _ in 0..pool.usage(class).slabs {
-                if bytes == 0 || !effort.remains() {
-                    return bytes == 0;
+                if *bytes == 0 || !effort.remains() {
+                    return *bytes == 0;
                 }
                 let Some(gained) = pool.change(class, |it| it.sweep_one(cause)) else { break };
-                bytes = bytes.saturating_sub(gained);
+                *bytes = bytes.saturating_sub(gained);
                 effort.spend(VISIT_COST);
                 // The pool's threads get a turn.
                 drop(pool);
