@@ -391,6 +391,32 @@ TEST(guard_pages_leave_a_limit_to_the_program) {
     expect_silent_success(run_scenario(scenario, "MYMALLOC_CHECK=full", NULL));
 }
 
+SCENARIO(shrinks_with_no_memory_left) {
+    /* The first blocks get guard pages, and the last one does not. */
+    char *blocks[3] = {malloc(4000), malloc(100000)};
+    void *rest = NULL;
+    for (void **block; (block = malloc(2000)); rest = block)
+        *block = rest;
+    blocks[2] = rest;
+    rest = *(void **)rest;
+    for (size_t i = 0; i < COUNT(blocks); i++) {
+        fill(blocks[i], 1990, i);
+        CHECK(realloc(opaque(blocks[i]), 1990) == blocks[i] && holds(blocks[i], 1990, i));
+        CHECK_THAT(malloc_usable_size(blocks[i]), ==, 1990);
+    }
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        free_sized(blocks[i], 1990);
+    for (void *next; rest; rest = next) {
+        next = *(void **)rest;
+        free(rest);
+    }
+}
+
+TEST(a_block_that_shrinks_in_place_has_its_new_size) {
+    expect_silent_success(run_scenario("shrinks_with_no_memory_left", "MYMALLOC_CHECK=full",
+                                       "MYMALLOC_LIMIT=16M", NULL));
+}
+
 TEST_WITH(the_program_keeps_half_of_the_kernels_mappings, "MYMALLOC_CHECK=full") {
     skip_if_emulated("the emulator has mappings of its own");
     size_t limit = strtoul(read_text("/proc/sys/vm/max_map_count"), NULL, 10);

@@ -122,6 +122,17 @@ pub fn each_live(mut visit: impl FnMut(&Block)) {
     all.filter(|(_, freed)| freed.is_none()).for_each(|(block, _)| visit(block));
 }
 
+/// Notes the new size of a block that the program holds.
+pub fn shrink(block: &Block) {
+    let mut blocks = BLOCKS.lock();
+    if let Some((old, None)) = blocks.as_mut().and_then(|blocks| blocks.get_mut(&block.address)) {
+        block.fill_redzones();
+        MAPPED_ABOVE.count(-1, old.size);
+        MAPPED_ABOVE.count(1, block.size);
+        *old = block.clone();
+    }
+}
+
 /// False if it had been freed already.
 #[inline(never)]
 pub fn mark_freed(address: usize, event: Event) -> bool {

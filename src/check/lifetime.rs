@@ -7,7 +7,7 @@ use super::stacks::{self, Event};
 use super::{families, faults, guarded, guarding, padded, perturb};
 use crate::inspect::pages::{List, Pages};
 use crate::mistake::Mistake;
-use crate::os::{memory, task};
+use crate::os::{lock, memory, task};
 use crate::process::{self, Call};
 use core::ptr::NonNull;
 
@@ -111,6 +111,16 @@ fn report_damage(block: Block, call: Call) {
     }
 }
 
+/// For a `realloc` that has no memory to move the block to.
+#[cold]
+pub fn shrink_in_place(block: Block, size: usize) {
+    if !block.has_whole_redzones() {
+        report_damage(block.clone(), Call::Realloc);
+    }
+    let block = Block { size, ..block };
+    if block.is_guarded { guarded::shrink(&block) } else { padded::write(&block) }
+}
+
 #[inline(always)]
 pub fn free(block: Block, call: Call, freed: Event) {
     let is_first = if block.is_guarded {
@@ -168,6 +178,8 @@ pub fn empty_quarantine() -> bool {
 /// Looks at every block, and at those in the heap only if `all_are_checked`.
 pub fn check_at_exit(all_are_checked: bool) {
     const WHEN: &str = "at exit";
+    // A handler that exits should not wait long for the call that it has interrupted.
+    lock::set_patience(500);
     if quarantine::is_stuck() || guarded::is_stuck() || process::is_stuck() {
         return;
     }

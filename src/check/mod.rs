@@ -257,8 +257,12 @@ pub fn reallocate(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
     let (event, kept) = (Event::now(), size.min(block.size));
     let moved =
         if is_full() { lifetime::allocate(request, event, kept) } else { allocate(request) };
-    // Programs count on shrinking never to fail.
-    let Some(moved) = moved else { return (size <= block.size).then_some(pointer) };
+    let Some(moved) = moved else {
+        // Programs count on shrinking never to fail.
+        return (size <= block.size)
+            .then(|| lifetime::shrink_in_place(block, size))
+            .and(Some(pointer));
+    };
     // SAFETY: both blocks are live, distinct and at least this long.
     unsafe { moved.copy_from_nonoverlapping(pointer, kept) };
     free_checked(block, Call::Realloc, None, event);

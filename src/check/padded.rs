@@ -48,17 +48,26 @@ fn allocate_and_record(request: Request, allocated: Event) -> Option<NonNull<u8>
     let offset = align.max(OFFSET);
     let start = process::allocate(size.checked_add(offset + LEAST_TAIL)?, align)?;
     let (usable, start) = (process::usable_size(start), start.as_ptr() as usize);
-    let slack = (usable - offset - size).min(u32::MAX as usize);
     let room = start + RECORD..start + usable;
     let block = Block { room, address: start + offset, size, family, allocated, is_guarded: false };
+    write(&block);
+    block.pointer()
+}
+
+/// Writes the redzones and the record of a block that is new, or has shrunk.
+#[inline(always)]
+pub fn write(block: &Block) {
+    let Block { ref room, address, size, family, allocated, .. } = *block;
+    let start = room.start - RECORD;
+    let slack = (room.end - address - size).min(u32::MAX as usize);
     block.fill_redzones();
     let origin = u64::from(allocated.stack) << 32 | u64::from(allocated.thread);
-    let shape = slack as u64 | u64::from(offset.ilog2()) << 32 | (family as u64) << 38;
-    // SAFETY: the block is ours.
+    let offset = (address - start).checked_ilog2().unwrap_or(0);
+    let shape = slack as u64 | u64::from(offset) << 32 | (family as u64) << 38;
+    // SAFETY: the record precedes the room.
     let [first, second] = unsafe { record(start) };
     first.store(origin, Relaxed);
     second.store(shape | seal(start, origin, shape), Release);
-    block.pointer()
 }
 
 /// What lies in the block of the process allocator over `outer`, and whether it has been freed. None
