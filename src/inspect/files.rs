@@ -2,10 +2,12 @@
 //! and never in place of anything but a report of its kind.
 
 use super::family;
+use super::pages::Pages;
 use crate::os::file::{self, Fd, Status};
 use crate::os::lock::Lock;
 use crate::os::{Errno, task};
 use crate::output::{PathTemplate, Sink};
+use allocator_api2::boxed::Box;
 use core::ffi::CStr;
 use core::fmt::{self, Display};
 
@@ -85,8 +87,23 @@ impl Display for Suffix {
     }
 }
 
+type Names = Option<Box<[PathTemplate; 3], Pages>>;
+
 /// Room for names, which would crowd a small stack. Its lock makes writers take turns.
-static NAMES: Lock<[PathTemplate; 3]> = Lock::new([PathTemplate::UNSET; 3]);
+static NAMES: Lock<Names> = Lock::new(None);
+
+fn room(names: &mut Names) -> Option<&mut [PathTemplate; 3]> {
+    if names.is_none() {
+        // SAFETY: all zeroes is a name that is not set.
+        *names = Box::try_new_zeroed_in(Pages).ok().map(|room| unsafe { room.assume_init() });
+    }
+    names.as_deref_mut()
+}
+
+/// Takes the memory that writing needs, while there is some.
+pub fn start() {
+    room(&mut NAMES.lock());
+}
 
 pub fn write(target: Target, kind: Kind, contents: impl FnOnce(&mut Sink)) -> Result<(), Errno> {
     let mut contents = Some(contents);
@@ -100,7 +117,8 @@ pub fn write(target: Target, kind: Kind, contents: impl FnOnce(&mut Sink)) -> Re
 type Fill<'a> = &'a mut dyn FnMut(Fd) -> Result<(), Errno>;
 
 fn write_with(target: Target, kind: Kind, fill: Fill) -> Result<(), Errno> {
-    let [shared, own, draft] = &mut *NAMES.lock();
+    let mut names = NAMES.lock();
+    let [shared, own, draft] = room(&mut names).ok_or(Errno(libc::ENOMEM))?;
     let (template, in_folder, edition) = match target {
         Target::Given(name) => {
             shared.set(name.to_bytes()).ok_or(Errno(libc::ENAMETOOLONG))?;

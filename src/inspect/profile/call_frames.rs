@@ -26,6 +26,19 @@ unsafe extern "C" {
     fn _Unwind_Find_FDE(address: *const c_void, bases: &mut [usize; 3]) -> *const u8;
 }
 
+/// A return address without arm64's signature, which takes whichever bits addresses do not.
+#[inline(always)]
+pub fn unsigned(address: usize) -> usize {
+    #[cfg(target_arch = "aarch64")]
+    let mut address = address;
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: `xpaclri` changes only that register, and on older processors nothing.
+    unsafe {
+        core::arch::asm!("hint 7", inout("lr") address, options(nomem, nostack, preserves_flags, pure));
+    }
+    address
+}
+
 pub fn has_no_table(address: usize) -> bool {
     // SAFETY: any address may be asked about.
     unsafe { _Unwind_Find_FDE(address as *const c_void, &mut [0; 3]) }.is_null()

@@ -1,7 +1,7 @@
 //! The stack of code that a signal has stopped, where an unwinder cannot get there from the handler.
 //! That is so in musl, which has no unwind tables.
 
-use super::call_frames::{Rule, rule_at};
+use super::call_frames::{Rule, rule_at, unsigned};
 
 const WORD: usize = size_of::<usize>();
 /// The frames of `strcpy` and its like are no larger than this.
@@ -54,7 +54,7 @@ impl Registers {
                     if frame_pointer != 0 {
                         self.frame = read(self.stack - frame_pointer);
                     }
-                    read(self.stack - return_address)
+                    unsigned(read(self.stack - return_address))
                 }
                 // With no table, the caller is the nearest address of code that has one.
                 Rule::Outermost if depth == 1 => {
@@ -63,7 +63,14 @@ impl Registers {
                     let has_table = |&(_, word): &(usize, usize)| {
                         rule_at(word.wrapping_sub(1)) != Rule::Outermost
                     };
-                    match self.link.into_iter().chain(words).enumerate().find(has_table) {
+                    match self
+                        .link
+                        .into_iter()
+                        .chain(words)
+                        .map(unsigned)
+                        .enumerate()
+                        .find(has_table)
+                    {
                         Some((0, caller)) => {
                             self.stack += if self.link.is_none() { WORD } else { 0 };
                             caller

@@ -1,8 +1,8 @@
 //! Walking a stack by remembered rules, at a few dozen instructions a frame.
 
-use super::call_frames::{Rule, rule_at};
+use super::call_frames::{Rule, rule_at, unsigned};
 use crate::inspect::pages::{List, Pages};
-use crate::os::{c_library, loaded};
+use crate::os::{c_library, loaded, memory};
 use core::hint::select_unpredictable;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -12,11 +12,12 @@ use std::sync::OnceLock;
 const WORD: usize = size_of::<usize>();
 const INDEX_BITS: u32 = 14;
 const RULE_BITS: u32 = 30;
-/// Above these, arm64 may have signed a return address.
-const ADDRESS_MASK: usize = if cfg!(target_arch = "aarch64") { (1 << 48) - 1 } else { !0 };
 
 /// The low bits of an address give it a place in each half. The others are kept above its rule.
-static RULES: [[AtomicU64; 1 << INDEX_BITS]; 2] = [const { [const { AtomicU64::new(0) }; _] }; _];
+type Rules = [[AtomicU64; 1 << INDEX_BITS]; 2];
+
+/// Their address, from the first walk on.
+static RULES: AtomicUsize = AtomicUsize::new(0);
 /// The halves take turns to lose a rule.
 static REPLACED: AtomicUsize = AtomicUsize::new(0);
 /// The code of the objects that are never unloaded. Another library could come to lie at any other
@@ -128,43 +129,59 @@ impl Packed {
     }
 }
 
+/// None without memory for them.
 #[inline(always)]
-fn place(half: usize, address: usize) -> &'static AtomicU64 {
-    &RULES[half][address % (1 << INDEX_BITS)]
+fn rules() -> Option<&'static Rules> {
+    #[cold]
+    fn map() -> Option<usize> {
+        let new = memory::map(0, size_of::<Rules>())?;
+        let Err(first) = RULES.compare_exchange(0, new, Relaxed, Relaxed) else { return Some(new) };
+        // SAFETY: nobody has seen it. If it stays mapped, it is merely never used.
+        let _ = unsafe { memory::unmap(new..new + size_of::<Rules>()) };
+        Some(first)
+    }
+    let start = Some(RULES.load(Relaxed)).filter(|&start| start != 0).or_else(map)?;
+    // SAFETY: the mapping began as zeroes, and stays.
+    Some(unsafe { &*(start as *const Rules) })
 }
 
 #[inline(always)]
-fn recall(half: usize, address: usize) -> Option<Packed> {
-    let bits = place(half, address).load(Relaxed);
+fn place(rules: &Rules, half: usize, address: usize) -> &AtomicU64 {
+    &rules[half][address % (1 << INDEX_BITS)]
+}
+
+#[inline(always)]
+fn recall(rules: &Rules, half: usize, address: usize) -> Option<Packed> {
+    let bits = place(rules, half, address).load(Relaxed);
     (bits >> RULE_BITS == address as u64 >> INDEX_BITS).then_some(Packed(bits))
 }
 
 /// For the call that returns to `address`, and has led to the code at `callee`.
 #[cold]
 #[inline(never)]
-fn learn(address: usize, callee: usize) -> Packed {
-    if let Some(rule) = recall(1, address) {
+fn learn(rules: &Rules, address: usize, callee: usize) -> Packed {
+    if let Some(rule) = recall(rules, 1, address) {
         return rule;
     }
     let rule = Packed::new(rule_at(address - 1));
     let is_permanent = PERMANENT.get().into_iter().flatten().any(|code| code.contains(&address));
     if LOADER.get().is_some_and(|code| code.contains(&address)) && loaded::is_our_code(callee) {
         // This call is not remembered, so that it comes here each time.
-        forget_transient_rules();
+        forget_transient_rules(rules);
     } else if (is_permanent || LOADER.get().is_some()) && address >> 48 == 0 {
-        let vacant = (0..2).find(|&half| place(half, address).load(Relaxed) == 0);
+        let vacant = (0..2).find(|&half| place(rules, half, address).load(Relaxed) == 0);
         let bits = (address as u64 >> INDEX_BITS) << RULE_BITS | rule.0;
         let half = vacant.unwrap_or_else(|| REPLACED.fetch_add(1, Relaxed) % 2);
-        place(half, address).store(bits, Relaxed);
+        place(rules, half, address).store(bits, Relaxed);
         TRANSIENT.fetch_add(usize::from(!is_permanent), Release);
     }
     rule
 }
 
-fn forget_transient_rules() {
+fn forget_transient_rules(rules: &Rules) {
     let count = TRANSIENT.load(Acquire);
     if count != FORGOTTEN.load(Acquire) {
-        let used = RULES.as_flattened().iter().filter(|place| place.load(Relaxed) != 0);
+        let used = rules.as_flattened().iter().filter(|place| place.load(Relaxed) != 0);
         used.for_each(|place| place.store(0, Relaxed));
         FORGOTTEN.store(count, Release);
     }
@@ -189,13 +206,14 @@ fn registers() -> Option<(usize, usize, usize)> {
 }
 
 /// Writes an address within each call instruction, from the one that called the running function on,
-/// and shows each to `visit`. Returns how many, or None if a frame is unusual.
+/// and shows each to `visit`. Returns how many, or None to leave the stack to libgcc.
 #[inline(always)]
 pub fn walk(frames: &mut [usize], mut visit: impl FnMut(usize)) -> Option<usize> {
+    let rules = rules()?;
     let (mut address, mut stack, mut frame) = registers()?;
     let mut callee = 0;
     for (depth, place) in frames.iter_mut().enumerate() {
-        let rule = recall(0, address).unwrap_or_else(|| learn(address, callee));
+        let rule = recall(rules, 0, address).unwrap_or_else(|| learn(rules, address, callee));
         if !rule.has(Packed::PLAIN) {
             return (!rule.has(Packed::UNUSUAL)).then_some(depth);
         }
@@ -203,7 +221,7 @@ pub fn walk(frames: &mut [usize], mut visit: impl FnMut(usize)) -> Option<usize>
         stack = base.wrapping_add(rule.size());
         // SAFETY: the tables say that the running function has saved a register there.
         let saved = |below: usize| unsafe { *(stack.wrapping_sub(below) as *const usize) };
-        (callee, address) = (address, saved(rule.return_address()) & ADDRESS_MASK);
+        (callee, address) = (address, unsigned(saved(rule.return_address())));
         // No branch, which would often be mispredicted.
         let is_saved = rule.frame_pointer() != 0;
         let below = select_unpredictable(is_saved, rule.frame_pointer(), rule.return_address());
