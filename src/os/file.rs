@@ -49,6 +49,13 @@ impl Fd {
         retrying(|| unsafe { syscall(libc::SYS_read, args) })
     }
 
+    /// The same from `offset`.
+    pub fn read_at(self, buffer: &mut [u8], offset: usize) -> Result<usize, Errno> {
+        let args = [self.0 as usize, buffer.as_mut_ptr() as usize, buffer.len(), offset];
+        // SAFETY: the kernel writes within the buffer.
+        retrying(|| unsafe { syscall(libc::SYS_pread64, args) })
+    }
+
     pub fn write_all(self, mut bytes: &[u8]) -> Result<(), Errno> {
         while !bytes.is_empty() {
             let args = [self.0 as usize, bytes.as_ptr() as usize, bytes.len()];

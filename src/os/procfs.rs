@@ -17,14 +17,18 @@ fn number<T: core::str::FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.trim_ascii().parse().ok()
 }
 
+/// The figure in a line such as `Rss:  12 kB`.
+pub(super) fn kibibytes(line: &[u8], name: &[u8]) -> Option<usize> {
+    number(line.strip_prefix(name)?.strip_suffix(b"kB")?)
+}
+
 /// That of this process. `getrusage` would give the peak of the program that started it.
 pub fn rss() -> Option<Rss> {
     let (mut now, mut peak) = (None, None);
     // A main thread that has ended shows no memory.
     for path in [c"/proc/thread-self/status", c"/proc/self/status"] {
         file::for_each_record(path, b'\n', &mut [0; 40], |line| {
-            let field =
-                |name: &[u8]| number::<usize>(line.strip_prefix(name)?.strip_suffix(b"kB")?);
+            let field = |name: &[u8]| kibibytes(line, name);
             (now, peak) = (now.or_else(|| field(b"VmRSS:")), peak.or_else(|| field(b"VmHWM:")));
         });
         if let Some((now, peak)) = now.zip(peak) {

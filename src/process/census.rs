@@ -6,7 +6,7 @@ use crate::arena::{self, mappings, totals};
 use crate::class::{Class, SLAB_CLASSES};
 use crate::heap::{GRANULE, HEADER, Kind, Usage};
 use crate::mistake::Mistake;
-use crate::os::memory;
+use crate::os::{memory, resident};
 use crate::slab::{self, ClassUse, page_map};
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -187,18 +187,42 @@ pub fn peak_bytes() -> usize {
     totals::PEAK.load(Relaxed)
 }
 
-/// The bytes of the heaps and the mappings that are in memory, as the kernel sees them.
-pub fn resident_bytes() -> usize {
-    let resident = |range: Range<usize>| {
-        memory::resident_bytes(range.start & !(memory::page_size() - 1)..range.end)
+/// The lowest run of the heaps' and the mappings' pages from the page boundary `from` on. It leaves
+/// out gaps, where anything else may have been mapped.
+fn pages_from(from: usize) -> Option<Range<usize>> {
+    let page = memory::page_size();
+    let rest = |it: Range<usize>, from: usize| {
+        let pages = from.max(it.start & !(page - 1))..it.end.next_multiple_of(page);
+        (!pages.is_empty()).then_some(pages)
     };
-    // No lock is held while the kernel counts.
-    let regions = totals::open().flat_map(|index| {
-        (0..).map_while(move |number| arena::lock(index).heap.memory().nth(number))
+    let in_heaps = arena::all().filter_map(|mut arena| {
+        let mut from = from;
+        loop {
+            let pages = arena.heap.memory().find_map(|region| rest(region, from))?;
+            match arena.heap.source().gap_above(pages.start) {
+                Some(gap) if gap.start <= pages.start => from = gap.end,
+                Some(gap) => return Some(pages.start..pages.end.min(gap.start)),
+                None => return Some(pages),
+            }
+        }
     });
-    let mappings =
-        (0..).map_while(|number| mappings::lock().all().get(number).map(|it| it.pages()));
-    regions.chain(mappings).map(resident).sum()
+    let lowest = in_heaps.min_by_key(|it| it.start);
+    let mappings = mappings::lock();
+    let mapped = mappings.all().iter().filter_map(|it| rest(it.pages(), from));
+    mapped.chain(lowest).min_by_key(|it| it.start)
+}
+
+/// The bytes of the heaps and the mappings that are in memory, as the kernel sees them. Without
+/// /proc, all that has not been returned.
+pub fn resident_bytes() -> usize {
+    // No lock is held while the kernel counts.
+    let pages = core::iter::successors(pages_from(0), |last| pages_from(last.end));
+    resident::bytes_in(pages).unwrap_or_else(|| {
+        let heaps =
+            arena::all().map(|arena| arena.heap.usage().used_bytes + arena.heap.idle_bytes());
+        heaps.sum::<usize>()
+            + mappings::lock().all().iter().map(|it| it.pages().len()).sum::<usize>()
+    })
 }
 
 /// Verifies every heap, and every mapping's header.
