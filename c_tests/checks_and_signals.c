@@ -1,11 +1,13 @@
 /* With guard pages in use, SIGSEGV is still the program's. */
 
+#include <dlfcn.h>
 #include <setjmp.h>
 #include <signal.h>
+#include <sys/auxv.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
-#include <sys/auxv.h>
 #include <unistd.h>
 
 #include "harness.h"
@@ -97,6 +99,9 @@ TEST_WITH(a_stack_overflow_reaches_the_alternate_stack, FULL) {
     CHECK(sigaltstack(&(stack_t){.ss_sp = pages + page_size(), .ss_size = size}, NULL) == 0);
     free(malloc(1));
     set_handler(SA_ONSTACK);
+    /* The loader would need more than that stack to bind the handler's call. */
+    if (!sigsetjmp(recovery, true))
+        siglongjmp(recovery, 1);
     if (!sigsetjmp(recovery, true))
         FAIL("the recursion ended with %d", recurse(opaque_size(0)));
     CHECK(fault_address);
@@ -118,7 +123,25 @@ TEST_WITH(a_vforked_child_has_its_own_action, FULL) {
 
 TEST_WITH(an_action_that_was_set_past_us_is_shown, FULL) {
     free(malloc(1));
-    CHECK(__sysv_signal(SIGSEGV, _exit) != SIG_ERR && current_handler() == _exit);
+    /* The kernel's structure: the handler, flags, a restorer and the mask. */
+    void *action[4] = {(void *)_exit};
+    CHECK(syscall(SYS_rt_sigaction, SIGSEGV, action, NULL, 8) == 0 && current_handler() == _exit);
+}
+
+TEST_WITH(every_name_of_signal_sets_the_programs_action, FULL) {
+    const char *names[] = {"signal", "bsd_signal",  "__sysv_signal",
+                           "sigset", "sysv_signal", "ssignal"};
+    free(malloc(1));
+    for (size_t i = 0; i < COUNT(names) - (ON_GLIBC ? 0 : 2); i++) {
+        set_context("%s", names[i]);
+        typeof(signal) *set = dlsym(RTLD_DEFAULT, names[i]);
+        struct sigaction action;
+        CHECK(set(SIGSEGV, _exit) == SIG_DFL && sigaction(SIGSEGV, NULL, &action) == 0);
+        CHECK(!(action.sa_flags & SA_RESETHAND) == !(ON_GLIBC && strstr(names[i], "sysv")));
+        expect_report(run_forked(read_freed, NULL), "use after free");
+        CHECK_THAT(WEXITSTATUS(run_forked(fault, NULL)->status), ==, SIGSEGV);
+        CHECK(set(SIGSEGV, SIG_DFL) == _exit);
+    }
 }
 
 static void start_alarms(void (*handler)(int), long first_us, long every_us) {

@@ -19,10 +19,10 @@ mod stats;
 
 pub use files::Target;
 
-use crate::destination;
 use crate::options::{Stats, options};
-use crate::os::loaded;
+use crate::os::{loaded, lock};
 use crate::process::observer::{self, Observer};
+use crate::{destination, process};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use reports::Ending;
 use std::sync::OnceLock;
@@ -65,6 +65,7 @@ fn is_hidden() -> bool {
 fn start_reports() {
     static OBSERVER: OnceLock<Observer> = OnceLock::new();
     family::start();
+    files::start();
     let sampler = options().profiles().then(profile::start);
     let grew = peak::is_watched().then_some(reports::consider_peak as fn());
     if sampler.is_some() || grew.is_some() {
@@ -104,18 +105,27 @@ pub fn report_at_exit() {
 #[cold]
 #[inline(never)]
 fn report_last(ending: Ending) {
-    fatal::finish_if_under_way();
-    if !reports::write_last(ending) {
-        let problem = "no report: exit was called while the allocator was interrupted";
-        destination::for_exit_report().complain(problem);
+    fn write(ending: Ending) {
+        // A handler that exits should not wait long for the call that it has interrupted. A
+        // periodic report that is under way is worth more.
+        let patience = lock::set_patience(500);
+        let is_stuck = process::is_stuck();
+        lock::set_patience(patience);
+        if is_stuck || reports::is_stuck() {
+            let problem = "no report: exit was called while the allocator was interrupted";
+            destination::for_exit_report().complain(problem);
+        } else {
+            reports::write_last(ending);
+        }
     }
-    fatal::finish_if_under_way();
+    fatal::write_before_exit(write, ending);
 }
 
 /// For `_exit`.
 #[cfg(feature = "replace-operator-new")]
 #[inline]
 pub fn report_at_immediate_exit() {
+    fatal::finish_if_under_way();
     if IS_ON.load(Relaxed) && options().interval_ms().is_some() && family::is_known() {
         report_last(Ending::Immediate);
     }
@@ -136,6 +146,7 @@ pub fn program_name() -> &'static [u8] {
 }
 
 pub fn before_fork() {
+    reporter::hold_for_fork();
     reports::hold_for_fork();
     files::hold_for_fork();
     profile::hold_for_fork();
@@ -145,6 +156,7 @@ pub fn after_fork_in_parent() {
     profile::release_after_fork();
     files::release_after_fork();
     reports::release_after_fork();
+    reporter::release_after_fork();
 }
 
 /// Undoes [`before_fork`] in the child.

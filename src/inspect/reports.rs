@@ -122,11 +122,13 @@ pub enum Ending {
     Signal(c_int),
 }
 
-/// False if it would never end, because a signal handler has interrupted the allocator.
-pub fn write_last(ending: Ending) -> bool {
-    if REPORTS.is_stuck() || process::is_stuck() || profile::is_stuck() || files::is_stuck() {
-        return false;
-    }
+/// Whether a report would never end, because a signal handler has interrupted another.
+pub fn is_stuck() -> bool {
+    REPORTS.is_stuck() || profile::is_stuck() || files::is_stuck()
+}
+
+/// Neither this layer nor the allocator may be stuck.
+pub fn write_last(ending: Ending) {
     with_reports(|reports| {
         let dumps = options().snapshot_signal.map(Ending::Signal) == Some(ending);
         REQUESTS.fetch_add(dumps.into(), Relaxed);
@@ -141,7 +143,6 @@ pub fn write_last(ending: Ending) -> bool {
         }
         reports.has_ended = true;
     });
-    true
 }
 
 impl Reports {

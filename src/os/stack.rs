@@ -1,9 +1,9 @@
 //! Running on a stack of our own, where the thread's may be too small, as in a signal handler.
 
 use super::memory;
-use super::syscall::syscall;
+use super::signal::change_mask;
 
-const SIZE: usize = 64 << 10;
+const SIZE: usize = 128 << 10;
 
 type Task<'a> = &'a mut dyn FnMut();
 
@@ -37,18 +37,10 @@ unsafe fn switch(task: &mut Task, run: extern "C" fn(&mut Task), _: usize) {
     run(task);
 }
 
-fn set_signal_mask(mask: u64) -> u64 {
-    let mut old = 0u64;
-    let args = [libc::SIG_SETMASK as usize, &raw const mask as usize, &raw mut old as usize, 8];
-    // SAFETY: the kernel reads one mask and writes another.
-    let _ = unsafe { syscall(libc::SYS_rt_sigprocmask, args) };
-    old
-}
-
 pub fn without_signals<T>(task: impl FnOnce() -> T) -> T {
-    let mask = set_signal_mask(!0);
+    let mask = change_mask(libc::SIG_SETMASK, !0);
     let result = task();
-    set_signal_mask(mask);
+    change_mask(libc::SIG_SETMASK, mask);
     result
 }
 

@@ -23,6 +23,12 @@ pub fn signal_self(details: &libc::siginfo_t) {
     let _ = unsafe { syscall(libc::SYS_rt_tgsigqueueinfo, args) };
 }
 
+/// Whether this process has a thread of that id.
+pub fn has_thread(id: u32) -> bool {
+    // SAFETY: signal 0 is never delivered.
+    id != 0 && unsafe { syscall(libc::SYS_tgkill, [process_id() as usize, id as usize, 0]) }.is_ok()
+}
+
 pub fn parent_id() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { syscall(libc::SYS_getppid, []) }.unwrap_or(0) as u32
@@ -84,6 +90,13 @@ pub fn is_privileged() -> bool {
 pub fn abort() -> ! {
     // SAFETY: libc's abort does not allocate.
     unsafe { libc::abort() }
+}
+
+/// Ends the process with a status, and runs nothing first.
+pub fn exit(status: core::ffi::c_int) -> ! {
+    // SAFETY: touches no memory.
+    let _ = unsafe { syscall(libc::SYS_exit_group, [status as usize]) };
+    abort()
 }
 
 /// Whether the process has never had a second thread, so that nothing can run beside the caller.

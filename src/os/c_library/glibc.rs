@@ -16,10 +16,33 @@ pub const UNLOADS: bool = true;
 unsafe extern "C" {
     #[link_name = "__sbrk"]
     pub fn sbrk(increment: isize) -> *mut c_void;
+    #[cfg(not(feature = "replace-operator-new"))]
     #[link_name = "__sigaction"]
     pub fn sigaction(_: c_int, _: *const libc::sigaction, _: *mut libc::sigaction) -> c_int;
-    #[link_name = "bsd_signal"]
-    pub fn signal(_: c_int, _: libc::sighandler_t) -> libc::sighandler_t;
+    #[cfg(not(feature = "replace-operator-new"))]
+    fn ssignal(_: c_int, _: libc::sighandler_t) -> libc::sighandler_t;
+}
+
+/// libc's `signal` for a static program. It alone knows what `siginterrupt` was told.
+#[cfg(not(feature = "replace-operator-new"))]
+pub const STATIC_SIGNAL: Option<super::SetHandler> = Some(ssignal);
+#[cfg(feature = "replace-operator-new")]
+pub const STATIC_SIGNAL: Option<super::SetHandler> = None;
+
+/// glibc's own function. The shared library wraps both of its names.
+///
+/// # Safety
+/// As for `sigaction`.
+#[cfg(feature = "replace-operator-new")]
+pub unsafe extern "C" fn sigaction(
+    signal: c_int,
+    new: *const libc::sigaction,
+    old: *mut libc::sigaction,
+) -> c_int {
+    let libc = super::first_libc().or_else(object);
+    // SAFETY: it is the function of this name, and the arguments are the caller's.
+    libc.and_then(|libc| libc.find(const { Name::new("sigaction") }))
+        .map_or(-1, |at| unsafe { transmute::<usize, super::SetAction>(at)(signal, new, old) })
 }
 
 /// Whether the process has never had a second thread. None before 2.32.

@@ -1,6 +1,6 @@
 //! musl, from 1.2.2, which keeps its own allocator for its loader and its internal needs.
 
-use super::Rendezvous;
+use super::{Rendezvous, SetAction};
 use crate::os::elf::{Name, Object, weak_symbol};
 use core::ffi::{c_int, c_void};
 use core::mem;
@@ -30,8 +30,6 @@ static mut LINKED: [*const (); 4] = [
     libc::posix_spawn as _,
 ];
 
-type SetAction = unsafe extern "C" fn(c_int, *const libc::sigaction, *mut libc::sigaction) -> c_int;
-
 /// musl's own function, past our wrapper. Only `libc.a` has a second name for it.
 ///
 /// # Safety
@@ -50,17 +48,8 @@ pub unsafe extern "C" fn sigaction(
     }
 }
 
-/// What musl's own function does. Naming that would displace our wrapper in a static program.
-///
-/// # Safety
-/// As for `signal`.
-pub unsafe extern "C" fn signal(signal: c_int, handler: libc::sighandler_t) -> libc::sighandler_t {
-    // SAFETY: all zeroes is an action that blocks no further signal.
-    let (mut new, mut old) = unsafe { mem::zeroed::<(libc::sigaction, libc::sigaction)>() };
-    (new.sa_sigaction, new.sa_flags) = (handler, libc::SA_RESTART);
-    // SAFETY: the handler is the caller's.
-    if unsafe { sigaction(signal, &new, &mut old) } == 0 { old.sa_sigaction } else { libc::SIG_ERR }
-}
+/// musl's `signal` does nothing but call `sigaction`.
+pub const STATIC_SIGNAL: Option<super::SetHandler> = None;
 
 /// musl does not tell.
 #[inline]
@@ -76,9 +65,7 @@ pub fn first_object() -> Option<&'static Object> {
 
 /// The one libc of a dynamic program.
 pub fn object() -> Option<&'static Object> {
-    // SAFETY: this stops at libc, and what comes before that was loaded at start-up.
-    core::iter::successors(first_object(), |object| unsafe { object.next() })
-        .find(|object| object.find(ONLY_IN_LIBC).is_some())
+    super::first_libc()
 }
 
 /// All of musl is in libc.
