@@ -4,9 +4,12 @@
 
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/filter.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <stddef.h>
 #include <sys/inotify.h>
+#include <sys/prctl.h>
 #include <sys/stat.h>
 
 static const struct outcome *with_helpers(const char *scenario, const char *snapshot) {
@@ -33,13 +36,17 @@ static void reopen_in_a_child(void *unused) {
         expect_the_lowest_descriptor();
 }
 
-static int fail_close_range(const struct seccomp_data *call) {
-    return call->nr == SYS_close_range ? ENOSYS : 0;
-}
-
-BEFORE_CONSTRUCTORS(act_as_an_old_kernel) {
-    if (strcmp(test, "reopens_without_close_range") == 0)
-        intercept_system_calls(fail_close_range);
+/* Our threads start again under the filter. */
+static void act_as_an_old_kernel(void) {
+    struct sock_filter rules[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ, SYS_close_range, 0, 1),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ERRNO | ENOSYS),
+        BPF_STMT(BPF_RET, SECCOMP_RET_ALLOW),
+    };
+    struct sock_fprog filter = {COUNT(rules), rules};
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter, 0, 0) == 0);
 }
 
 /* The snapshot goes to a full pipe, so its writer stops with the file open. */
@@ -71,6 +78,7 @@ SCENARIO(reopens_while_profiled) {
 }
 
 SCENARIO(reopens_without_close_range) {
+    act_as_an_old_kernel();
     reopen_during_a_snapshot();
 }
 

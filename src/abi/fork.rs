@@ -1,7 +1,7 @@
 //! What our fork handlers do. Each is given its step for the C library's own locks.
 
 use super::{helpers, libc_symbols};
-use crate::os::task;
+use crate::os::{helper, task};
 use crate::{check, inspect, process};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -12,6 +12,7 @@ static HOLDS_LOCKS: AtomicBool = AtomicBool::new(false);
 pub fn before(hold_libc: fn()) {
     let has_company = !task::is_alone();
     if has_company {
+        helper::hold_for_fork();
         hold_libc();
         libc_symbols::hold_for_fork();
         check::before_fork();
@@ -30,6 +31,7 @@ pub fn in_parent(release_libc: fn()) {
         check::after_fork();
         libc_symbols::release_after_fork();
         release_libc();
+        helper::release_after_fork();
     }
 }
 
@@ -41,6 +43,7 @@ pub fn in_child(release_libc: fn()) {
         check::after_fork();
         libc_symbols::release_after_fork();
         release_libc();
+        helper::release_after_fork();
     }
     process::renew_thread_id();
     check::forget_parent();

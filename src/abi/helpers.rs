@@ -1,5 +1,8 @@
 //! Starts the threads that the options ask for.
 
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+mod privileges;
+
 use crate::options::options;
 use crate::os::helper;
 use crate::{destination, inspect, process};

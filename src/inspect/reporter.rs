@@ -9,10 +9,9 @@ use super::reports::{self, REQUESTS};
 use super::schedule::Schedule;
 use crate::destination;
 use crate::options::options;
-use crate::os::lock::{sleep_briefly_while, wake_one};
+use crate::os::lock::Lock;
 use crate::os::{clock, helper, signal};
 use core::ffi::{c_int, c_void};
-use core::ptr;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use core::time::Duration;
 
@@ -21,6 +20,9 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 /// The handler that ours displaced, which is most likely another copy's.
 static PREVIOUS: AtomicUsize = AtomicUsize::new(libc::SIG_DFL);
+
+/// When the process began, and what is due next. It waits here while the thread is paused.
+static SCHEDULE: Lock<Option<(Duration, Schedule)>> = Lock::new(None);
 
 type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
 
@@ -31,14 +33,14 @@ fn dump_signal() -> Option<c_int> {
 
 pub fn listen() {
     if let Some(number) = dump_signal() {
-        let previous = signal::set_handler(number, request as Handler as usize, libc::SA_SIGINFO);
+        let previous = signal::set_handler(number, request as Handler as usize);
         PREVIOUS.store(previous, Relaxed);
     }
 }
 
 extern "C" fn request(number: c_int, details: *mut libc::siginfo_t, context: *mut c_void) {
     REQUESTS.fetch_add(1, Relaxed);
-    wake_one(&REQUESTS);
+    helper::wake();
     let previous = PREVIOUS.load(Relaxed);
     if ![libc::SIG_DFL, libc::SIG_IGN].contains(&previous) {
         // SAFETY: the kernel passes every handler these arguments.
@@ -48,16 +50,20 @@ extern "C" fn request(number: c_int, details: *mut libc::siginfo_t, context: *mu
 
 /// False if the thread is needed and cannot be started.
 pub fn start() -> bool {
-    (dump_signal().is_none() && options().interval_ms().is_none()) || helper::start(serve)
+    let schedule = options().interval_ms().map(Duration::from_millis).map(Schedule::new);
+    if schedule.is_none() && dump_signal().is_none() {
+        return true;
+    }
+    *SCHEDULE.lock() = schedule.map(|it| (clock::since_boot(), it));
+    helper::start(serve)
 }
 
-extern "C" fn serve(_: *mut c_void) -> *mut c_void {
-    let start = clock::since_boot();
-    let now = || clock::since_boot().saturating_sub(start);
-    let mut schedule = options().interval_ms().map(Duration::from_millis).map(Schedule::new);
-    while !helper::program_has_ended() {
+fn serve() {
+    let (start, mut schedule) = SCHEDULE.lock().take().unzip();
+    let now = || clock::since_boot().saturating_sub(start.unwrap_or_default());
+    while !helper::must_end() {
         let wait = schedule.as_ref().map_or(LONGEST_SLEEP, |it| it.next().saturating_sub(now()));
-        sleep_briefly_while(&REQUESTS, 0, Some(wait.min(LONGEST_SLEEP)));
+        helper::sleep(wait.min(LONGEST_SLEEP), || REQUESTS.load(Relaxed) != 0);
         dump_signal().into_iter().for_each(take_if_pending);
         if REQUESTS.load(Relaxed) != 0 {
             helper::run_apart(&destination::descriptors(), &mut reports::answer_signals);
@@ -66,7 +72,15 @@ extern "C" fn serve(_: *mut c_void) -> *mut c_void {
             helper::run_apart(&destination::descriptors(), &mut || follow(schedule, now));
         }
     }
-    ptr::null_mut()
+    *SCHEDULE.lock() = start.zip(schedule);
+}
+
+pub fn hold_for_fork() {
+    SCHEDULE.hold_for_fork();
+}
+
+pub fn release_after_fork() {
+    SCHEDULE.release_after_fork();
 }
 
 fn follow(schedule: &mut Schedule, now: impl Fn() -> Duration) {

@@ -16,6 +16,9 @@ pub mod procfs;
 pub mod program_break;
 mod protection;
 mod purge_check;
+pub mod resident;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub mod seccomp;
 pub mod signal;
 pub mod stack;
 mod syscall;
