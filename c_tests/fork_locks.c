@@ -218,6 +218,29 @@ TEST(fork_waits_for_a_registration) {
     fork_while_stopped_in(register_many_handlers);
 }
 
+static void *register_one_handler(void *unused) {
+    sem_wait(&may_start);
+    CHECK(pthread_atfork(NULL, NULL, NULL) == 0);
+    return unused;
+}
+
+/* It runs before the allocator's. If the other thread is late, the test passes with no meeting. */
+static void let_it_register(void) {
+    sem_post(&may_start);
+    usleep(50000);
+}
+
+/* An older glibc makes that registration wait for the fork. */
+TEST(but_not_for_one_that_waits_for_the_fork) {
+    CHECK(sem_init(&may_start, 0, 0) == 0 && pthread_atfork(let_it_register, NULL, NULL) == 0);
+    pthread_t thread = start_thread(register_one_handler, NULL);
+    pid_t child = fork();
+    if (child == 0)
+        _exit(pthread_atfork(NULL, NULL, NULL) != 0);
+    wait_for_success(child);
+    join_thread(thread);
+}
+
 #else
 
 TEST(fork_waits_for_popen_and_registrations) {

@@ -2,7 +2,7 @@
 //!
 //! | `fork` waits for | which is held around `malloc` by | so |
 //! |---|---|---|
-//! | the list of handlers (glibc 2.36) | the registration of a 49th | we take `REGISTERING` |
+//! | the list of handlers (2.36, and patched older ones) | the registration of a 49th | we take `REGISTERING` |
 //! | the list of `popen` streams (2.41) | `popen` | it runs under the list of streams |
 //! | the list of streams | `fflush(NULL)`, waiting for `getline` | we take that first |
 //! | the name service's configuration | nobody | |
@@ -15,6 +15,7 @@ use crate::os::lock::Lock;
 use crate::os::{loaded, task};
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// For definitions of names that only glibc has.
 #[cfg(feature = "replace-malloc")]
@@ -36,10 +37,20 @@ unsafe extern "C" {
 }
 
 static REGISTERING: Lock<()> = Lock::new(());
+/// Before 2.36 `fork` held its list from the first handler on, which is already the right order.
+/// Distributions have patched that in releases as old as 2.28, so only experience tells.
+static FORK_KEEPS_THE_LIST: AtomicBool = AtomicBool::new(false);
 
 pub fn hold_for_fork() {
     _IO_list_lock();
-    REGISTERING.hold_for_fork();
+    // A registration that waits for the list, which this `fork` then holds, never lets go.
+    if !FORK_KEEPS_THE_LIST.load(Relaxed) && !REGISTERING.hold_for_fork_within(200) {
+        if is_at_least_2_36() {
+            REGISTERING.hold_for_fork();
+        } else {
+            FORK_KEEPS_THE_LIST.store(true, Relaxed);
+        }
+    }
 }
 
 pub fn release_in_parent() {
@@ -52,8 +63,7 @@ pub fn release_in_child() {
     _IO_list_resetlock();
 }
 
-/// Before 2.36 `fork` holds its list from the first handler on, which is already the right order.
-fn fork_relocks_its_handlers() -> bool {
+fn is_at_least_2_36() -> bool {
     // `arc4random` came with 2.36.
     loaded::libc().is_some_and(|libc| libc.find(const { Name::new("arc4random") }).is_some())
 }
@@ -74,7 +84,7 @@ unsafe extern "C" fn __register_atfork(
     // SAFETY: it is the function that this one stands in for.
     let next = unsafe { core::mem::transmute::<usize, Register>(next) };
     let _turn =
-        (!task::is_only_thread() && fork_relocks_its_handlers()).then(|| REGISTERING.lock());
+        (!task::is_only_thread() && !FORK_KEEPS_THE_LIST.load(Relaxed)).then(|| REGISTERING.lock());
     // SAFETY: our handlers stay loaded for the life of the process.
     register_ours_first(prepare, |ours| unsafe { next(ours[0], ours[1], ours[2], ptr::null_mut()) })
         // SAFETY: the arguments are the caller's.
