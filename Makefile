@@ -56,7 +56,7 @@ run: lib
 test: export CARGO_INCREMENTAL ?= 0
 test: plain-path
 	@$(MAKE) --no-print-directory --output-sync=target $(if $(filter -j%,$(MAKEFLAGS)),,--jobs=2) \
-		$(if $(CROSS),,test-unit) test-c-most $(if $(CROSS),,test-cli test-header) \
+		$(if $(CROSS),,test-unit) test-c-most $(if $(CROSS),,test-cli test-header test-statics) \
 		test-hosts test-workloads
 
 plain-path:

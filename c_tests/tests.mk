@@ -54,7 +54,16 @@ soak: $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
 check-programs: $(TEST_OUT)/fixtures/libwitness.so $(TEST_LIB_GOAL)
 	@scripts/check-programs $(TEST_LIB) $(abspath $<) '$(FILTER)'
 
-.PHONY: check-runtimes test-checked
+.PHONY: check-services check-runtimes test-checked test-statics
+check-services: $(TEST_LIB_GOAL)
+	@scripts/check-services $(TEST_LIB) '$(FILTER)'
+
+# Every process commits static data, whether or not it inspects or checks anything.
+test-statics: $(TEST_LIB_GOAL)
+	@nm --demangle --print-size --radix=d $(TEST_LIB) | \
+		awk '$$3 ~ /^[bBdD]$$/ && $$4 ~ /^mymalloc::(inspect|check)::/ { sum += $$2 } \
+			END { print sum, "bytes of static data in inspect and check"; exit !sum || sum > 32768 }'
+
 check-runtimes: $(TEST_LIB_GOAL)
 	@scripts/check-runtimes $(TEST_LIB) '$(FILTER)'
 
