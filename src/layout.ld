@@ -16,6 +16,7 @@ SECTIONS
     *(.text.calloc .text.realloc .text.__libc_*)
     *(.text.*3abi6malloc* .text.*9c_library* .text.*9lifecycle*start* .text.*NOTE_ENVIRONMENT*)
     *(.text.__register_atfork .text.sigaction .text.signal .text._exit
+      .text.syscall .text.prctl .text.*3abi7signals10set_action* .text.*3abi7signals11set_handler*
       .text.*3abi7helpers* .text.*3abi7wrapper* .text.*2os3elf*
       .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*
       .text.*7Options5apply* .text.*5check12is_really_on* .text.*5check6decide*
@@ -46,6 +47,6 @@ INSERT AFTER .init;
 /* Large tables come first, so that the small variables share a page. */
 SECTIONS
 {
-  .bss : { *(.bss.*3MAP* .bss.*5RULES* .bss.*7ENTRIES* .bss.*5NAMES* .bss.*8MAPPINGS* .bss.*5POOLS* .bss.*5SLOTS*) *(.bss .bss.*) }
+  .bss : { *(.bss.*3MAP* .bss.*7ENTRIES* .bss.*8MAPPINGS* .bss.*5POOLS* .bss.*5SLOTS*) *(.bss .bss.*) }
 }
 INSERT AFTER .data;

@@ -42,6 +42,12 @@ impl ArenaSource {
         unsafe { NonNull::slice_from_raw_parts(first, self.gap_count).as_mut() }
     }
 
+    /// The pages of the lowest gap that ends above `address`.
+    pub fn gap_above(&mut self, address: usize) -> Option<Range<usize>> {
+        let all = self.gaps().iter().map(|gap| gap.pages.clone());
+        all.filter(|pages| pages.end > address).min_by_key(|pages| pages.start)
+    }
+
     /// Whether `hole` should be unmapped. If so, [`Self::add_gap`] or [`Self::cancel_gap`] must
     /// follow.
     pub fn begin_gap(&mut self, hole: &Reserved) -> bool {

@@ -15,9 +15,9 @@ const SPINS: u32 = if cfg!(loom) { 1 } else { 200 };
 
 static STUCK_AFTER_MS: AtomicU32 = AtomicU32::new(3000);
 
-/// Makes [`Lock::is_stuck`] answer at once, for a signal handler that can come back later.
-pub fn lose_patience() {
-    STUCK_AFTER_MS.store(0, Relaxed);
+/// Sets how many milliseconds [`Lock::is_stuck`] waits, and gives the former number.
+pub fn set_patience(ms: u32) -> u32 {
+    STUCK_AFTER_MS.swap(ms, Relaxed)
 }
 
 /// Mutual exclusion around a `T`.
@@ -107,15 +107,17 @@ impl<T> Lock<T> {
         self.forker.store(this_thread(), Relaxed);
     }
 
-    /// The same, but gives up after about so many milliseconds.
-    #[cfg(all(target_env = "musl", not(loom)))]
-    pub fn hold_for_fork_within(&self, ms: usize) {
-        for _ in (0..ms).take_while(|_| self.forker.load(Relaxed) != this_thread()) {
+    /// The same, but gives up after about so many milliseconds, and then returns false.
+    #[cfg(not(loom))]
+    pub fn hold_for_fork_within(&self, ms: usize) -> bool {
+        let is_held = || self.forker.load(Relaxed) == this_thread();
+        for _ in (0..ms).take_while(|_| !is_held()) {
             match self.try_lock().map(core::mem::forget) {
                 Some(()) => self.forker.store(this_thread(), Relaxed),
-                None => sleep_briefly_while(&AtomicU32::new(0), 0, Some(Duration::from_millis(1))),
+                None => nap(Duration::from_millis(1)),
             }
         }
+        is_held()
     }
 
     /// Does nothing unless this thread holds the lock for a fork.
@@ -177,6 +179,12 @@ pub fn sleep_briefly_while(word: &AtomicU32, value: u32, most: Option<Duration>)
     let _ = unsafe {
         syscall(libc::SYS_futex, [word.as_ptr() as usize, wait, value as usize, timeout])
     };
+}
+
+/// May return early.
+#[cfg(not(loom))]
+pub fn nap(span: Duration) {
+    sleep_briefly_while(&AtomicU32::new(0), 0, Some(span));
 }
 
 /// Wakes one thread that sleeps on `word`.

@@ -7,11 +7,11 @@ use crate::arena::pending::{self, Work};
 use crate::arena::{self, mappings, totals};
 use crate::mistake::Mistake;
 use crate::options::options;
-use crate::os::lock::{Guard, Lock, sleep_while};
+use crate::os::lock::{Guard, Lock};
 use crate::os::{clock, helper};
 use crate::slab::{self, Dissolve};
-use core::ffi::c_void;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
 
 const TICK_MS: u64 = 2000;
 /// A thread that makes fewer calls in a tick loses little with its cache.
@@ -138,15 +138,14 @@ pub fn trim(pad: usize) -> bool {
 }
 
 /// Keeps the clock ticking for a program that makes no calls.
-extern "C" fn tick_in_background(_: *mut c_void) -> *mut c_void {
-    while !helper::program_has_ended() {
+fn tick_in_background() {
+    while !helper::must_end() {
         poll::<{ local::OTHER }>();
-        sleep_while(&AtomicU32::new(0), 0, Some(1));
+        helper::sleep(Duration::from_secs(1), || false);
         while pending::any() && UPKEEP.try_lock().is_some() {
             finish(Call::Trim);
         }
     }
-    core::ptr::null_mut()
 }
 
 /// False if the system refuses.
