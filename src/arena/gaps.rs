@@ -17,7 +17,7 @@ struct Gap {
 
 #[derive(Default)]
 pub struct Gaps {
-    /// A mapping of `room` bytes, which holds `count` gaps.
+    /// A mapping of `room` bytes, which holds `count` gaps in address order.
     list: usize,
     room: usize,
     count: usize,
@@ -37,7 +37,7 @@ impl Gaps {
     }
 
     /// Makes sure that one more can be added.
-    pub fn make_room(&mut self) -> bool {
+    fn make_room(&mut self) -> bool {
         if self.count * size_of::<Gap>() == self.room && self.count < MAX_GAPS {
             let room = self.room + memory::page_size();
             let grown = match self.room {
@@ -53,10 +53,13 @@ impl Gaps {
     /// Takes over a hole whose pages have been unmapped. That has left room for the list even under
     /// a limit, unless another thread was quicker, in which case the hole stays fenced off for good.
     pub fn add(&mut self, Reserved { block, pages, .. }: Reserved) {
+        let start = pages.start;
         if self.make_room() {
+            let index = self.first_above(start);
             // SAFETY: the place is within the list.
             unsafe { (self.list as *mut Gap).add(self.count).write(Gap { block, pages }) };
             self.count += 1;
+            self.all().get_mut(index..).unwrap_or_default().rotate_right(1);
         }
     }
 
@@ -64,11 +67,20 @@ impl Gaps {
         self.count >= MAX_GAPS
     }
 
+    fn first_above(&mut self, address: usize) -> usize {
+        self.all().partition_point(|gap| gap.pages.end <= address)
+    }
+
+    /// The pages of the lowest gap that ends above `address`.
+    pub fn above(&mut self, address: usize) -> Option<Range<usize>> {
+        let index = self.first_above(address);
+        self.all().get(index).map(|gap| gap.pages.clone())
+    }
+
     /// The gap that has `address`.
     pub fn around(&mut self, address: usize) -> Option<Range<usize>> {
-        let unmapping = self.unmapping.clone();
-        let all = self.all().iter().map(|gap| gap.pages.clone());
-        all.chain([unmapping]).find(|pages| pages.contains(&address))
+        let mut candidates = self.above(address).into_iter().chain([self.unmapping.clone()]);
+        candidates.find(|pages| pages.contains(&address))
     }
 
     /// Maps a gap again, unless something else has moved in or memory is short.
@@ -81,8 +93,8 @@ impl Gaps {
         let mut tried =
             wanted.map(|(index, gap)| backing::map_at(gap.pages.clone()).map(|()| index));
         let index = tried.find(|outcome| *outcome != Err(Errno(libc::EEXIST)))?.ok()?;
-        let last = gaps.last()?.clone();
-        let Gap { block, pages } = core::mem::replace(gaps.get_mut(index)?, last);
+        let Gap { block, pages } = gaps.get(index)?.clone();
+        gaps.get_mut(index..)?.rotate_left(1);
         self.count -= 1;
         huge_pages::avoid(pages.clone());
         Some(Reserved { block, pages, ..Reserved::default() })

@@ -59,6 +59,11 @@ pub(super) fn limit() -> Limit {
     }
 }
 
+/// False if the user or the system has lifted the bound, or a review is outstanding.
+pub fn applies() -> bool {
+    limit() == Limit::Kept && REFUSED.load(Relaxed) == 0 && !Work::Purge.is_pending()
+}
+
 /// What an arena with these bytes compares with its ceiling.
 #[inline(always)]
 pub(super) fn weigh(idle: usize, used: usize) -> isize {

@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 
 pub struct ArenaSource {
     pub system: System,
-    pub(super) gaps: Gaps,
+    pub gaps: Gaps,
     /// None for a metadata heap, which never unmaps anything.
     arena: Option<usize>,
 }

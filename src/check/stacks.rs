@@ -43,7 +43,7 @@ static TABLE: OnceLock<Table> = OnceLock::new();
 pub fn start(is_for_all: bool) {
     let count = if is_for_all { 1 << 17 } else { 1 << 12 };
     let frames_len = count * size_of::<[AtomicUsize; DEPTH]>();
-    if let Some(start) = memory::map(0, frames_len + count * size_of::<Place>()) {
+    if let Some(start) = memory::map_table(frames_len + count * size_of::<Place>()) {
         // SAFETY: the mapping is zeroed, holds both arrays, and stays.
         TABLE.get_or_init(|| unsafe {
             Table {

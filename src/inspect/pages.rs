@@ -15,7 +15,7 @@ pub struct Pages;
 unsafe impl Allocator for Pages {
     fn allocate(&self, layout: Layout) -> Result<NonNull<[u8]>, AllocError> {
         let fits = layout.align() <= memory::page_size();
-        let start = fits.then(|| memory::map(0, layout.size())).flatten();
+        let start = fits.then(|| memory::map_table(layout.size())).flatten();
         let start = start.and_then(|start| NonNull::new(start as *mut u8)).ok_or(AllocError)?;
         Ok(NonNull::slice_from_raw_parts(start, layout.size()))
     }

@@ -124,25 +124,6 @@ pub fn populate(pages: Range<usize>) {
     unsafe { advise(pages, MADV_POPULATE_WRITE) };
 }
 
-/// How many bytes of these pages are in memory. Unmapped parts count as absent.
-pub fn resident_bytes(pages: Range<usize>) -> usize {
-    let page = page_size();
-    let mut flags = [0u8; 512];
-    let mut resident = 0;
-    let mut start = pages.start;
-    while start < pages.end {
-        // Sized for the smallest pages: an emulator reports on its host's, whatever ours are.
-        let len = (pages.end - start).min(flags.len() * 4096);
-        // SAFETY: the kernel writes one byte a page, and `flags` has room for that many.
-        if unsafe { syscall(libc::SYS_mincore, [start, len, flags.as_mut_ptr() as usize]) }.is_ok()
-        {
-            resident += flags.iter().take(len.div_ceil(page)).filter(|&flag| flag & 1 != 0).count();
-        }
-        start += len;
-    }
-    resident * page
-}
-
 /// Whether the page at `start` holds anything but zeroes. The kernel reads it for us, as the program
 /// may have protected or unmapped it. None if it cannot.
 pub fn is_written(start: usize, thread: u32) -> Option<bool> {

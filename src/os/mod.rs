@@ -17,6 +17,9 @@ pub mod memory;
 pub mod procfs;
 pub mod program_break;
 mod protection;
+pub mod resident;
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+pub mod seccomp;
 pub mod signal;
 pub mod stack;
 mod syscall;

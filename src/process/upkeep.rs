@@ -7,11 +7,12 @@ use super::sweep::Sweeper;
 use crate::arena::pending::{self, Work};
 use crate::arena::{huge_pages, kept, purge};
 use crate::mistake::Mistake;
-use crate::os::lock::{Guard, Lock, sleep_while};
+use crate::os::lock::{Guard, Lock};
 use crate::os::{clock, helper};
+use crate::policy::limits::TICK_MS;
 use crate::policy::sweep::{self, Cause};
-use core::ffi::c_void;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use core::time::Duration;
 
 /// Calls only try this lock, unless memory is short or Kept is at stake.
 pub(super) static UPKEEP: Lock<Sweeper> = Lock::new(Sweeper::NEW);
@@ -103,14 +104,15 @@ pub fn trim(pad: usize) -> bool {
 }
 
 /// Keeps the clock ticking for a program that makes no calls.
-extern "C" fn tick_in_background(_: *mut c_void) -> *mut c_void {
+fn tick_in_background() {
     kept::set_background_thread(true);
-    while !helper::program_has_ended() {
+    while !helper::must_end() {
         poll::<{ local::OTHER }>();
-        sleep_while(&AtomicU32::new(0), 0, Some(1));
+        // It also has to notice that the program has ended.
+        let ms = DUE_MS.load(Relaxed).saturating_sub(clock::now_ms()).clamp(1, TICK_MS / 2);
+        helper::sleep(Duration::from_millis(ms), || false);
     }
     kept::set_background_thread(false);
-    core::ptr::null_mut()
 }
 
 /// False if the system refuses.

@@ -12,7 +12,7 @@ mod slabs;
 pub use descriptor::{MAX_POOLS, SlabRef, Tag};
 pub use entry::{Entry, State};
 pub use pool::{
-    add_pool, dissolve, give_back, hold_for_fork, is_stuck, lock, pool_count, pools,
+    Pool, add_pool, dissolve, give_back, hold_for_fork, is_stuck, lock, pool_count, pools,
     release_after_fork, start_period,
 };
 pub use slabs::{ClassUse, period};
