@@ -17,9 +17,11 @@ bench: bench-setup
 	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)' \
 		$(addprefix --runs=,$(call given,RUNS)) $(addprefix --clock=,$(call given,CLOCK))
 
-bench-memory: lib $(BENCH_RIVALS) $(BENCH)/probes/memory $(BENCH)/probes/service
+bench-memory: lib $(BENCH_RIVALS) $(addprefix $(BENCH)/probes/,memory service held)
 	$(BENCH_PYTHON) bench/memory.py $(BENCH_ENTRANTS) $(call given,PARTS) \
-		$(addprefix --seeds=,$(call given,SEEDS)) $(addprefix --jobs=,$(call given,JOBS))
+		$(addprefix --seeds=,$(call given,SEEDS)) $(addprefix --jobs=,$(call given,JOBS)) \
+		$(addprefix --duration=,$(call given,DURATION)) \
+		$(if $(call given,DIMENSIONS),--dimensions='$(call given,DIMENSIONS)')
 
 bench-latency: lib $(BENCH_RIVALS) $(BENCH_TIMED)
 	$(BENCH_PYTHON) bench/latency.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)' \

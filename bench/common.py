@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import geometric_mean
 
 ROOT = Path(__file__).resolve().parent.parent
 BUILD = ROOT / "target/bench"
@@ -31,6 +32,11 @@ class Allocator:
         # A relative path keeps spaces above the checkout out of LD_PRELOAD.
         library = f"./{os.path.relpath(self.library, ROOT)}" if self.library else ""
         return {"PATH": os.environ["PATH"], "LD_PRELOAD": library} | self.settings
+
+    def linked_environment(self) -> dict[str, str]:
+        """For a program that may link to jemalloc, where glibc too has to be put first."""
+        environment = self.environment()
+        return environment | {"LD_PRELOAD": environment["LD_PRELOAD"] or "libc.so.6"}
 
     def try_run(self, command: Sequence[object], **variables: str) -> str:
         """Runs a probe on this allocator, and gives its output or raises ProbeFailed."""
@@ -65,9 +71,10 @@ class Allocator:
 
 
 OURS = Allocator("mymalloc", LIBRARY)
+GLIBC = Allocator("glibc", None)
 DEFAULT_ALLOCATORS = [
     OURS,
-    Allocator("glibc", None),
+    GLIBC,
     *(Allocator(name, BUILD / f"rivals/{name}.so") for name in RIVALS[1:]),
 ]
 POLICIES = [
@@ -138,6 +145,10 @@ def print_tables(
         parser.error(f"choose from {', '.join(tables)}")
     for name in names or tables:
         print(markdown_table(list(tables[name]())), end="\n\n", flush=True)
+
+
+def mean_and_worst(ratios: Sequence[float]) -> str:
+    return f"{geometric_mean(ratios):.2f} ({max(ratios):.2f})" if ratios else "-"
 
 
 def verdict(met: bool) -> str:

@@ -1,30 +1,51 @@
-"""Measures memory in scenarios, in a Redis cache and in seeded services."""
+"""Measures memory in scenarios, in real servers and in seeded programs."""
 
 import argparse
+import sys
 from collections.abc import Callable
 
 import memory_redis
 import memory_scenarios
 import memory_services
-from common import add_allocator_options, choose_allocators, positive
+from common import add_allocator_options, choose_allocators, positive, words
+from held import SEES_HIDDEN
+
+# RocksDB takes long, so it runs only when it is named.
+DEFAULT_PARTS = ("scenarios", "redis", "services")
+
+
+def seed_list(text: str) -> list[int]:
+    """Reads seeds and ranges, such as 1-30,47."""
+    seeds: set[int] = set()
+    for word in words(text):
+        first, _, last = word.partition("-")
+        seeds.update(range(int(first), int(last or first) + 1))
+    if not seeds or 0 in seeds:
+        raise ValueError
+    return sorted(seeds)
 
 
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
-        "scenarios": lambda: memory_scenarios.report(allocators),
-        "redis": lambda: memory_redis.report(allocators),
-        "services": lambda: memory_services.report(allocators, given.seeds, given.jobs),
+        "scenarios": lambda: memory_scenarios.report(entrants),
+        "redis": lambda: memory_redis.report(entrants),
+        "services": lambda: memory_services.report(entrants, given.seeds, given.jobs),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
     add_allocator_options(parser)
-    parser.add_argument("--seeds", type=memory_services.seed_list, default="1-12")
-    parser.add_argument("--jobs", type=positive, default=3, help="services at once")
+    parser.add_argument("--seeds", type=seed_list, default="1-12")
+    parser.add_argument("--jobs", type=positive, default=3, help="servers at once")
+    parser.add_argument(
+        "--duration", type=positive, default=600, help="RocksDB's, in s"
+    )
     given = parser.parse_args()
     if not parts.keys() >= set(given.parts):
         parser.error(f"choose from {', '.join(parts)}")
-    allocators = choose_allocators(given.allocators, given.extra)
-    for name in given.parts or parts:
+    entrants = choose_allocators(given.allocators, given.extra)
+    if not SEES_HIDDEN:
+        print("only root sees what huge pages hide: counting RSS", file=sys.stderr)
+    for name in given.parts or DEFAULT_PARTS:
         print(parts[name](), end="\n\n", flush=True)
 
 

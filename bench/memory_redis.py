@@ -9,11 +9,13 @@ from pathlib import Path
 
 from catalog import require
 from common import RIVALS, ROOT, Allocator, markdown_table, verdict
+from held import held_mib
 
 VALUE_SIZES = [100 << doublings for doublings in range(6)]
 BYTES_PER_SIZE = 300_000_000
 KEYS = 100_000_000
 SETTINGS = {"maxmemory": "200mb", "maxmemory-policy": "allkeys-random", "save": ""}
+MOST = 0.80
 
 
 @contextmanager
@@ -23,12 +25,9 @@ def server(allocator: Allocator, socket: Path) -> Iterator[int]:
     place = {"port": 0, "unixsocket": socket, "dir": socket.parent}
     for name, value in {**SETTINGS, **place}.items():
         command += [f"--{name}", str(value)]
-    environment = allocator.environment()
-    # Debian's server links to jemalloc, so glibc too has to be put first.
-    environment["LD_PRELOAD"] = environment["LD_PRELOAD"] or "libc.so.6"
     with subprocess.Popen(
         command,
-        env=environment,
+        env=allocator.linked_environment(),
         cwd=ROOT,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
@@ -47,10 +46,9 @@ def server(allocator: Allocator, socket: Path) -> Iterator[int]:
             process.kill()
 
 
-def status_mib(pid: int, field: str) -> float:
-    return (
-        int(Path(f"/proc/{pid}/status").read_text().split(field)[1].split()[0]) / 1024
-    )
+def peak_mib(pid: int) -> float:
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.split("VmHWM:")[1].split()[0]) / 1024
 
 
 def write_values(socket: Path, size: int) -> None:
@@ -60,7 +58,7 @@ def write_values(socket: Path, size: int) -> None:
 
 
 def measure(allocator: Allocator) -> list[float]:
-    """MiB resident after each size, and then at the peak."""
+    """MiB held after each size, and then the peak RSS."""
     print(f"redis on {allocator.name}", file=sys.stderr)
     figures = []
     with tempfile.TemporaryDirectory() as folder:
@@ -68,18 +66,20 @@ def measure(allocator: Allocator) -> list[float]:
         with server(allocator, socket) as pid:
             for size in VALUE_SIZES:
                 write_values(socket, size)
-                figures.append(status_mib(pid, "VmRSS:"))
-            return [*figures, status_mib(pid, "VmHWM:")]
+                figures.append(held_mib(pid))
+            return [*figures, peak_mib(pid)]
 
 
 def report(allocators: list[Allocator]) -> str:
     require({"redis-server": "redis-server", "redis-benchmark": "redis-tools"})
     results = {allocator.name: measure(allocator) for allocator in allocators}
     at_end = {name: figures[-2] for name, figures in results.items()}
-    heading = ["Redis, MiB resident", *(f"{size:,} B" for size in VALUE_SIZES), "peak"]
-    rows = [[*heading, "ends at or below glibc"]]
+    heading = ["Redis, MiB held", *(f"{size:,} B" for size in VALUE_SIZES), "peak RSS"]
+    rows = [[*heading, "end / glibc", f"at most {MOST:.2f}"]]
     for name, figures in results.items():
-        is_judged = name not in RIVALS and "glibc" in results
-        result = verdict(at_end[name] <= at_end["glibc"]) if is_judged else "-"
-        rows.append([name, *(f"{figure:.0f}" for figure in figures), result])
+        judged = ["-", "-"]
+        if "glibc" in results:
+            ratio = at_end[name] / at_end["glibc"]
+            judged = [f"{ratio:.2f}", "-" if name in RIVALS else verdict(ratio <= MOST)]
+        rows.append([name, *(f"{figure:.0f}" for figure in figures), *judged])
     return markdown_table(rows)

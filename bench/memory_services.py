@@ -1,4 +1,4 @@
-"""Seeded services (probes/service.c): resident memory against the best rival's."""
+"""Seeded services (probes/service.c): the memory held, against the best rival's."""
 
 import json
 import sys
@@ -7,34 +7,31 @@ from dataclasses import dataclass
 from itertools import product
 from statistics import geometric_mean
 
-from common import BUILD, RIVALS, Allocator, ProbeFailed, markdown_table, verdict, words
+from common import (
+    BUILD,
+    RIVALS,
+    Allocator,
+    ProbeFailed,
+    markdown_table,
+    mean_and_worst,
+    verdict,
+)
+from held import memory_ratio
 
 FIGURES = ("peak", "settled", "trimmed")
-# Added to both sides, so that a few pages do not sway the ratio of a small process.
-SLACK_MIB = 8
-CLOSE, CLOSE_SHARE, WORST, MEAN = 1.25, 0.9, 2.5, 1.0
+MEANS = (1.00, 0.60, 0.90)
+CLOSE, CLOSE_SHARE, WORST = 1.25, 0.9, 2.0
 
 
 @dataclass(frozen=True)
 class Run:
     plan: str
     live_mib: float
-    resident_mib: list[float]
+    held_mib: list[float]
 
 
 # By allocator; one that failed is absent.
 Service = dict[str, Run]
-
-
-def seed_list(text: str) -> list[int]:
-    """Reads seeds and ranges, such as 1-30,47."""
-    seeds: set[int] = set()
-    for word in words(text):
-        first, _, last = word.partition("-")
-        seeds.update(range(int(first), int(last or first) + 1))
-    if not seeds or 0 in seeds:
-        raise ValueError
-    return sorted(seeds)
 
 
 def measure(seed: int, allocator: Allocator) -> Run | None:
@@ -50,18 +47,18 @@ def measure(seed: int, allocator: Allocator) -> Run | None:
 
 def ratios(service: Service, name: str) -> list[float]:
     """One for each figure, or none if `name` or every rival failed."""
-    rivals = [run.resident_mib for rival, run in service.items() if rival in RIVALS]
+    rivals = [run.held_mib for rival, run in service.items() if rival in RIVALS]
     if name not in service or not rivals:
         return []
     return [
-        (own + SLACK_MIB) / (min(theirs) + SLACK_MIB)
-        for own, *theirs in zip(service[name].resident_mib, *rivals, strict=True)
+        memory_ratio(own, min(theirs))
+        for own, *theirs in zip(service[name].held_mib, *rivals, strict=True)
     ]
 
 
 def seed_row(seed: int, service: Service, names: list[str]) -> list[str]:
     def cell(run: Run | None) -> str:
-        return "/".join(f"{mib:.0f}" for mib in run.resident_mib) if run else "failed"
+        return "/".join(f"{mib:.0f}" for mib in run.held_mib) if run else "failed"
 
     run = next(iter(service.values()), None)
     title, live = (f"{seed}: {run.plan}", f"{run.live_mib:.0f}") if run else (seed, "-")
@@ -70,17 +67,19 @@ def seed_row(seed: int, service: Service, names: list[str]) -> list[str]:
 
 def summary_row(name: str, services: list[Service]) -> list[str]:
     by_seed = [found for service in services if (found := ratios(service, name))]
-    by_figure = list(zip(*by_seed, strict=True))
+    by_figure = [[found[i] for found in by_seed] for i in range(len(FIGURES))]
     close = sum(max(found) <= CLOSE for found in by_seed)
     met = (
         all(name in service for service in services)
         and close >= CLOSE_SHARE * len(services)
-        and all(max(r) <= WORST and geometric_mean(r) <= MEAN for r in by_figure)
+        and all(
+            max(r) <= WORST and geometric_mean(r) <= mean
+            for r, mean in zip(by_figure, MEANS, strict=True)
+        )
     )
-    cells = [f"{geometric_mean(r):.2f} ({max(r):.2f})" for r in by_figure]
     return [
         name,
-        *(cells or ["-"] * len(FIGURES)),
+        *map(mean_and_worst, by_figure),
         f"{close} of {len(services)}",
         "-" if name in RIVALS else verdict(met),
     ]
@@ -88,7 +87,7 @@ def summary_row(name: str, services: list[Service]) -> list[str]:
 
 def summary(services: list[Service], names: list[str]) -> str:
     heading = ["mean (worst) / best rival", *FIGURES, f"within {CLOSE}x", "result"]
-    limits = [f"<= {MEAN:.2f} ({WORST:.2f})"] * len(FIGURES)
+    limits = [f"<= {mean:.2f} ({WORST:.2f})" for mean in MEANS]
     target = ["target", *limits, f">= {CLOSE_SHARE:.0%}", "-"]
     return markdown_table([heading, *(summary_row(n, services) for n in names), target])
 
@@ -102,7 +101,7 @@ def report(allocators: list[Allocator], seeds: list[int], jobs: int) -> str:
             if run:
                 services[seed][allocator.name] = run
     names = [allocator.name for allocator in allocators]
-    rows = [[f"service, MiB resident: {'/'.join(FIGURES)}", "live", *names]]
+    rows = [[f"service, MiB: {'/'.join(FIGURES)}", "live", *names]]
     rows += [seed_row(seed, service, names) for seed, service in services.items()]
     tables = [markdown_table(rows)]
     if set(names) & set(RIVALS):

@@ -1,29 +1,12 @@
 /* Usage: memory SCENARIO
  * Plays one scenario and prints one figure. Measuring makes no allocator call. */
-#include "../workloads/workload.h"
-#include "proc.h"
+#include "held.h"
+#include "scenario.h"
 #include <malloc.h>
 #include <semaphore.h>
-#include <stdio.h>
-#include <sys/mman.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 enum { SMALLEST = 16, LARGEST = 256, MEAN_SIZE = (SMALLEST + LARGEST) / 2 };
-
-static double resident_mib(void) {
-    return proc_field("/proc/self/smaps_rollup", "Rss:") / 1024;
-}
-
-static double peak_mib(void) {
-    return proc_field("/proc/self/status", "VmHWM:") / 1024;
-}
-
-static long page_faults(void) {
-    struct rusage usage;
-    getrusage(RUSAGE_SELF, &usage);
-    return usage.ru_minflt;
-}
 
 /* Small objects linked through their own first word, so that they are all the memory there is. */
 typedef struct Link {
@@ -55,9 +38,7 @@ static void chain_free_shuffled(Link *link) {
     for (Link *each = link; each; each = each->next)
         count++;
     size_t bytes = count * sizeof link;
-    Link **order = mmap(NULL, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (order == MAP_FAILED)
-        err(1, "mmap");
+    Link **order = table_new(bytes);
     for (size_t i = 0; i < count; i++, link = link->next)
         order[i] = link;
     Random random = random_seeded(1);
@@ -73,7 +54,7 @@ static double free_below_survivor(void (*free_all)(Link *)) {
     Link *chain = chain_new(500 * MIB);
     object_new(MEAN_SIZE);
     free_all(chain);
-    return resident_mib();
+    return held_mib();
 }
 
 static double drop(void) {
@@ -87,7 +68,7 @@ static double drop_shuffled(void) {
 static double trim(void) {
     drop();
     malloc_trim(0);
-    return resident_mib();
+    return held_mib();
 }
 
 static void fill_and_free(int rounds) {
@@ -105,7 +86,7 @@ static double refill(void) {
 static double idle(void) {
     refill();
     sleep(15);
-    return resident_mib();
+    return held_mib();
 }
 
 static double own_threads(void) {
@@ -168,22 +149,22 @@ static void *hold_two_blocks(void *unused) {
 }
 
 static double many_threads(void) {
-    double before = resident_mib();
+    double before = held_mib();
     for (int i = 0; i < 500; i++) {
         thread_start(hold_two_blocks, NULL);
         sem_wait(&ready);
     }
-    return resident_mib() - before;
+    return held_mib() - before;
 }
 
 /* 256 MiB in blocks of each size, half of them from calloc, beside a heap that is in use. */
 static double untouched(void) {
     chain_new(64 * MIB);
-    double before = resident_mib();
+    double before = held_mib();
     for (size_t size = MIB; size <= 64 * MIB; size *= 4)
         for (size_t i = 0; i < 256 * MIB / size; i++)
             checked(i % 2 ? malloc(size) : calloc(1, size));
-    return resident_mib() - before;
+    return held_mib() - before;
 }
 
 static double huge_pages(void) {
@@ -193,18 +174,13 @@ static double huge_pages(void) {
 
 /* The process-wide huge page switch is the one setting that survives exec. */
 static double inherited(void) {
-    char parent[64];
-    snprintf(parent, sizeof parent, "/proc/%d/status", getppid());
+    ProcPath parent = proc_path(getppid(), "status");
     huge_pages();
-    return proc_field("/proc/self/status", "THP_enabled:") != proc_field(parent, "THP_enabled:");
+    return proc_field("/proc/self/status", "THP_enabled:") !=
+           proc_field(parent.text, "THP_enabled:");
 }
 
-#define SCENARIO(name) {#name, name}
-
-static const struct {
-    const char *name;
-    double (*play)(void);
-} scenarios[] = {
+static const Scenario scenarios[] = {
     SCENARIO(drop),         SCENARIO(drop_shuffled), SCENARIO(trim),       SCENARIO(refill),
     SCENARIO(idle),         SCENARIO(own_threads),   SCENARIO(sleeper),    SCENARIO(producer),
     SCENARIO(many_threads), SCENARIO(untouched),     SCENARIO(huge_pages), SCENARIO(inherited),
@@ -213,11 +189,5 @@ static const struct {
 int main(int argc, char **argv) {
     sem_init(&ready, 0, 0);
     sem_init(&room, 0, 0);
-    for (size_t i = 0; argc == 2 && i < COUNT_OF(scenarios); i++) {
-        if (strcmp(argv[1], scenarios[i].name) == 0) {
-            printf("%f\n", scenarios[i].play());
-            return 0;
-        }
-    }
-    errx(2, "usage: memory SCENARIO");
+    play_scenario(argc, argv, scenarios, COUNT_OF(scenarios));
 }

@@ -1,17 +1,15 @@
 /* Usage: service SEED
  * A made-up service, drawn from a seed: its threads, sizes, calls, lifetimes and who frees. It
  * works through three phases, serves light traffic for 12 s, calls malloc_trim, and prints one line
- * of JSON. Its own tables are mapped, so they cost every allocator the same. */
-#include "../workloads/workload.h"
-#include "proc.h"
+ * of JSON. */
+#include "held.h"
+#include "seeded.h"
 #include <malloc.h>
 #include <semaphore.h>
 #include <stdbool.h>
 #include <stdio.h>
-#include <sys/mman.h>
 
 #define STORE_BYTES (120 * MIB)
-#define PICK(...) ((size_t[]){__VA_ARGS__}[below(COUNT_OF(((size_t[]){__VA_ARGS__})))])
 
 enum { PHASES = 3, MOST_WORKERS = 200, MOST_STORED = 1 << 20, QUIET_TICKS = 1200 };
 
@@ -50,16 +48,6 @@ static struct {
     size_t count, bytes;
 } store = {.lock = PTHREAD_MUTEX_INITIALIZER};
 
-/* SplitMix64, so that neighbouring seeds give unrelated plans. */
-static __thread uint64_t random_state;
-
-static size_t below(size_t bound) {
-    uint64_t z = random_state += 0x9e3779b97f4a7c15;
-    z = (z ^ z >> 30) * 0xbf58476d1ce4e5b9;
-    z = (z ^ z >> 27) * 0x94d049bb133111eb;
-    return (z ^ z >> 31) % bound;
-}
-
 /* The order of the draws decides what each seed means. */
 static void draw_plan(void) {
     plan.workers = PICK(1, 4, 16, 64, MOST_WORKERS);
@@ -84,14 +72,6 @@ static void describe_plan(char *text, size_t room) {
              plan.job_bytes / KIB, call_names[plan.call], plan.least, plan.doublings,
              plan.drifts ? ", drifting" : "", plan.heads_only ? ", heads only" : "",
              plan.keep_one_in, plan.main_frees ? "; main frees" : "");
-}
-
-static Block *table_new(size_t count) {
-    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
-    Block *table = mmap(NULL, count * sizeof *table, PROT_READ | PROT_WRITE, flags, -1, 0);
-    if (table == MAP_FAILED)
-        err(1, "mmap");
-    return table;
 }
 
 static size_t used_part(size_t size) {
@@ -216,9 +196,9 @@ static void run_jobs(size_t first) {
 static void run_phases(void) {
     size_t most_blocks = plan.job_bytes / 16 + 1;
     size_t phase_bytes = plan.least < 256 ? 200 * MIB : 600 * MIB;
-    store.blocks = table_new(MOST_STORED);
+    store.blocks = table_new(MOST_STORED * sizeof(Block));
     for (size_t i = 0; i < plan.workers; i++) {
-        workers[i].blocks = table_new(most_blocks);
+        workers[i].blocks = table_new(most_blocks * sizeof(Block));
         sem_init(&workers[i].go, 0, 0);
         sem_init(&workers[i].done, 0, 0);
         if (!plan.thread_per_job)
@@ -251,20 +231,16 @@ static double live_mib(void) {
     return (double)bytes / MIB;
 }
 
-static double status_mib(const char *field) {
-    return proc_field("/proc/self/status", field) / 1024;
-}
-
 int main(int argc, char **argv) {
     char description[256];
-    random_state = argument(argc, argv, 1) * 0x2545f4914f6cdd1d;
+    seed_draws(argument(argc, argv, 1));
     draw_plan();
     describe_plan(description, sizeof description);
     run_phases();
     serve_light_traffic();
-    double settled = status_mib("VmRSS:");
+    double peak = peak_mib(), settled = held_mib();
     malloc_trim(0);
     printf("{\"peak\": %.1f, \"settled\": %.1f, \"trimmed\": %.1f, \"live\": %.1f, "
            "\"plan\": \"%s\"}\n",
-           status_mib("VmHWM:"), settled, status_mib("VmRSS:"), live_mib(), description);
+           peak, settled, held_mib(), live_mib(), description);
 }
