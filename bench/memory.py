@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable
 
+import memory_bounds
 import memory_redis
 import memory_scenarios
 import memory_services
@@ -11,7 +12,7 @@ from common import add_allocator_options, choose_allocators, positive, words
 from held import SEES_HIDDEN
 
 # RocksDB takes long, so it runs only when it is named.
-DEFAULT_PARTS = ("scenarios", "redis", "services")
+DEFAULT_PARTS = ("scenarios", "bounds", "redis", "services")
 
 
 def seed_list(text: str) -> list[int]:
@@ -28,6 +29,7 @@ def seed_list(text: str) -> list[int]:
 def main() -> None:
     parts: dict[str, Callable[[], str]] = {
         "scenarios": lambda: memory_scenarios.report(entrants),
+        "bounds": lambda: memory_bounds.report(entrants),
         "redis": lambda: memory_redis.report(entrants),
         "services": lambda: memory_services.report(entrants, given.seeds, given.jobs),
     }
