@@ -17,7 +17,7 @@ bench: bench-setup
 	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)' \
 		$(addprefix --runs=,$(call given,RUNS)) $(addprefix --clock=,$(call given,CLOCK))
 
-bench-memory: lib $(BENCH_RIVALS) $(addprefix $(BENCH)/probes/,memory bounds service held)
+bench-memory: lib $(BENCH_RIVALS) $(addprefix $(BENCH)/probes/,memory bounds service cliff held)
 	$(BENCH_PYTHON) bench/memory.py $(BENCH_ENTRANTS) $(call given,PARTS) \
 		$(addprefix --seeds=,$(call given,SEEDS)) $(addprefix --jobs=,$(call given,JOBS)) \
 		$(addprefix --duration=,$(call given,DURATION)) \

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 
 import memory_bounds
+import memory_cliffs
 import memory_redis
 import memory_scenarios
 import memory_services
@@ -12,7 +13,7 @@ from common import add_allocator_options, choose_allocators, positive, words
 from held import SEES_HIDDEN
 
 # RocksDB takes long, so it runs only when it is named.
-DEFAULT_PARTS = ("scenarios", "bounds", "redis", "services")
+DEFAULT_PARTS = ("scenarios", "bounds", "redis", "services", "cliffs")
 
 
 def seed_list(text: str) -> list[int]:
@@ -32,6 +33,7 @@ def main() -> None:
         "bounds": lambda: memory_bounds.report(entrants),
         "redis": lambda: memory_redis.report(entrants),
         "services": lambda: memory_services.report(entrants, given.seeds, given.jobs),
+        "cliffs": lambda: memory_cliffs.report(entrants, given.seeds, given.dimensions),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
@@ -40,6 +42,12 @@ def main() -> None:
     parser.add_argument("--jobs", type=positive, default=3, help="servers at once")
     parser.add_argument(
         "--duration", type=positive, default=600, help="RocksDB's, in s"
+    )
+    parser.add_argument(
+        "--dimensions",
+        type=memory_cliffs.dimension_list,
+        default=",".join(memory_cliffs.DIMENSIONS),
+        help="for cliffs: some of %(default)s, or none",
     )
     given = parser.parse_args()
     if not parts.keys() >= set(given.parts):
