@@ -7,6 +7,7 @@ from collections.abc import Callable
 import memory_bounds
 import memory_cliffs
 import memory_redis
+import memory_rocksdb
 import memory_scenarios
 import memory_services
 from common import add_allocator_options, choose_allocators, positive, words
@@ -34,6 +35,7 @@ def main() -> None:
         "redis": lambda: memory_redis.report(entrants),
         "services": lambda: memory_services.report(entrants, given.seeds, given.jobs),
         "cliffs": lambda: memory_cliffs.report(entrants, given.seeds, given.dimensions),
+        "rocksdb": lambda: memory_rocksdb.report(entrants, given.duration, given.jobs),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}")
