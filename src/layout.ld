@@ -47,6 +47,6 @@ INSERT AFTER .init;
 /* Large tables come first, so that the small variables share a page. */
 SECTIONS
 {
-  .bss : { *(.bss.*3MAP* .bss.*7ENTRIES* .bss.*8MAPPINGS* .bss.*5POOLS* .bss.*5SLOTS*) *(.bss .bss.*) }
+  .bss : { *(.bss.*8page_map4ROOT* .bss.*8page_map5FIRST* .bss.*7ENTRIES* .bss.*8MAPPINGS* .bss.*5POOLS* .bss.*5SLOTS*) *(.bss .bss.*) }
 }
 INSERT AFTER .data;

@@ -20,11 +20,8 @@ pub struct Run {
 pub trait Blocks {
     fn index(&self) -> usize;
 
-    /// How many blocks of `class` have come back, and not been asked for again.
-    fn turnover(&self, class: Class) -> usize;
-
-    /// A block for `size` bytes of `class`. While the class has turnover it is one that a cache can
-    /// keep. A heap that is being filled loses nothing to rounding.
+    /// A block for `size` bytes of a `class` of heap blocks. While blocks of the class are coming back, it is one
+    /// that a cache can keep. So a heap that is being filled loses nothing to rounding.
     fn allocate_class(
         &mut self,
         class: Class,
@@ -33,7 +30,7 @@ pub trait Blocks {
         zeroed: bool,
     ) -> Option<PartlyZeroed>;
 
-    /// From one to `most` blocks that a cache can keep.
+    /// From one to `most` blocks that stand in for the objects of a class with slabs.
     fn allocate_run(&mut self, class: Class, most: usize) -> Option<Run>;
 
     /// Room for a slab: the addresses from its payload to the next block's.

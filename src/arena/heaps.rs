@@ -6,7 +6,7 @@ use super::pending::{self, Work};
 use super::source::ArenaSource;
 use super::turnover::Turnover;
 use super::{kept, totals};
-use crate::class::{Class, MAX_SLAB_SIZE};
+use crate::class::Class;
 use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
 use crate::options::options;
@@ -125,14 +125,6 @@ impl Arena {
         new
     }
 
-    /// Lets [`super::directory::class`] recognise a block that has just been allocated for `class`.
-    #[inline(always)]
-    fn label(&mut self, block: NonNull<u8>, class: Class) {
-        if !class.is_in_slabs() {
-            self.heap.label(block, class.usable(), class.label());
-        }
-    }
-
     /// Sees whether the `len` bytes that have just been taken at `block` include fresh pages.
     #[inline(always)]
     fn account(&mut self, block: NonNull<u8>, len: usize) {
@@ -187,11 +179,6 @@ impl Blocks for Arena {
         self.index
     }
 
-    #[inline(always)]
-    fn turnover(&self, class: Class) -> usize {
-        self.turnover.count(class)
-    }
-
     #[inline]
     fn allocate_class(
         &mut self,
@@ -200,16 +187,16 @@ impl Blocks for Arena {
         align: usize,
         zeroed: bool,
     ) -> Option<PartlyZeroed> {
-        let is_exact = self.turnover(class) == 0 && size > MAX_SLAB_SIZE;
-        let (used, len) = (self.heap.used_bytes(), if is_exact { size } else { class.usable() });
-        let mut block = self.allocate(len, align, zeroed)?;
-        if !is_exact {
-            self.turnover.take(class, 1);
-            if !class.is_in_slabs() && self.heap.used_bytes() - used > len + HEADER {
-                block = self.exchange(block, align, zeroed);
-            }
-            self.label(block.block, class);
+        if !self.turnover.take(class) {
+            return self.allocate(size, align, zeroed);
         }
+        let used = self.heap.used_bytes();
+        let mut block = self.allocate(class.usable(), align, zeroed)?;
+        if self.heap.used_bytes() - used > class.usable() + HEADER {
+            block = self.exchange(block, align, zeroed);
+        }
+        // The directory recognises it by this.
+        self.heap.label(block.block, class.usable(), class.label());
         Some(PartlyZeroed { size, ..block })
     }
 
@@ -217,9 +204,6 @@ impl Blocks for Arena {
         let (used, stride) = (self.heap.used_bytes(), class.size() + GRANULE);
         let (first, count) = retrying(|| self.heap.allocate_run(class.size(), most))?;
         self.account(first, count * stride - HEADER);
-        self.turnover.take(class, count);
-        // SAFETY: the run has so many blocks.
-        (0..count).for_each(|index| self.label(unsafe { first.add(index * stride) }, class));
         Some(Run { first, count, is_long: self.heap.used_bytes() - used > count * stride })
     }
 

@@ -59,15 +59,22 @@ impl Sample {
     }
 }
 
-fn judge(is_wanted: impl Fn(usize, &Sample) -> bool) {
-    let take = || {
-        let samples = &mut EVIDENCE.lock().samples;
-        let found =
-            samples.iter_mut().enumerate().find(|(at, it)| it.count != 0 && is_wanted(*at, it));
-        found.map(|(_, sample)| core::mem::replace(sample, Sample::NONE))
-    };
-    while let Some(verdict) = take().map(|sample| sample.read()) {
-        EVIDENCE.lock().credit.record(verdict);
+/// Returns whether the last sample that it read had any page written.
+fn judge(is_wanted: impl Fn(usize, &Sample) -> bool) -> Option<bool> {
+    let mut is_written = None;
+    loop {
+        let mut evidence = EVIDENCE.lock();
+        let mut samples = evidence.samples.iter_mut().enumerate();
+        let found = samples.find(|(place, it)| it.count != 0 && is_wanted(*place, it));
+        let Some(sample) = found.map(|(_, it)| core::mem::replace(it, Sample::NONE)) else {
+            return is_written;
+        };
+        if evidence.credit.wants_sample() {
+            drop(evidence);
+            let verdict = sample.read();
+            EVIDENCE.lock().credit.record(verdict);
+            is_written = Some(verdict.written != 0);
+        }
     }
 }
 
@@ -84,9 +91,9 @@ pub fn judge_before(size: usize) {
     }
 }
 
-/// Reads what evidence there is in `pages`, which are about to be returned.
-pub(super) fn judge_within(pages: &Range<usize>) {
-    judge(|_, sample| sample.pages().iter().any(|page| pages.contains(page)));
+/// Reads what evidence there is in `pages`, which are about to be returned. Tells if it shows a write.
+pub(super) fn judge_within(pages: &Range<usize>) -> Option<bool> {
+    judge(|_, sample| sample.pages().iter().any(|page| pages.contains(page)))
 }
 
 /// Adds the last `fresh` bytes of `block` to the thread's sample, and returns those of the `wanted`

@@ -5,7 +5,7 @@
 //! ^ page boundary                                     ^ page boundary
 //! ```
 
-use super::pending::Work;
+use super::pending::{self, Work};
 use super::{huge_pages, kept, settings, totals};
 use crate::backing;
 use crate::heap::{GRANULE, HEADER};
@@ -22,6 +22,8 @@ const MAX_MAPPINGS: usize = 256;
 const REMEMBERED_FREES: usize = 16;
 
 static LONGEST_FREED: AtomicUsize = AtomicUsize::new(0);
+/// The program had left the last one that it freed blank.
+static WAS_BLANK: AtomicBool = AtomicBool::new(false);
 static IS_SHORT: AtomicBool = AtomicBool::new(false);
 // SAFETY: all zeroes is an empty list.
 static MAPPINGS: Lock<Mappings> = Lock::new(unsafe { core::mem::zeroed() });
@@ -176,12 +178,18 @@ fn enter(pages: Range<usize>, payload: usize, fresh: usize) -> Option<NonNull<u8
     let mapping = Mapping { start: pages.start, payload, end: pages.end, is_advised };
     let block = lock().insert(mapping.stamped());
     totals::raise_peak(totals::used_bytes());
+    // Idle pages cannot serve a mapping, and should not add to the peak beside it.
+    if fresh < pages.end && !WAS_BLANK.load(Relaxed) {
+        pending::request_room(pages.end - fresh);
+    }
     block
 }
 
 /// All of a mapping of `len`, or its end, is about to go.
 fn release(pages: Range<usize>, len: usize) {
-    huge_pages::judge_within(&pages);
+    if let Some(is_written) = huge_pages::judge_within(&pages) {
+        WAS_BLANK.store(!is_written, Relaxed);
+    }
     totals::RETURNED.fetch_add(pages.len(), Relaxed);
     if len <= kept::idle_limit() {
         LONGEST_FREED.fetch_max(len, Relaxed);

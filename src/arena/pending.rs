@@ -17,6 +17,7 @@ pub enum Work {
 
 static PENDING: AtomicUsize = AtomicUsize::new(0);
 static FRESH: AtomicUsize = AtomicUsize::new(0);
+static MAPPED: AtomicUsize = AtomicUsize::new(0);
 static DAMAGED_AT: AtomicUsize = AtomicUsize::new(0);
 
 #[inline(always)]
@@ -43,12 +44,19 @@ impl Work {
 
 /// An arena has taken so many bytes of fresh pages.
 pub fn request_sweep(fresh: usize) {
-    FRESH.store(fresh, Relaxed);
+    FRESH.fetch_add(fresh, Relaxed);
     Work::Sweep.request();
 }
 
-pub fn take_sweep() -> Option<usize> {
-    Work::Sweep.take().then(|| FRESH.load(Relaxed))
+/// So many bytes have been mapped, and are likely to be written.
+pub fn request_room(mapped: usize) {
+    MAPPED.fetch_add(mapped, Relaxed);
+    Work::Sweep.request();
+}
+
+/// Those two figures since the last sweep.
+pub fn take_sweep() -> Option<(usize, usize)> {
+    Work::Sweep.take().then(|| (FRESH.swap(0, Relaxed), MAPPED.swap(0, Relaxed)))
 }
 
 #[cold]

@@ -11,7 +11,7 @@ use crate::options::options;
 use crate::os::discard::{self, Refusal};
 use crate::os::{self, memory};
 use crate::policy::idle::Limit;
-use crate::policy::limits::{SLICE, SPLIT_COST, VISIT_COST};
+use crate::policy::limits::{LEAST_AGED, SLICE, SPLIT_COST, VISIT_COST};
 use crate::policy::placement;
 use crate::policy::sweep::Effort;
 use core::sync::atomic::Ordering::Relaxed;
@@ -43,6 +43,8 @@ struct Purge<'a> {
     effort: &'a mut Effort,
     /// The program has asked for it, so even locked pages go.
     is_trim: bool,
+    /// The pages go only because there are too many.
+    is_excess: bool,
     /// The huge page that was split last.
     split: usize,
 }
@@ -51,7 +53,8 @@ struct Purge<'a> {
 pub fn excess() {
     if let Some(excess) = kept::review() {
         let mut effort = Effort::slice(excess.least);
-        let mut purge = Purge::new(excess.least, excess.most, &mut effort);
+        let mut purge =
+            Purge { is_excess: true, ..Purge::new(excess.least, excess.most, &mut effort) };
         // Short holes go last: they take more calls, and often merge soon.
         [Pages::Long, Pages::Any].into_iter().for_each(|kind| purge.everywhere(kind));
         kept::review();
@@ -76,7 +79,9 @@ fn beyond_threshold() -> usize {
 /// Makes [`aged`] start from the top again.
 pub fn start_tick() {
     kept::REFUSED.store(0, Relaxed);
-    all().for_each(|mut arena| arena.unswept = [usize::MAX; _]);
+    let aged: usize = all().map(|it| it.heap.aged_bytes() + it.metadata.aged_bytes()).sum();
+    // A search from the first byte finds nothing, but the pages still age.
+    all().for_each(|mut it| it.unswept = [if aged < LEAST_AGED { 1 } else { usize::MAX }; _]);
 }
 
 /// Returns the pages that have been idle since the last tick. False if some are left.
@@ -155,7 +160,7 @@ fn shrink(arena: &mut Arena, pad: usize) {
 
 impl<'a> Purge<'a> {
     fn new(least: usize, most: usize, effort: &'a mut Effort) -> Self {
-        Self { least, most, effort, is_trim: false, split: 0 }
+        Self { least, most, effort, is_trim: false, is_excess: false, split: 0 }
     }
 
     fn everywhere(&mut self, kind: Pages) {
@@ -250,7 +255,9 @@ impl<'a> Purge<'a> {
             // SAFETY: nobody wants the hole's contents.
             unsafe { discard::discard(piece, last, may_unlock) }?;
         }
-        for part in &hole.table {
+        // A program that has only just freed a short hole will soon need its part of the table.
+        for part in hole.table.iter().filter(|_| !self.is_excess || hole.pages.len() > 2 * longest)
+        {
             // SAFETY: the hole's part of the table is all zeroes.
             unsafe { discard::forget(memory::pages_within(part.clone())) };
         }

@@ -1,7 +1,7 @@
 //! Which sizes come back to an arena. Only those are worth rounding up to their class, so that a
 //! cache can keep them: a heap that is being filled gets blocks of the sizes asked for.
 
-use crate::class::{CLASSES, Class, MAX_USABLE};
+use crate::class::{CLASSES, Class, MAX_SLAB_SIZE, MAX_USABLE};
 use crate::policy::placement::counts_as_turnover;
 
 /// For each class, how many blocks have come back and not been asked for again.
@@ -19,6 +19,7 @@ impl Turnover {
     #[inline]
     pub fn add(&mut self, usable: usize) {
         if usable <= self.longest
+            && usable > MAX_SLAB_SIZE
             && let Some(class) = Class::of(usable)
         {
             let count = &mut self.counts[class.index()];
@@ -26,11 +27,10 @@ impl Turnover {
         }
     }
 
-    pub fn count(&self, class: Class) -> usize {
-        self.counts[class.index()].into()
-    }
-
-    pub fn take(&mut self, class: Class, blocks: usize) {
-        self.counts[class.index()] = self.count(class).saturating_sub(blocks) as u8;
+    /// Whether there was one to take.
+    #[inline]
+    pub fn take(&mut self, class: Class) -> bool {
+        let count = &mut self.counts[class.index()];
+        core::mem::replace(count, count.saturating_sub(1)) != 0
     }
 }

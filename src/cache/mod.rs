@@ -11,10 +11,10 @@ pub use reclaim::reclaim;
 pub use transfer::release;
 
 use crate::arena::{self, Affinity, Blocks};
-use crate::class::{CLASSES, Class, MAX_SLAB_SIZE, SLAB_CLASSES, STRIDE};
-use crate::heap::{GRANULE, PartlyZeroed};
+use crate::class::{CLASSES, Class, SLAB_CLASSES, STRIDE};
+use crate::heap::PartlyZeroed;
 use crate::policy::capacity::{self, Change, Event, History};
-use crate::policy::limits::{BATCH_BYTES, STAND_INS};
+use crate::policy::limits::STAND_INS;
 use crate::slab::{self, Entry, SlabRef, State, Tag};
 use crate::sync::{Guard, Lock};
 use budget::Account;
@@ -265,12 +265,11 @@ impl Cache {
         align: usize,
         zeroed: bool,
     ) -> Option<PartlyZeroed> {
-        let (stack, uncleared) =
-            (self.stack(class), |block| PartlyZeroed { block, size, zero: 0..0 });
+        let stack = self.stack(class);
         if !stack.history.get().swings()
             && let Some(block) = self.pop_larger(class, align)
         {
-            return Some(uncleared(block));
+            return Some(PartlyZeroed { block, size, zero: 0..0 });
         }
         // A stack gets its first room when a block comes back to it.
         if stack.capacity() != 0
@@ -279,20 +278,7 @@ impl Cache {
         {
             self.apply(&mut self.enter(), stack, class, change);
         }
-        let mut arena = self.affinity.lock();
-        let most = capacity::refill(class.size(), stack.capacity()).min(arena.turnover(class));
-        if most < 2 || align > GRANULE {
-            return arena.allocate_class(class, size, align, zeroed);
-        }
-        let mut entries = [MaybeUninit::uninit(); BATCH_BYTES / MAX_SLAB_SIZE];
-        let entries = entries.get_mut(..most.min(BATCH_BYTES / MAX_SLAB_SIZE))?;
-        let count = transfer::fetch_blocks(&mut *arena, class, entries);
-        drop(arena);
-        // SAFETY: so many have been written.
-        let mut fetched = entries.iter().take(count).map(|entry| unsafe { entry.assume_init() });
-        let first = fetched.next_back()?;
-        fetched.filter(|&entry| !stack.push(entry)).for_each(|entry| release(&[entry]));
-        Some(uncleared(hand_out(first)))
+        self.affinity.lock().allocate_class(class, size, align, zeroed)
     }
 
     /// Neighbouring classes of heap blocks even out each other's swings.

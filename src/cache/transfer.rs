@@ -20,10 +20,10 @@ pub fn fetch_objects(
     entries: &mut [MaybeUninit<Entry>],
 ) -> usize {
     let mut pool = slab::lock(pool);
-    if pool.usage(class).free == 0 && !pool.steal(class, false) {
+    if pool.usage(class).free == 0 {
         let mut arena = affinity.lock();
         if arena.fills_holes(class, entries.len())
-            || !(pool.add_slab(class, &mut *arena) || pool.steal(class, true))
+            || !(pool.add_slab(class, &mut *arena) || pool.steal(class))
         {
             drop(pool);
             return fetch_blocks(&mut *arena, class, entries);
@@ -32,9 +32,9 @@ pub fn fetch_objects(
     pool.take(class, entries)
 }
 
-/// The same for heap blocks.
+/// The same from holes of the heap.
 #[inline(never)]
-pub fn fetch_blocks(
+fn fetch_blocks(
     arena: &mut impl Blocks,
     class: Class,
     entries: &mut [MaybeUninit<Entry>],

@@ -190,6 +190,12 @@ impl IdlePages {
         removed
     }
 
+    pub fn count_aged(&self) -> usize {
+        let groups = (0..self.groups.len()).filter(|&group| self.groups[group]);
+        let words = groups.flat_map(|it| it * GROUP..self.bits.len().min((it + 1) * GROUP));
+        words.map(|word| self.bits[word].of(Pages::Aged).count_ones() as usize).sum()
+    }
+
     /// From now on, no page is young until it has been freed again.
     pub fn age(&mut self) {
         for group in 0..self.groups.len() {

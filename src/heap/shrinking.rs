@@ -54,6 +54,10 @@ impl<S: Source> Heap<S> {
         self.repairing(found.transpose().map_err(Mistake::from))
     }
 
+    pub fn aged_bytes(&self) -> usize {
+        self.regions().map(|it| it.tiles.idle.count_aged()).sum::<usize>() << self.page_shift
+    }
+
     /// Makes all pages that are idle now count as aged, until they are used again.
     pub fn age(&mut self) {
         self.regions_mut().for_each(|region| region.tiles.idle.age());

@@ -87,6 +87,7 @@ fn each_run(range: Range<usize>, right: impl Fn(usize) -> bool, write: impl Fn(R
 #[inline(never)]
 unsafe fn is_zero(address: usize) -> bool {
     // SAFETY: passed on to the caller.
-    let lines = unsafe { &*(address as *const [[u64; 16]; PAGE / 128]) };
-    lines.iter().all(|line| line.iter().fold(0, |any, word| any | word) == 0)
+    let (first, rest) = unsafe { &*(address as *const [u64; PAGE / 8]) }.split_at(16);
+    // A page in use mostly shows it at once, and a blank one is quickest to read with no tests.
+    [first, rest].into_iter().all(|words| words.iter().fold(0, |any, word| any | word) == 0)
 }

@@ -1,5 +1,6 @@
 //! Returning pages to the kernel, and leaving locked ones alone.
 
+use super::huge_pages;
 use super::memory::{self, advise, page_size};
 use super::syscall::{Errno, syscall};
 use core::ops::Range;
@@ -58,7 +59,7 @@ pub unsafe fn discard(
             return outcome.and(Err(Refusal::Failed));
         }
         // Reading the mark brought back a page table, which would be in the way of a huge page.
-        if pages.len() >= super::huge_pages::size() {
+        if huge_pages::were_requested() && pages.len() >= huge_pages::size() {
             forget(pages);
         }
     }

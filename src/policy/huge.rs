@@ -1,7 +1,7 @@
 //! Where to ask for huge pages. One write makes all of one resident, so they are paid for from a
 //! credit that only written memory earns. That is Held.
 
-use super::limits::{HUGE_OVERDRAFT, HUGE_SHARE, MAX_HUGE_CREDIT, SAMPLE_PAGES};
+use super::limits::{HUGE_OVERDRAFT, HUGE_SHARE, MAX_HUGE_CREDIT, MOST_SPARSE, SAMPLE_PAGES};
 use core::ops::Range;
 
 /// What was found in fresh memory, some time after the program got it.
@@ -17,28 +17,40 @@ pub struct Verdict {
 
 /// Whether a sample can still be dense with so many `blank` pages. If not, reading on is futile.
 pub fn may_be_dense(blank: usize, pages: usize) -> bool {
-    4 * blank <= pages
+    HUGE_SHARE * blank <= pages
 }
 
 pub struct Credit {
     /// A share of the bytes written, less those advised and not found written.
     bytes: isize,
-    is_dense: bool,
+    /// How many samples in a row were not dense. There is no dense one to begin with.
+    sparse: u32,
+    /// The samples to pass over before the next is read.
+    pause: usize,
 }
 
 impl Credit {
-    pub const NONE: Self = Self { bytes: 0, is_dense: false };
+    pub const NONE: Self = Self { bytes: 0, sparse: 1, pause: 0 };
 
     pub fn record(&mut self, Verdict { fresh, advised, pages, written }: Verdict) {
         let earned = (fresh / HUGE_SHARE + advised) / pages.max(1) * written;
         self.bytes = (self.bytes + earned as isize).min(MAX_HUGE_CREDIT as isize);
-        self.is_dense = may_be_dense(pages - written, pages);
+        let is_dense = may_be_dense(pages - written, pages);
+        self.sparse = if is_dense { 0 } else { (self.sparse + 1).min(MOST_SPARSE) };
+        self.pause = (1 << self.sparse) / 4;
+    }
+
+    /// Whether the next sample is worth reading. A program that writes little is asked ever less.
+    pub fn wants_sample(&mut self) -> bool {
+        let pause = self.pause;
+        self.pause = pause.saturating_sub(1);
+        pause == 0
     }
 
     /// Pays for as many of the first `wanted` huge pages as it can, while the program is writing
     /// what it gets.
     pub fn spend(&mut self, wanted: Range<usize>, huge: usize) -> Range<usize> {
-        let available = if self.is_dense { self.bytes + HUGE_OVERDRAFT as isize } else { 0 };
+        let available = if self.sparse == 0 { self.bytes + HUGE_OVERDRAFT as isize } else { 0 };
         let bytes = wanted.len().min(available.max(0) as usize & !(huge - 1));
         self.bytes -= bytes as isize;
         wanted.start..wanted.start + bytes

@@ -43,7 +43,7 @@ pub const WARM_CACHES: usize = 4;
 
 /// Of a slab's objects: with so many free it is sparse. A smaller part could hold no page.
 pub const SPARSE_SHARE: u16 = 4;
-/// Free bytes of a class that a pool keeps from other pools: two slabs' worth.
+/// Free bytes of a class in a pool that are no surplus: two slabs' worth.
 pub const POOL_RESERVE: usize = if cfg!(loom) { 0 } else { 32 * KIB };
 /// Pools, however few the processors. Otherwise there are two for each.
 pub const LEAST_POOLS: usize = 8;
@@ -69,6 +69,8 @@ pub const SPLIT_COST: usize = MIB / 2;
 
 /// Milliseconds for which memory must go unused to be returned. A shorter cycle is Steady.
 pub const TICK_MS: u64 = 2000;
+/// Aged bytes that are not worth a tick's system calls. A steady program wanders over so many.
+pub const LEAST_AGED: usize = MIB;
 /// Allocations between two looks at the clock: at most, which makes its cost vanish.
 pub const LONGEST_PACE: usize = 256;
 /// Milliseconds between two looks beyond which a thread looks at every other call.
@@ -90,10 +92,12 @@ pub const HUGE_SHARE: usize = 8;
 pub const MAX_HUGE_CREDIT: usize = 64 * MIB;
 /// Bytes in use below which the unused end of a huge page would be noticed.
 pub const LEAST_HUGE_HEAP: usize = 16 * MIB;
-/// Pages in a sample. It is dense if three quarters were written.
+/// Pages in a sample. It is dense if no more than that share are blank.
 pub const SAMPLE_PAGES: usize = 16;
 /// Fresh bytes for each of them, so that there is a verdict or two for each huge page.
 pub const SAMPLE_SPACING: usize = 64 * KIB;
+/// Sparse samples in a row, each of which doubles the pause: in the end one in 65 is read.
+pub const MOST_SPARSE: u32 = 8;
 
 // Placement and Room
 

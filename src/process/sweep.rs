@@ -33,13 +33,14 @@ fn start_period() -> usize {
 impl Sweeper {
     pub const NEW: Self = Self { peak: Peak::NONE, fresh: 0, wanted: 0, tick: None };
 
-    /// A heap has taken `fresh` bytes. Before it takes more, free memory is put within its reach.
-    pub fn before_growth(&mut self, fresh: usize) {
-        let (used, effort) = (totals::used_bytes(), &mut Effort::slice(fresh));
+    /// Heaps have taken `fresh` bytes, and mappings `mapped`. Before they take more, free memory is
+    /// put within their reach, or returned.
+    pub fn before_growth(&mut self, fresh: usize, mapped: usize) {
+        let (used, effort) = (totals::used_bytes(), &mut Effort::slice(fresh + mapped));
         let moves = local::own_cache().is_some_and(|cache| cache.affinity.follow_free_memory());
         if !moves {
             let excess = self.peak.excess(used, kept::usage().idle, totals::backed_bytes());
-            purge::passed_over(excess, effort);
+            purge::passed_over(excess + mapped, effort);
         }
         self.fresh += fresh;
         if self.fresh >= sweep::step(used) {

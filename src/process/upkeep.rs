@@ -36,9 +36,9 @@ fn do_pending(call: Call) {
     }
     if Work::Sweep.is_pending()
         && let Some(mut sweeper) = UPKEEP.try_lock()
-        && let Some(fresh) = pending::take_sweep()
+        && let Some((fresh, mapped)) = pending::take_sweep()
     {
-        sweeper.before_growth(fresh);
+        sweeper.before_growth(fresh, mapped);
     }
     if Work::Purge.take()
         && let Some(excess) = kept::review()

@@ -3,7 +3,7 @@
 
 use super::descriptor::MAX_POOLS;
 use super::entry::Entry;
-use super::slabs::{ClassUse, PERIOD, Slabs, age};
+use super::slabs::{ClassUse, PERIOD, Slabs};
 use super::{blocks, page_map};
 use crate::arena::kept::Cached;
 use crate::arena::{Blocks, pending};
@@ -13,7 +13,7 @@ use crate::policy::limits::{LEAST_POOLS, POOL_RESERVE, VISIT_COST};
 use crate::policy::sweep::{Cause, Effort};
 use crate::sync::{Guard, Lock};
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[repr(align(128))]
 pub struct Pool {
@@ -27,8 +27,6 @@ pub struct Pool {
 
 crate::sync::array_of_locks!(POOLS: [Pool; MAX_POOLS] = Pool::NONE);
 static POOLS_IN_USE: AtomicUsize = AtomicUsize::new(0);
-/// For each class, the pools that had more than their reserve when the period began.
-static SURPLUS: [AtomicU64; SLAB_CLASSES] = [const { AtomicU64::new(0) }; _];
 
 pub fn pool_count() -> usize {
     POOLS_IN_USE.load(Relaxed)
@@ -93,27 +91,17 @@ impl Pool {
         slab.map(|slab| self.change(class, |slabs| slabs.add(slab))).is_some()
     }
 
-    /// Takes over a slab that another pool has not used in this period, or if `urgent`, any that
-    /// has a free object.
-    pub fn steal(&mut self, class: Class, urgent: bool) -> bool {
-        let surplus = &SURPLUS[class.index().min(SLAB_CLASSES - 1)];
-        let mut others = if urgent { !0 } else { surplus.load(Relaxed) } & !(1 << self.index);
-        while (others.trailing_zeros() as usize) < pool_count() {
-            let index = others.trailing_zeros() as usize;
-            others &= others - 1;
-            // Waiting for a second pool could deadlock.
-            let Some(mut other) = POOLS[index % MAX_POOLS].try_lock() else { continue };
-            let any = other.slabs(class).next();
-            let Some(slab) = any.filter(|&slab| urgent || age(slab) != 0) else {
-                surplus.fetch_and(!(1 << index), Relaxed);
-                continue;
-            };
+    /// For when memory is short: takes over any other pool's slab that has a free object.
+    #[cold]
+    pub fn steal(&mut self, class: Class) -> bool {
+        // Waiting for a second pool could deadlock.
+        locks().filter_map(Lock::try_lock).any(|mut other| {
+            let Some(slab) = other.slabs(class).next() else { return false };
             other.change(class, |slabs| slabs.remove(slab));
             slab.set_pool(self.index);
             self.change(class, |slabs| slabs.add(slab));
-            return true;
-        }
-        false
+            true
+        })
     }
 }
 
@@ -151,17 +139,11 @@ pub fn give_back(entries: &[Entry]) -> usize {
 /// Ends a period. Returns the bytes that the pools have beyond their reserves.
 pub fn start_period() -> usize {
     PERIOD.fetch_add(1, Relaxed);
-    let (mut bytes, mut surplus) = (0, [0; SLAB_CLASSES]);
-    for pool in pools() {
-        let bit = 1 << pool.index;
-        for (class, surplus) in Class::in_slabs().zip(&mut surplus) {
-            let extra = (pool.usage(class).free * class.size()).saturating_sub(POOL_RESERVE);
-            *surplus |= if extra != 0 { bit } else { 0 };
-            bytes += extra;
-        }
-    }
-    SURPLUS.iter().zip(surplus).for_each(|(place, pools)| place.store(pools, Relaxed));
-    bytes
+    let surplus = |pool: Guard<Pool>| {
+        let free = Class::in_slabs().map(|class| pool.usage(class).free * class.size());
+        free.map(|bytes| bytes.saturating_sub(POOL_RESERVE)).sum::<usize>()
+    };
+    pools().map(surplus).sum()
 }
 
 /// Dissolves the sparse slabs that a sweep for this `cause` wants, until the heaps have gained

@@ -21,7 +21,7 @@ pub fn period() -> u32 {
 }
 
 /// When this wraps, a cold slab passes for a warm one for a while.
-pub(super) fn age(slab: SlabRef) -> u16 {
+fn age(slab: SlabRef) -> u16 {
     (period() as u16).wrapping_sub(slab.stock().since.get())
 }
 
