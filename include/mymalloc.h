@@ -295,6 +295,7 @@ size_t mymalloc_stat(int key);
 
 /**
  * Verifies every header, link and index of the process heap. Other threads may keep running.
+ * Where there are none, it also verifies the bound on the free memory that is kept.
  * Returns `MYMALLOC_OK` or `MYMALLOC_CORRUPTED`.
  */
 enum mymalloc_status mymalloc_check(void);

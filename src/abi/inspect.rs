@@ -37,6 +37,7 @@ pub extern "C" fn mymalloc_stat(key: c_int) -> usize {
 }
 
 /// Verifies every header, link and index of the process heap. Other threads may keep running.
+/// Where there are none, it also verifies the bound on the free memory that is kept.
 /// Returns `MYMALLOC_OK` or `MYMALLOC_CORRUPTED`.
 #[unsafe(no_mangle)]
 pub extern "C" fn mymalloc_check() -> mymalloc_status {

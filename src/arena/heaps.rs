@@ -6,7 +6,7 @@ use super::pending::{self, Work};
 use super::source::ArenaSource;
 use super::turnover::Turnover;
 use super::{kept, totals};
-use crate::class::Class;
+use crate::class::{Class, MAX_SLAB_SIZE};
 use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Policy};
 use crate::mistake::Mistake;
 use crate::options::options;
@@ -187,7 +187,8 @@ impl Blocks for Arena {
         align: usize,
         zeroed: bool,
     ) -> Option<PartlyZeroed> {
-        if !self.turnover.take(class) {
+        // A small block with a large alignment would not come back as one of its class.
+        if !self.turnover.take(class) && size > MAX_SLAB_SIZE {
             return self.allocate(size, align, zeroed);
         }
         let used = self.heap.used_bytes();
