@@ -243,17 +243,24 @@ TEST(any_power_of_two_aligns) {
     }
 }
 
+static void align_a_popular_size(size_t size) {
+    make_size_popular(size);
+    for (size_t alignment = 32; alignment <= 32 * KIB; alignment *= 2) {
+        set_context("alignment %zu, size %zu", alignment, size);
+        void *blocks[40];
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            CHECK(is_aligned(blocks[i] = memalign(alignment, size), alignment));
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            free_aligned_sized(blocks[i], alignment, size);
+    }
+}
+
 TEST(popular_sizes_align_too) {
-    for (size_t size = 80; size <= LARGEST_SLAB_SIZE; size += size / 3) {
-        make_size_popular(size);
-        for (size_t alignment = 32; alignment <= 32 * KIB; alignment *= 2) {
-            set_context("alignment %zu, size %zu", alignment, size);
-            void *blocks[40];
-            for (size_t i = 0; i < COUNT(blocks); i++)
-                CHECK(is_aligned(blocks[i] = memalign(alignment, size), alignment));
-            for (size_t i = 0; i < COUNT(blocks); i++)
-                free_aligned_sized(blocks[i], alignment, size);
-        }
+    for (size_t size = 80; size <= LARGEST_CACHED_SIZE; size += size / 3)
+        align_a_popular_size(size);
+    for (size_t beyond = 0; beyond < 2; beyond++) {
+        align_a_popular_size(LARGEST_SLAB_SIZE + beyond);
+        align_a_popular_size(LARGEST_CACHED_SIZE + beyond);
     }
 }
 

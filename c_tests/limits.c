@@ -180,7 +180,7 @@ static void check_refusal_returns_nothing(size_t size) {
 }
 
 TEST(a_size_beyond_the_address_space_leaves_the_working_set_alone) {
-    must_end_before_a_tick();
+    stop_clock();
     check_refusal_returns_nothing(SIZE_MAX - 8);
     check_refusal_returns_nothing(PTRDIFF_MAX);
     check_refusal_returns_nothing((size_t)1 << 57);
@@ -189,11 +189,12 @@ TEST(a_size_beyond_the_address_space_leaves_the_working_set_alone) {
 }
 
 TEST_WITH(a_size_beyond_our_limit_leaves_the_working_set_alone, "MYMALLOC_LIMIT=64M") {
-    must_end_before_a_tick();
+    stop_clock();
     check_refusal_returns_nothing(LIMIT + 1);
 }
 
 SCENARIO(beyond_the_kernels_limit) {
+    stop_clock();
     check_refusal_returns_nothing(2 * LIMIT);
 }
 
@@ -203,13 +204,7 @@ TEST(a_size_beyond_the_kernels_limit_leaves_the_working_set_alone) {
 
 TEST(nothing_huge_is_reserved_up_front) {
     churn(1000);
-    /* An old glibc's libraries each have an inaccessible gap of 2 MiB. */
-    size_t size = status_number("VmSize:") * KIB, start, end, inode;
-    for (const char *line = read_text("/proc/self/maps"); *line; line = strchr(line, '\n') + 1) {
-        if (sscanf(line, "%zx-%zx ---p %*s %*s %zu", &start, &end, &inode) == 3 && inode)
-            size -= end - start;
-    }
-    CHECK_THAT(size, <, 16 * MIB);
+    CHECK_THAT(status_number("VmSize:") * KIB - library_gap_bytes(), <, 16 * MIB);
 }
 
 SCENARIO(every_route) {

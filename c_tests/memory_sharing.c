@@ -57,28 +57,24 @@ static void start_sleeping_pool(void) {
     }
 }
 
-/* How soon is not under test: a busy machine only makes the ticks longer. */
-static void expect_to_settle_below(size_t bound, void (*each_tick)(void)) {
-    for (int tick = 0; tick < 1000 && resident_bytes() >= bound; tick++) {
-        if (each_tick)
-            each_tick();
-        usleep(10000);
-    }
-    CHECK_THAT(resident_bytes(), <, bound);
-}
-
 TEST(trimming_reaches_what_sleeping_threads_hold) {
+    stop_clock();
     size_t before = resident_bytes();
     start_sleeping_pool();
+    CHECK_THAT(resident_bytes(), >, before + JOB_BYTES / 2);
     malloc_trim(0);
-    CHECK_THAT(resident_bytes(), <, before + 96 * MIB);
+    CHECK_THAT(resident_bytes(), <, before + 8 * MIB);
+    CHECK_THAT(mymalloc_stat(MYMALLOC_STAT_CACHED_BYTES), <, 256 * KIB);
 }
 
+/* The thread wakes by the real clock. A busy machine only makes these waits longer. */
 TEST_WITH(background_purge_reaches_what_sleeping_threads_hold,
           "MYMALLOC_BACKGROUND_PURGE=1" MOSTLY_SLEEPS) {
     size_t before = resident_bytes();
     start_sleeping_pool();
-    expect_to_settle_below(before + 16 * MIB, NULL);
+    for (int waits = 0; waits < 1000 && resident_bytes() >= before + 16 * MIB; waits++)
+        usleep(10000);
+    CHECK_THAT(resident_bytes(), <, before + 16 * MIB);
 }
 
 TEST_WITH(the_limit_reaches_what_sleeping_threads_hold, "MYMALLOC_LIMIT=128M") {
@@ -99,14 +95,17 @@ static void serve_a_small_request(void) {
         delete_block(blocks[i]);
 }
 
-TEST_WITH(a_quiet_process_settles_near_its_live_size, MOSTLY_SLEEPS) {
+TEST(a_quiet_process_settles_near_its_live_size) {
+    stop_clock();
     serve_a_small_request();
     new_chain(400, 8 * MIB);
     size_t live = resident_bytes();
     /* Work that recurs gives every reason to keep its memory. */
     for (int round = 0; round < 4; round++)
         delete_chain(new_chain(2000, 40 * MIB));
-    expect_to_settle_below(live + 8 * MIB, serve_a_small_request);
+    CHECK_THAT(resident_bytes(), >, live + 32 * MIB);
+    pass_time_with(4 * TICK_MS, serve_a_small_request);
+    CHECK_THAT(resident_bytes(), <, live + 8 * MIB);
 }
 
 /* Touched blocks, of which one in `spacing` is left out of the chain and so survives it. */

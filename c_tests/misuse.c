@@ -12,10 +12,17 @@ static const char *const CALL_NAMES[CALLS] = {"free", "realloc", "malloc_usable_
 static const struct size_kind {
     size_t size;
     bool popular;
-} SIZES[] = {{8, false},          {SMALL_SIZE, false}, {1000, false},
-             {5000, false},       {5000, true},        {32 * KIB, true},
-             {60000, true},       {HEAP_SIZE, false},  {MAPPED_SIZE, false},
-             {LARGEST_SLAB_SIZE, true}};
+    char *(*place)(size_t size); /* makes the block, if not plain malloc */
+} SIZES[] = {{8, false, NULL},
+             {SMALL_SIZE, false, NULL},
+             {LARGEST_SLAB_SIZE, false, NULL},
+             {LARGEST_SLAB_SIZE + 1, true, NULL},
+             {5000, false, NULL},
+             {5000, true, NULL},
+             {60000, true, NULL},
+             {LARGEST_CACHED_SIZE, true, NULL},
+             {LARGEST_CACHED_SIZE + 1, true, NULL},
+             {MAPPED_SIZE, false, NULL}};
 
 /* Lives in shared memory, so that the parent learns what the child passed. */
 struct trial {
@@ -37,6 +44,8 @@ static size_t checked_part(const struct trial *trial) {
 
 /* The block after it keeps its memory in the heap once it is freed. */
 static char *allocate(const struct trial *trial) {
+    if (trial->kind.place)
+        return trial->kind.place(trial->kind.size);
     char *block = malloc(trial->kind.size);
     CHECK(block && malloc(trial->kind.size));
     return opaque(block);
@@ -107,6 +116,12 @@ static void freed_long_ago(struct trial *trial) {
 
 static void freed_and_trimmed(struct trial *trial) {
     freed_long_ago(trial);
+    malloc_trim(0);
+    trial->mistake = FREE_OR_UNMAPPED;
+}
+
+static void freed_then_trimmed(struct trial *trial) {
+    freed(trial);
     malloc_trim(0);
     trial->mistake = FREE_OR_UNMAPPED;
 }
@@ -250,6 +265,73 @@ MATRIX(forged_header, FREE, REALLOC)
 MATRIX(misaligned, FREE, USABLE_SIZE)
 MATRIX(size_too_large, FREE_SIZED, FREE_ALIGNED_SIZED)
 MATRIX(size_too_small, FREE_SIZED, FREE_ALIGNED_SIZED)
+
+static bool is_slab_object(void *block) {
+    /* A heap block's header takes half of a granule. */
+    return malloc_usable_size(block) % 16 == 0;
+}
+
+/* An object whose slab has given all that lay round it back to the heap. */
+static char *survivor_of_a_slab(size_t size) {
+    struct hoard hoard = new_hoard(size, 512 * KIB);
+    char *survivor = hoard.blocks[hoard.count / 2];
+    CHECK(is_slab_object(survivor));
+    hoard.blocks[hoard.count / 2] = NULL;
+    delete_hoard(hoard);
+    malloc_trim(0);
+    CHECK_THAT(mymalloc_stat(MYMALLOC_STAT_CACHED_BYTES), <, 12 * KIB);
+    return survivor;
+}
+
+/* A small object that is a heap block, because the heap has many holes that no slab fits. */
+static char *fragment(size_t size) {
+    thin_hoard(new_hoard(3000, 2 * MIB), 2);
+    malloc_trim(0);
+    /* The first few of a size are heap blocks anyway. */
+    struct hoard hoard = new_hoard(size, 128 * KIB);
+    for (size_t i = hoard.count / 2; i < hoard.count; i++)
+        if (!is_slab_object(hoard.blocks[i]))
+            return hoard.blocks[i];
+    FAIL("no object was put into a hole");
+}
+
+static void try_each_mistake_on(char *(*place)(size_t)) {
+    static const struct {
+        void (*prepare)(struct trial *);
+        enum call call;
+    } mistakes[] = {{freed, FREE},
+                    {freed, REALLOC},
+                    {freed, USABLE_SIZE},
+                    {freed, FREE_SIZED},
+                    {freed_by_other_thread, FREE},
+                    {freed_by_realloc, FREE},
+                    {freed_then_trimmed, FREE},
+                    {interior, FREE},
+                    {interior_near_the_end, REALLOC},
+                    {forged_header, FREE},
+                    {misaligned, FREE},
+                    {size_too_large, FREE_SIZED},
+                    {size_too_small, FREE_SIZED}};
+    stop_clock();
+    for (size_t i = 0; i < COUNT(mistakes); i++)
+        for (size_t size = LARGEST_SLAB_SIZE / 8; size <= LARGEST_SLAB_SIZE; size *= 8)
+            for (int other = 0; other < 2; other++)
+                CHECK(attempt((struct trial){.prepare = mistakes[i].prepare,
+                                             .kind = {size, true, place},
+                                             .call = mistakes[i].call,
+                                             .from_other_thread = other}));
+}
+
+#define ON_EACH_MISTAKE(place)                                                                     \
+    TEST_WITH(place##_aborts, "MYMALLOC_SLABS=1") {                                                \
+        try_each_mistake_on(place);                                                                \
+    }                                                                                              \
+    TEST_WITH(place##_warns, "MYMALLOC_SLABS=1 MYMALLOC_ON_ERROR=warn") {                          \
+        try_each_mistake_on(place);                                                                \
+    }
+
+ON_EACH_MISTAKE(survivor_of_a_slab)
+ON_EACH_MISTAKE(fragment)
 
 static void *foreign_address;
 

@@ -27,14 +27,15 @@ static void replace_aligned(void **slots, size_t count, size_t alignment, size_t
 TEST(large_and_aligned_blocks_soon_need_no_shared_lock) {
     if (!slabs_enabled())
         skip("only slabs do without the lock");
-    must_end_before_a_tick();
+    stop_clock();
     static void *slots[8];
-    for (size_t size = 512; size <= LARGEST_SLAB_SIZE; size *= 4)
+    static const size_t sizes[] = {512, LARGEST_SLAB_SIZE, 2 * KIB, 8 * KIB, 32 * KIB, 128 * KIB};
+    for (const size_t *size = sizes; size < sizes + COUNT(sizes); size++)
         for (size_t alignment = 16; alignment <= 4 * KIB; alignment *= 16) {
-            set_context("alignment %zu, size %zu", alignment, size);
-            replace_aligned(slots, COUNT(slots), alignment, size, 20000);
+            set_context("alignment %zu, size %zu", alignment, *size);
+            replace_aligned(slots, COUNT(slots), alignment, *size, 20000);
             size_t before = mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS);
-            replace_aligned(slots, COUNT(slots), alignment, size, 20000);
+            replace_aligned(slots, COUNT(slots), alignment, *size, 20000);
             CHECK_THAT(mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS) - before, <, 40);
         }
 }
@@ -103,7 +104,7 @@ static size_t locks_taken_by_short_threads(int count) {
 TEST(short_threads_reuse_the_slabs_of_their_predecessors) {
     if (!slabs_enabled())
         skip("only slabs do without the lock");
-    must_end_before_a_tick();
+    stop_clock();
     locks_taken_by_short_threads(20);
     CHECK_THAT(locks_taken_by_short_threads(20), <, 20 * 4);
 }
@@ -121,6 +122,7 @@ static void *allocate_beside_the_others(void *index) {
 }
 
 TEST_WITH(objects_of_many_threads_go_back_in_batches, "MYMALLOC_SLABS=1") {
+    stop_clock();
     CHECK(pthread_barrier_init(&all_have_allocated, NULL, OWNERS) == 0);
     run_threads(OWNERS, allocate_beside_the_others);
     size_t before = mymalloc_stat(MYMALLOC_STAT_LOCK_ACQUISITIONS);

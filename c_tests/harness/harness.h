@@ -40,10 +40,12 @@ void free_aligned_sized(void *block, size_t alignment, size_t size) __THROW;
 /* A size for each way in which a request can be served by default. */
 #define SMALL_SIZE ((size_t)48)
 #define HEAP_SIZE ((size_t)140000)
-#define LARGEST_SLAB_SIZE (128 * KIB)
 #define MAPPED_SIZE (40 * MIB)
 /* The heap takes over the size of a mapping that was freed, unless it is as large as this. */
 #define ALWAYS_MAPPED_SIZE (300 * MIB)
+/* Slabs end here. Threads cache heap blocks up to the second size. */
+#define LARGEST_SLAB_SIZE KIB
+#define LARGEST_CACHED_SIZE (128 * KIB + 8)
 
 /* main.c: defining tests and judging results */
 
@@ -66,6 +68,8 @@ void register_test(struct test *test);
 #define TEST(name) TEST_WITH(name, "")
 /* A word for `environment`: the runner starts other tests while this one waits for the clock. */
 #define MOSTLY_SLEEPS " TEST_SLEEPS=1"
+/* Likewise: a costly test runs in two of the eight ways, which differ in every setting. */
+#define TWO_WAYS " TEST_TWO_WAYS=1"
 /* Not listed: a test starts it as a new process with run_scenario. */
 #define SCENARIO(name) TEST_WITH(name, NULL)
 /* Defines `run`, which is called before any library's constructor, with the test's name. On
@@ -110,9 +114,6 @@ __attribute__((noreturn, format(printf, 3, 4))) void fail_at(const char *file, i
 __attribute__((format(printf, 1, 2))) void set_context(const char *format, ...);
 __attribute__((noreturn)) void skip(const char *reason);
 void skip_if_emulated(const char *reason);
-/* For a test that counts what the allocator's tick, every 2 s, would add to. If it fails after so
- * long a time, it has shown nothing, and starts again in a new process, once. */
-void must_end_before_a_tick(void);
 /* For a test of something that musl does not have. */
 void skip_unless_glibc(const char *feature);
 bool emulated(void);
@@ -120,6 +121,12 @@ bool slabs_enabled(void);
 bool warn_mode(void);
 size_t live_bytes(void);
 size_t heap_bytes(void);
+size_t returned_bytes(void);
+/* The Kept bound, for a process whose other threads are waiting. It counts all that is not live, so
+ * the blocks must have been written, and few may share a page with free memory. */
+#define CHECK_KEPT() CHECK_THAT(unused_bytes(), <=, kept_bound())
+size_t unused_bytes(void);
+size_t kept_bound(void);
 
 /* blocks.c: blocks whose contents can be verified */
 
@@ -152,8 +159,34 @@ struct chain {
 };
 struct chain new_chain(size_t block_size, size_t total);
 void delete_chain(struct chain chain);
-/* Asks for `size` so often that it comes from slabs from now on, if it ever does. */
+/* Asks for `size` so often that it is cached from now on, if it ever is. */
 void make_size_popular(size_t size);
+
+/* hoard.c: written blocks of one size, which can be freed in any order */
+
+struct hoard {
+    void **blocks;
+    size_t count, block_size;
+};
+struct hoard new_hoard(size_t block_size, size_t total);
+void shuffle_hoard(struct hoard hoard);
+/* Frees all but one block in `spacing`. */
+void thin_hoard(struct hoard hoard, size_t spacing);
+void delete_hoard(struct hoard hoard);
+
+/* clock.c: the allocator's clock, which is the real one until a test stops it */
+
+/* Memory that goes unused for a whole tick is returned. */
+#define TICK_MS 2000
+void stop_clock(void);
+/* Stops it, and advances it in small steps, making calls until the allocator has seen each. */
+void pass_time_with(size_t ms, void (*call)(void));
+void pass_time(size_t ms);
+
+/* held.c */
+
+/* The unmapped parts of huge pages, which the process is charged for. Skips unless it is root. */
+size_t hidden_bytes(void);
 
 /* threads.c */
 
@@ -192,8 +225,13 @@ size_t count_reports(const char *text);
 
 size_t page_size(void);
 size_t resident_bytes(void);
+size_t peak_resident_bytes(void);
+/* The resident bytes without files and `map_pages`. */
+size_t anonymous_bytes(void);
 size_t status_number(const char *field); /* of /proc/self/status, such as "VmSize:" */
 size_t mapping_count(void);
+/* An old glibc's libraries each have an inaccessible gap of 2 MiB. */
+size_t library_gap_bytes(void);
 size_t page_faults(void);
 size_t resident_in(const void *block, size_t size);
 void *map_pages(size_t size);

@@ -2,14 +2,11 @@
 
 #include <stdarg.h>
 #include <sys/resource.h>
-#include <time.h>
 
 enum { EXIT_SKIPPED = 77 };
 
 static struct test *tests;
 static char context[256];
-static char **command;
-static long tick_at_ms;
 
 void register_test(struct test *test) {
     struct test **end = &tests;
@@ -31,21 +28,8 @@ static void say(const char *text) {
         _exit(EXIT_FAILURE);
 }
 
-static long now_ms(void) {
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return now.tv_sec * 1000 + now.tv_nsec / 1000000;
-}
-
-void must_end_before_a_tick(void) {
-    if (!getenv("TEST_RESTARTED") && !emulated())
-        tick_at_ms = now_ms() + 1900;
-}
-
 void fail_at(const char *file, int line, const char *format, ...) {
     static char text[4096];
-    if (tick_at_ms && now_ms() >= tick_at_ms && setenv("TEST_RESTARTED", "1", true) == 0)
-        execv(command[0], command);
     snprintf(text, sizeof text, "%s:%d: %s%s", file, line, context, *context ? ": " : "");
     say(text);
     va_list arguments;
@@ -99,6 +83,23 @@ size_t heap_bytes(void) {
     return mymalloc_stat(MYMALLOC_STAT_HEAP_BYTES);
 }
 
+size_t returned_bytes(void) {
+    return mymalloc_stat(MYMALLOC_STAT_RETURNED_BYTES);
+}
+
+size_t unused_bytes(void) {
+    size_t held = anonymous_bytes();
+    size_t used = live_bytes() + mymalloc_stat(MYMALLOC_STAT_METADATA_BYTES);
+    return held > used ? held - used : 0;
+}
+
+size_t kept_bound(void) {
+    static size_t processors;
+    if (!processors)
+        processors = (size_t)sysconf(_SC_NPROCESSORS_CONF);
+    return 64 * MIB + live_bytes() / 2 + processors * MIB;
+}
+
 static bool is_counted(void **block) {
     size_t before = live_bytes();
     *block = malloc(MIB);
@@ -126,7 +127,6 @@ static void run(const struct test *test) {
 }
 
 int main(int argc, char **argv) {
-    command = argv;
     const char *wanted = argc == 2 ? argv[1] : "";
     if (strcmp(wanted, "--list") == 0) {
         for (const struct test *test = tests; test; test = test->next)

@@ -36,6 +36,22 @@ size_t resident_bytes(void) {
     return status_number("VmRSS:") * KIB;
 }
 
+size_t peak_resident_bytes(void) {
+    return status_number("VmHWM:") * KIB;
+}
+
+size_t anonymous_bytes(void) {
+    return status_number("RssAnon:") * KIB;
+}
+
+size_t library_gap_bytes(void) {
+    size_t bytes = 0, start, end, inode;
+    for (const char *line = read_text("/proc/self/maps"); *line; line = strchr(line, '\n') + 1)
+        if (sscanf(line, "%zx-%zx ---p %*s %*s %zu", &start, &end, &inode) == 3 && inode)
+            bytes += end - start;
+    return bytes;
+}
+
 size_t mapping_count(void) {
     return count_lines(read_text("/proc/self/maps"));
 }
