@@ -1,5 +1,6 @@
 /* `make soak`: threads that come and go, trade blocks of mixed sizes and verify them, while the
- * main thread forks and checks the heap. Resident memory must level off. */
+ * main thread forks and checks the heap. Resident memory must level off, and stay within the Kept
+ * bound. */
 #include "exercise.h"
 
 #include <stdatomic.h>
@@ -11,6 +12,23 @@ enum { THREADS = 12, SLOTS = 3000, PERIODS = 20, STEPS_PER_TURN = 2000 };
 static _Atomic(struct exercise *) idle_sets[THREADS];
 static atomic_size_t steps;
 static atomic_bool stopped;
+/* Workers share the second lock for a turn. The first keeps them from starving the main thread. */
+static pthread_mutex_t gate = PTHREAD_MUTEX_INITIALIZER;
+static pthread_rwlock_t working = PTHREAD_RWLOCK_INITIALIZER;
+
+static void start_turn(void) {
+    pthread_mutex_lock(&gate);
+    pthread_rwlock_rdlock(&working);
+    pthread_mutex_unlock(&gate);
+}
+
+static void check_kept_between_turns(void) {
+    pthread_mutex_lock(&gate);
+    pthread_rwlock_wrlock(&working);
+    CHECK_KEPT();
+    pthread_rwlock_unlock(&working);
+    pthread_mutex_unlock(&gate);
+}
 
 static struct exercise *new_set(size_t index) {
     static const size_t limits[] = {128, KIB, KIB, 32 * KIB, 256 * KIB, 8 * MIB};
@@ -28,10 +46,12 @@ static void *work_a_while(void *argument) {
     struct exercise *set = argument;
     for (uint64_t turns = 1 + next_random(&set->random) % 20; turns && !stopped; turns--) {
         size_t count = set->slot_count < SLOTS ? set->slot_count : STEPS_PER_TURN;
+        start_turn();
         exercise_steps(set, count);
         steps += count;
         if (next_random(&set->random) % 100 == 0)
             exercise_finish(set);
+        pthread_rwlock_unlock(&working);
         set = atomic_exchange(&idle_sets[next_random(&set->random) % THREADS], set);
     }
     return set;
@@ -70,8 +90,10 @@ static size_t supervise_until(double end) {
         total += resident_bytes();
         CHECK_HEAP();
         free(realloc(new_block(2 * MIB), MAPPED_SIZE));
-        if (samples++ % 10 == 0)
+        if (samples++ % 10 == 0) {
             expect_silent_success(run_forked(finish_idle_sets, NULL));
+            check_kept_between_turns();
+        }
     } while (now() < end);
     return total / samples;
 }
@@ -100,6 +122,7 @@ TEST(soak) {
     finish_idle_sets(NULL);
 
     CHECK_THAT(live_bytes(), <, 4 * MIB);
+    CHECK_KEPT();
     /* The first quarter is the warm-up. */
     CHECK_THAT(quarters[3], <, quarters[1] + quarters[1] / 8);
     printf("%-9s passed: %zu MiB resident in the second quarter, %zu MiB in the last\n", policy,
