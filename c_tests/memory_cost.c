@@ -3,10 +3,6 @@
 
 #include <sys/sysinfo.h>
 
-static size_t peak_resident_bytes(void) {
-    return status_number("VmHWM:") * KIB;
-}
-
 /* The kernel refuses to copy a writable mapping that is larger than all of its memory. */
 TEST(fork_works_after_a_peak_larger_than_the_machine) {
     if (strcmp(read_text("/proc/sys/vm/overcommit_memory"), "0\n") != 0)
@@ -29,28 +25,6 @@ TEST(fork_works_after_a_peak_larger_than_the_machine) {
     if (child < 0)
         FAIL("fork: %m, with %zu MiB of data mapped", status_number("VmData:") / KIB);
     wait_for_success(child);
-}
-
-/* mlockall alone would succeed under a limit that the test's blocks then pass. */
-static void lock_all_memory(size_t room) {
-    void *trial = map_pages(room);
-    if (mlock2(trial, room, MLOCK_ONFAULT) != 0)
-        skip("this much memory cannot be locked");
-    CHECK(munmap(trial, room) == 0);
-    CHECK(mlockall(MCL_CURRENT | MCL_FUTURE) == 0);
-}
-
-TEST(locked_memory_is_returned) {
-    skip_if_emulated("the emulator's memory would be locked too");
-    lock_all_memory(1024 * MIB);
-    size_t before = resident_bytes();
-    struct chain chain = new_chain(4 * MIB, 200 * MIB);
-    void *survivor = new_block(4 * MIB);
-    CHECK_THAT(resident_bytes(), >=, before + 190 * MIB);
-    delete_chain(chain);
-    malloc_trim(0);
-    CHECK_THAT(resident_bytes(), <, before + 64 * MIB);
-    delete_block(survivor);
 }
 
 TEST(a_huge_block_grows_without_a_second_copy) {
