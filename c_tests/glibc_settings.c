@@ -76,8 +76,8 @@ TEST(a_bad_value_gets_one_line) {
 
 enum { ROUNDS = 50 };
 
-/* Fills and frees `count` blocks in each round, below a survivor or at the top of the heap. */
-static size_t faults_in_a_loop(size_t size, size_t count, bool below_a_survivor) {
+/* Fills and frees `count` blocks in each round, at the top of the heap. */
+static size_t faults_in_a_loop(size_t size, size_t count) {
     static void *blocks[4000];
     size_t warm = 0;
     for (int round = -5; round < ROUNDS; round++) {
@@ -85,8 +85,6 @@ static size_t faults_in_a_loop(size_t size, size_t count, bool below_a_survivor)
             warm = page_faults();
         for (size_t i = 0; i < count; i++)
             blocks[i] = memset(malloc(size), 1, size);
-        if (round == -5 && below_a_survivor)
-            CHECK(malloc(100000));
         for (size_t i = 0; i < count; i++)
             free(blocks[i]);
     }
@@ -96,10 +94,9 @@ static size_t faults_in_a_loop(size_t size, size_t count, bool below_a_survivor)
 /* The harness runs scenarios only on mymalloc, so this one comes before it. */
 __attribute__((constructor)) static void count_faults_on_any_allocator(void) {
     size_t size, count;
-    int below;
-    if (sscanf(getenv("LOOP") ?: "", "%zu %zu %d", &size, &count, &below) == 3) {
+    if (sscanf(getenv("LOOP") ?: "", "%zu %zu", &size, &count) == 2) {
         CHECK(mallopt(M_TRIM_THRESHOLD, 128 * KIB) == 1);
-        size_t faults = faults_in_a_loop(size, count, below);
+        size_t faults = faults_in_a_loop(size, count);
         dprintf(STDOUT_FILENO, "%zu %d", faults, mymalloc_stat != NULL);
         _exit(EXIT_SUCCESS);
     }
@@ -113,14 +110,13 @@ static size_t faults_of(const struct outcome *outcome, int on_mymalloc) {
     return faults;
 }
 
-/* glibc trims only the top, and keeps 128 KiB there. */
-TEST(a_low_trim_threshold_costs_about_as_many_faults_as_on_glibc) {
-    static const char *const loops[] = {"500 4000 1",  "3000 400 1", "100000 30 1",
-                                        "100000 1 0", "3000 40 0",  "3000 400 0"};
+/* Both keep 128 KiB there. Below the top glibc returns nothing, and so cannot be compared with. */
+TEST(a_low_trim_threshold_costs_about_as_many_faults_at_the_top_as_on_glibc) {
+    static const char *const loops[] = {"100000 1", "3000 40", "3000 400"};
     skip_unless_glibc("a trim threshold to compare with");
     skip_if_emulated("the faults are the emulator's");
     for (size_t i = 0; i < COUNT(loops); i++) {
-        set_context("size, count and survivor: %s", loops[i]);
+        set_context("size and count: %s", loops[i]);
         setenv("LOOP", loops[i], true);
         const char *unlinked = built_path("preloaded/glibc_settings");
         size_t on_glibc = faults_of(run_program(unlinked, "plain", "LD_PRELOAD", NULL), false);

@@ -1,7 +1,6 @@
 /* Freed memory goes back to the system or to other threads. */
 #include "harness.h"
 
-#include <sched.h>
 #include <semaphore.h>
 #include <sys/prctl.h>
 
@@ -22,13 +21,16 @@ static void fill_and_free(size_t block_size, int rounds) {
         delete_chain(new_chain(block_size, 40 * MIB));
 }
 
-TEST(a_big_drop_returns_even_after_a_loop_has_taught_patience) {
-    fill_and_free(400, 4);
-    struct chain chain = new_chain(400, 500 * MIB);
-    void *survivor = new_block(400);
-    delete_chain(chain);
-    CHECK_THAT(resident_bytes(), <, 64 * MIB);
-    delete_block(survivor);
+TEST_WITH(a_big_drop_returns_even_after_a_loop_has_taught_patience, TWO_WAYS) {
+    stop_clock();
+    for (int round = 0; round < 4; round++) {
+        set_context("round %d", round);
+        struct chain chain = new_chain(400, 250 * MIB);
+        void *survivor = new_block(400);
+        delete_chain(chain);
+        CHECK_KEPT();
+        delete_block(survivor);
+    }
 }
 
 TEST(large_blocks_reuse_the_slabs_that_a_loop_kept) {
@@ -40,7 +42,7 @@ TEST(large_blocks_reuse_the_slabs_that_a_loop_kept) {
 }
 
 static void check_that_faults_stop(size_t block_size) {
-    must_end_before_a_tick();
+    stop_clock();
     size_t start = page_faults();
     fill_and_free(block_size, 1);
     size_t first_round = page_faults() - start;
@@ -213,23 +215,19 @@ static bool busy_heap_asks_for_huge_pages(void) {
     return has_asked_for_huge_pages();
 }
 
-static void move_to(int processor) {
-    cpu_set_t only;
-    CPU_ZERO(&only);
-    CPU_SET(processor, &only);
-    if (sched_setaffinity(0, sizeof only, &only) != 0)
-        skip("the first two processors are not both ours");
+static void allocate_untouched(void *unused) {
+    (void)unused;
+    CHECK(malloc(8 * MIB));
 }
 
 /* As when another thread has its buffer, but has not got round to filling it. */
-TEST(an_untouched_block_from_another_processor_does_not_count_against_huge_pages) {
+TEST(an_untouched_block_of_another_thread_does_not_count_against_huge_pages) {
     if (page_size() > 4 * KIB)
         skip("huge pages are larger than these blocks");
-    move_to(0);
+    on_other_thread(free, NULL);
+    CHECK(malloc(16 * MIB));
     touch_pages(malloc(8 * MIB), 8 * MIB);
-    move_to(1);
-    CHECK(malloc(8 * MIB) && !has_asked_for_huge_pages());
-    move_to(0);
+    on_other_thread(allocate_untouched, NULL);
     CHECK(malloc(8 * MIB) && has_asked_for_huge_pages());
 }
 

@@ -110,15 +110,16 @@ TEST(growth_in_small_steps_copies_a_linear_amount) {
             CHECK(holds(buffers[i] + size - STEP, STEP, size + i));
 }
 
-/* Copying a block would back its untouched pages. */
+/* Copying a block would read its untouched pages. That ends once it is long enough to be mapped. */
 TEST(large_blocks_grow_without_copying) {
     void *buffers[2] = {0};
-    size_t final = 256 * MIB;
+    size_t final = 256 * MIB, before = anonymous_bytes();
     for (size_t size = 256 * KIB; size <= final; size += 256 * KIB)
         for (size_t i = 0; i < COUNT(buffers); i++)
             CHECK(buffers[i] = realloc(buffers[i], size));
     for (size_t i = 0; i < COUNT(buffers); i++)
-        CHECK_THAT(resident_in(buffers[i], final), <, final / 16);
+        CHECK_THAT(resident_in(buffers[i], final), <, MAPPED_SIZE);
+    CHECK_THAT(anonymous_bytes(), <, before + final / 16);
 }
 
 /* Advice on part of a block splits its mapping, and mremap refuses a range that spans two. */
