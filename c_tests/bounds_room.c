@@ -4,7 +4,6 @@
 #include <sys/resource.h>
 
 #define ROOM (96 * MIB)
-#define OUR_LIMIT "MYMALLOC_LIMIT=96M"
 
 static void limit_address_space(size_t room) {
     size_t limit = status_number("VmSize:") * KIB + room;
@@ -63,6 +62,6 @@ TEST_WITH(many_small_holes_under_rlimit_as, TWO_WAYS) {
     use_holes_of_each_size();
 }
 
-TEST_WITH(many_small_holes_under_our_limit, OUR_LIMIT TWO_WAYS) {
+TEST_WITH(many_small_holes_under_our_limit, "MYMALLOC_LIMIT=96M" TWO_WAYS) {
     use_holes_of_each_size();
 }

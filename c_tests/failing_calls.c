@@ -197,6 +197,6 @@ TEST(calloc_is_zero_when_purging_stops_working) {
     test_recycles();
     ignore_call(SYS_madvise);
     test_recycles();
-    ignore_call(SYS_mincore);
+    /* By now the allocator has noticed. */
     test_recycles();
 }

@@ -168,8 +168,10 @@ static size_t drop_after_freeing(size_t size) {
 TEST(mallopt_sets_the_trim_threshold) {
     CHECK(mallopt(M_TRIM_THRESHOLD, -1) == 1);
     CHECK_THAT(drop_after_freeing(200 * MIB), ==, 0);
+    size_t high = heap_level();
     CHECK(mallopt(M_TRIM_THRESHOLD, 64 * KIB) == 1);
-    CHECK_THAT(drop_after_freeing(MIB), >, 199 * MIB);
+    free(opaque(malloc(MIB)));
+    CHECK_THAT(high - heap_level(), >, 199 * MIB);
     CHECK_THAT(drop_after_freeing(2 * MIB), >, MIB);
 }
 

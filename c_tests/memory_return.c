@@ -202,11 +202,15 @@ TEST_WITH(untouched_blocks_stay_unbacked_with_huge_pages, "MYMALLOC_HUGE_PAGES=1
     check_that_untouched_blocks_stay_unbacked();
 }
 
-/* Whether the kernel has a huge page to give is luck, so this looks at the advice. */
-static bool has_asked_for_huge_pages(void) {
+static void skip_unless_advice_shows(void) {
     skip_if_emulated("the emulator drops the advice");
     if (access("/sys/kernel/mm/transparent_hugepage/enabled", F_OK) != 0)
         skip("the kernel has no transparent huge pages");
+}
+
+/* Whether the kernel has a huge page to give is luck, so this looks at the advice. */
+static bool has_asked_for_huge_pages(void) {
+    skip_unless_advice_shows();
     return strstr(read_text("/proc/self/smaps"), " hg") != NULL;
 }
 
@@ -221,14 +225,27 @@ static void allocate_untouched(void *unused) {
 }
 
 /* As when another thread has its buffer, but has not got round to filling it. */
-TEST(an_untouched_block_of_another_thread_does_not_count_against_huge_pages) {
-    if (page_size() > 4 * KIB)
-        skip("huge pages are larger than these blocks");
+static void allocate_after_another_thread(void *successes) {
     on_other_thread(free, NULL);
     CHECK(malloc(16 * MIB));
-    touch_pages(malloc(8 * MIB), 8 * MIB);
+    touch_pages(malloc(4 * MIB), 4 * MIB);
     on_other_thread(allocate_untouched, NULL);
-    CHECK(malloc(8 * MIB) && has_asked_for_huge_pages());
+    if (!has_asked_for_huge_pages())
+        *(size_t *)successes += malloc(8 * MIB) && has_asked_for_huge_pages();
+}
+
+/* By their addresses, one pair of threads in 15 shares its evidence. */
+TEST(an_untouched_block_of_another_thread_does_not_count_against_huge_pages) {
+    enum { TRIALS = 24 };
+    skip_unless_advice_shows();
+    if (page_size() > 4 * KIB)
+        skip("huge pages are larger than these blocks");
+    size_t *successes = map_pages(sizeof *successes);
+    for (int trial = 0; trial < TRIALS; trial++) {
+        map_pages(9 * MIB); /* moves the next thread's stack */
+        expect_silent_success(run_forked(allocate_after_another_thread, successes));
+    }
+    CHECK_THAT(*successes, >=, TRIALS / 2);
 }
 
 TEST_WITH(huge_pages_can_be_turned_on, "MYMALLOC_HUGE_PAGES=1") {

@@ -65,6 +65,7 @@ BEFORE_CONSTRUCTORS(start_watching) {
 static void *work(void *unused) {
     use_every_route();
     delete_chain(new_chain(1000, 8 * MIB));
+    pass_time(2 * TICK_MS);
     return unused;
 }
 
@@ -76,8 +77,19 @@ static void work_alone(void *unused) {
     only_the_allocator_runs = false;
 }
 
+/* The kernel refuses to take a locked page back, and the allocator then asks why. */
+static void free_a_locked_page(void) {
+    char *block = new_block(2 * MIB);
+    if (mlock(block + MIB, 1) == 0) {
+        free(block);
+        malloc_trim(0);
+    }
+}
+
 SCENARIO(watched) {
+    stop_clock();
     work_alone(NULL);
+    free_a_locked_page();
     on_other_thread(work_alone, NULL);
     run_threads(2, work);
     expect_success(run_forked(work_alone, NULL));

@@ -108,10 +108,11 @@ unsigned long getauxval(unsigned long type) {
 }
 
 void stop_clock(void) {
+    if (stopped_at_ms)
+        return;
     struct timespec now;
     CHECK(ask_the_kernel(CLOCK_MONOTONIC, &now) == 0);
-    if (!stopped_at_ms)
-        stopped_at_ms = (size_t)now.tv_sec * 1000 + (size_t)now.tv_nsec / 1000000;
+    stopped_at_ms = (size_t)now.tv_sec * 1000 + (size_t)now.tv_nsec / 1000000;
 }
 
 void pass_time_with(size_t ms, void (*call)(void)) {

@@ -166,7 +166,7 @@ void make_size_popular(size_t size);
 
 struct hoard {
     void **blocks;
-    size_t count, block_size;
+    size_t count;
 };
 struct hoard new_hoard(size_t block_size, size_t total);
 void shuffle_hoard(struct hoard hoard);

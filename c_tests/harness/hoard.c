@@ -2,7 +2,7 @@
 #include "harness.h"
 
 struct hoard new_hoard(size_t block_size, size_t total) {
-    struct hoard hoard = {.count = total / block_size, .block_size = block_size};
+    struct hoard hoard = {.count = total / block_size};
     hoard.blocks = map_pages(hoard.count * sizeof *hoard.blocks);
     for (size_t i = 0; i < hoard.count; i++) {
         CHECK((hoard.blocks[i] = malloc(block_size)));
