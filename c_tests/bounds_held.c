@@ -1,5 +1,5 @@
-/* Held: memory is held only because the program wrote to it. Huge pages may add 16 MiB and an eighth
- * of what it wrote, and what counts as returned is free in the kernel too. */
+/* Held: memory is held only because the program wrote to it. Huge pages may add 16 MiB and an
+ * eighth of what it wrote, and what counts as returned is free in the kernel too. */
 #include "harness.h"
 
 /* `pages` counts those of the headers too. */

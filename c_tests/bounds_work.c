@@ -1,5 +1,5 @@
-/* Work: a call does a bounded slice of upkeep, and its cost does not depend on ended threads or past
- * peaks. The work is counted, in bytes, locks and system calls, and never timed. */
+/* Work: a call does a bounded slice of upkeep, and its cost does not depend on ended threads or
+ * past peaks. The work is counted, in bytes and system calls, and never timed. */
 #include "harness.h"
 
 /* What the kernel can take back in about a millisecond. */

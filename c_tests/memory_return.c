@@ -227,8 +227,9 @@ static void allocate_untouched(void *unused) {
 /* As when another thread has its buffer, but has not got round to filling it. */
 static void allocate_after_another_thread(void *successes) {
     on_other_thread(free, NULL);
-    CHECK(malloc(16 * MIB));
-    touch_pages(malloc(4 * MIB), 4 * MIB);
+    /* A smaller heap gathers no evidence. */
+    CHECK(malloc(15 * MIB));
+    touch_pages(malloc(2 * MIB), 2 * MIB);
     on_other_thread(allocate_untouched, NULL);
     if (!has_asked_for_huge_pages())
         *(size_t *)successes += malloc(8 * MIB) && has_asked_for_huge_pages();

@@ -1,5 +1,5 @@
-/* The allocator's clock, which a test can stop and advance. The allocator looks for its clock in the
- * vDSO, so this program's getauxval offers an image of its own in that one's place. */
+/* The allocator's clock, which a test can stop and advance. The allocator looks for its clock in
+ * the vDSO, so this program's getauxval offers an image of its own in that one's place. */
 #include "harness.h"
 
 #include <stdatomic.h>
