@@ -297,7 +297,7 @@ impl Cache {
             return;
         }
         let change = Self::record(stack, class, Event::Overflow);
-        let keep = if is_foreign && change.capacity == stack.capacity() { 0 } else { change.keep };
+        let keep = if is_foreign { 0 } else { change.keep };
         self.apply(&mut shared, stack, class, Change { keep, ..change });
         if !stack.push(entry) {
             entry.state.set(State::FREE);

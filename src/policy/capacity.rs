@@ -1,8 +1,8 @@
 //! How much room a thread's stacks have. All room is charged to one budget, which serves Kept.
 
 use super::limits::{
-    BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, KEPT_PER_PROCESSOR, MAX_BATCH, MAX_STACK_BYTES,
-    MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
+    BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, FIRST_BATCH_SHARE, KEPT_PER_PROCESSOR, MAX_BATCH,
+    MAX_STACK_BYTES, MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -17,6 +17,8 @@ pub enum Event {
 pub struct History {
     /// Since the last miss.
     overflows: u8,
+    /// Misses and overflows since it last grew.
+    trips: u8,
     /// It has missed or overflowed since the last sweep.
     is_active: bool,
 }
@@ -42,7 +44,7 @@ pub fn refill(size: usize, capacity: usize) -> usize {
 }
 
 impl History {
-    pub const NONE: Self = Self { overflows: 0, is_active: false };
+    pub const NONE: Self = Self { overflows: 0, trips: 0, is_active: false };
 
     /// Whether a miss now would show that the stack is too short.
     #[inline]
@@ -50,29 +52,27 @@ impl History {
         (1..=SHORT_STREAK).contains(&self.overflows)
     }
 
-    /// A stack doubles until it holds a batch, and then on a miss after an overflow. It halves when
-    /// it only overflows, or has done neither since the last sweep.
+    /// A stack doubles on a miss after an overflow, and until it holds a batch also with use. It
+    /// halves when it only overflows, or has done neither since the last sweep.
     #[inline]
     pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
         let holds_batch =
-            |entries: usize| entries >= MAX_BATCH - 1 || entries * size >= BATCH_BYTES;
-        let fits = |&it: &usize| it <= MAX_STACK_ENTRIES && it * size <= MAX_STACK_BYTES;
-        // One less than a power of two, an array and its header fill whole cache lines.
-        let least = if 7 * size <= BATCH_BYTES { 7 } else { 1 };
-        let doubled = Some(least.max(2 * capacity + 1)).filter(fits).unwrap_or(capacity);
-        let before = core::mem::replace(self, Self { overflows: 0, is_active: true });
+            |entries: usize| entries + 1 >= MAX_BATCH || entries * size >= BATCH_BYTES;
+        let is_earned = capacity == 0 || (self.trips >= SHORT_STREAK && !holds_batch(capacity));
+        let before = *self;
+        *self = Self { overflows: 0, trips: before.trips.saturating_add(1), is_active: true };
         let (capacity, keep) = match event {
-            Event::Miss if before.swings() || !holds_batch(capacity) => (doubled, capacity),
+            Event::Miss if is_earned || before.swings() => (self.grow(size, capacity), capacity),
             Event::Miss => (capacity, capacity),
             Event::Overflow => {
                 self.overflows = before.overflows.saturating_add(1);
-                match before.overflows {
-                    _ if !holds_batch(capacity) => (doubled, capacity),
-                    // The thread may well allocate again soon.
-                    0 => (capacity, capacity / 2),
-                    SHORT_STREAK.. if holds_batch(capacity / 2) => (capacity / 2, 0),
-                    _ => (capacity, 0),
-                }
+                let new = match before.overflows {
+                    _ if is_earned => self.grow(size, capacity),
+                    SHORT_STREAK.. if holds_batch(capacity / 2) => capacity / 2,
+                    _ => capacity,
+                };
+                // After the first, the thread may well allocate again soon.
+                (new, if before.overflows == 0 { capacity / 2 } else { 0 })
             }
             Event::Sweep => {
                 *self = Self { is_active: false, ..before };
@@ -80,6 +80,15 @@ impl History {
             }
         };
         Change { capacity, keep }
+    }
+
+    /// With one entry less than a power of two, an array and its header fill whole cache lines.
+    #[cold]
+    fn grow(&mut self, size: usize, capacity: usize) -> usize {
+        let first = (batch(size).div_ceil(FIRST_BATCH_SHARE) + 1).next_power_of_two() - 1;
+        let next = first.max(2 * capacity + 1);
+        self.trips = 0;
+        if next <= MAX_STACK_ENTRIES && next * size <= MAX_STACK_BYTES { next } else { capacity }
     }
 }
 

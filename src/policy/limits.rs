@@ -30,7 +30,9 @@ pub const MAX_STACK_ENTRIES: usize = 2047;
 pub const BATCH_BYTES: usize = 16 * KIB;
 /// Objects, likewise. Beyond this the lock is no longer a noticeable part of the cost.
 pub const MAX_BATCH: usize = 128;
-/// Overflows in a row that more room could have absorbed. More mean that a structure is going.
+/// Of a batch: a stack's first room, so that a thread pays little for a class that it seldom uses.
+pub const FIRST_BATCH_SHARE: usize = 8;
+/// Trips that earn a short stack more room, and overflows in a row that room could have absorbed.
 pub const SHORT_STREAK: u8 = 16;
 /// Larger classes that may serve a miss for a heap block. Each wastes up to a 16th.
 pub const STAND_INS: usize = 2;
