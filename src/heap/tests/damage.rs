@@ -69,7 +69,7 @@ fn meets_damage(model: &mut Model<Erratic>) -> bool {
     let allocated = match call {
         0 => return model.heap.shrink(size).is_err(),
         1 => {
-            let Ok(hole) = model.heap.reserve_idle(0, usize::MAX, 0) else { return true };
+            let Ok(hole) = model.heap.reserve_idle(Wanted::ALL) else { return true };
             return hole.is_some_and(|hole| model.heap.restore(&hole, false).is_err());
         }
         2 => {
@@ -171,7 +171,8 @@ fn a_repair_keeps_cached_blocks_and_reserved_holes() {
         let [cached, harmed, long, _] =
             [100, 100, 50_000, 100].map(|size| heap.allocate(size, GRANULE).unwrap().addr().get());
         heap.free(long).unwrap();
-        let hole = heap.reserve_idle(0, long + 50_000, 0).unwrap().unwrap();
+        let hole =
+            heap.reserve_idle(Wanted { below: long + 50_000, ..Wanted::ALL }).unwrap().unwrap();
         set_state(cached, CACHED);
         write_word(harmed - HEADER, 0);
         if harms_fence {

@@ -4,6 +4,7 @@ mod damage;
 mod erratic;
 mod model;
 mod pages;
+mod purging;
 mod view;
 
 use super::*;

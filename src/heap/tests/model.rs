@@ -88,7 +88,7 @@ impl<S: Source> Model<S> {
         Some((address, more))
     }
 
-    fn allocate(&mut self) {
+    pub fn allocate(&mut self) {
         let (size, zeroed) = (self.size(), self.random.bool());
         let allocate = |heap: &mut Heap<S>| match zeroed {
             true => heap.allocate_zeroed(size, GRANULE).map(|block| (block.finish(), ())),
@@ -180,31 +180,10 @@ impl<S: Source> Model<S> {
         }
     }
 
-    /// Returns idle pages while the heap is in use, as another thread would.
-    fn purge(&mut self) {
-        let (keep, mut below, mut holes) = (self.random.usize(..50_000), usize::MAX, vec![]);
-        while let Some(hole) = self.heap.reserve_idle(keep, below, 0).unwrap() {
-            below = hole.block.start;
-            assert!(
-                hole.table.iter().all(|part| slice(part.clone()).iter().all(|&byte| byte == 0))
-            );
-            holes.push(hole);
-        }
-        assert!(self.heap.idle_bytes() <= keep);
-        assert_eq!(self.heap.check(), Ok(()));
-        self.free();
-        self.allocate();
-        for hole in holes {
-            // SAFETY: the hole is fenced off.
-            let clean = unsafe { self.heap.source().discard(hole.idle.clone()) };
-            assert_eq!(self.heap.restore(&hole, clean), Ok(()));
-        }
-    }
-
     pub fn run(&mut self, steps: usize) {
         for step in 0..steps {
             let filling = step / 400 % 2 == 0;
-            match self.random.u8(..40) {
+            match self.random.u8(..42) {
                 0 => self.heap.shrink(self.random.usize(..10_000)).unwrap(),
                 1 => self.purge(),
                 2 => self.allocate_run(),
@@ -212,7 +191,9 @@ impl<S: Source> Model<S> {
                 4..7 => self.allocate_aligned(),
                 7..10 => self.resize(),
                 10..20 => self.allocate(),
-                20..30 if filling => self.allocate(),
+                20..31 if filling => self.allocate(),
+                40 => self.purge_aged(),
+                41 => self.reserve_hole(),
                 _ => self.free(),
             }
             assert_eq!(self.heap.check(), Ok(()), "step {step}");

@@ -11,7 +11,7 @@ fn closed_holes_are_left_alone_and_taken_back_before_growing() {
         for _ in 0..30 {
             model.run(40);
             (0..model.live.len() / 2).for_each(|_| model.free());
-            if let Some(hole) = model.heap.reserve_idle(0, usize::MAX, 0).unwrap() {
+            if let Some(hole) = model.heap.reserve_idle(Wanted::ALL).unwrap() {
                 model.heap.source().close(hole);
             }
         }
@@ -26,14 +26,14 @@ fn a_closed_hole_does_not_hold_up_the_top() {
     heap.free(whole).unwrap();
     let [low, high] = [500_000, 100].map(|size| heap.allocate(size, GRANULE).unwrap().addr().get());
     heap.free(low).unwrap();
-    let hole = heap.reserve_idle(0, high, 0).unwrap().unwrap();
+    let hole = heap.reserve_idle(Wanted { below: high, ..Wanted::ALL }).unwrap().unwrap();
     assert_eq!((hole.block.clone(), hole.is_top), (low..high, false));
     heap.source().close(hole);
     heap.free(high).unwrap();
-    assert!(heap.idle_top_bytes() > 500_000);
+    assert!(heap.idle_bytes() > 500_000);
     heap.shrink(0).unwrap();
     assert!(heap.memory().map(|memory| memory.len()).sum::<usize>() <= 2 * PAGE);
-    assert_eq!((heap.check(), heap.idle_top_bytes()), (Ok(()), 0));
+    assert_eq!((heap.check(), heap.idle_bytes()), (Ok(()), 0));
 }
 
 /// Each hole is restored before the next is reserved, as one thread alone would do.
@@ -45,7 +45,9 @@ fn returning_pages_ends_whether_or_not_they_go() {
         (0..model.live.len() * 3 / 4).for_each(|_| model.free());
         let (keep, mut below) = (model.heap.idle_bytes() / 3, usize::MAX);
         let mut holes = model.holes().len();
-        while let Some(hole) = model.heap.reserve_idle(keep, below, 0).unwrap() {
+        while let bytes = model.heap.idle_bytes().saturating_sub(keep)
+            && let Some(hole) = model.reserve(Wanted { below, bytes, ..Wanted::ALL })
+        {
             assert!(hole.block.start < below);
             below = hole.block.start;
             if succeeds {
@@ -56,6 +58,25 @@ fn returning_pages_ends_whether_or_not_they_go() {
         }
         assert!(!succeeds || model.heap.idle_bytes() == keep / PAGE * PAGE);
         model.run(100);
+    }
+}
+
+#[test]
+fn a_long_stretch_is_cut_at_multiples_of_the_unit() {
+    const UNIT: usize = 16 * PAGE;
+    for seed in 0..20 {
+        let mut model = Model::new(Heap::new(Erratic::new(seed), Policy::FirstFit), seed, 0);
+        let whole = model.heap.allocate(20 * UNIT, GRANULE).unwrap().addr().get();
+        model.heap.free(whole).unwrap();
+        let sizes = [model.random.usize(..UNIT), model.random.usize(8 * UNIT..9 * UNIT), 100];
+        let [_, long, above] =
+            sizes.map(|it| model.heap.allocate(it, GRANULE).unwrap().addr().get());
+        model.heap.free(long).unwrap();
+        let bytes = model.random.usize(1..5 * UNIT);
+        let hole =
+            model.reserve(Wanted { below: above, bytes, unit: UNIT, ..Wanted::ALL }).unwrap();
+        let end = (above - GRANULE) / UNIT * UNIT;
+        assert_eq!(hole.idle, end - bytes.next_multiple_of(UNIT)..end);
     }
 }
 
