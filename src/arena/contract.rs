@@ -1,5 +1,5 @@
 //! What caches and pools ask of an arena. The model checker has an arena of its own, and both pass
-//! `tests/contract.rs`.
+//! `tests/contract`.
 
 use crate::class::Class;
 use crate::heap::{Alignment, PartlyZeroed};

@@ -204,3 +204,6 @@ pub(super) fn hold_for_fork() {
 pub(super) fn release_after_fork() {
     EVIDENCE.release_after_fork();
 }
+
+#[cfg(test)]
+mod tests;

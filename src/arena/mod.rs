@@ -15,6 +15,8 @@ pub mod pending;
 pub mod purge;
 mod settings;
 mod source;
+#[cfg(test)]
+mod tests;
 pub mod totals;
 mod turnover;
 

@@ -282,7 +282,7 @@ fn each_word(pages: Range<usize>, mut visit: impl FnMut(usize, u64)) {
     visit(last, mask & (!0 >> (63 - (pages.end - 1) % 64)));
 }
 
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests {
     use super::*;
 

@@ -28,7 +28,7 @@ mod shrinking;
 mod source;
 mod survey;
 mod table;
-#[cfg(test)]
+#[cfg(all(test, not(loom)))]
 mod tests;
 mod tiles;
 mod view;

@@ -8,6 +8,8 @@ mod objects;
 pub mod page_map;
 mod pool;
 mod slabs;
+#[cfg(all(test, not(loom)))]
+mod tests;
 
 pub use descriptor::{MAX_POOLS, SlabRef, Tag};
 pub use entry::{Entry, State};

@@ -11,7 +11,7 @@ use crate::sync::{Guard, Lock};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
-const SMALL: usize = if cfg!(loom) { 1 << 4 } else { 1 << 12 };
+pub(super) const SMALL: usize = if cfg!(loom) { 1 << 4 } else { 1 << 12 };
 const LARGE: usize = if cfg!(loom) { 1 << 8 } else { 1 << 20 };
 /// Three levels of this cover 128 TiB.
 const FAN_OUT: usize = 1 << 11;
