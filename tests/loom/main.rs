@@ -14,6 +14,7 @@ extern crate self as libc;
 #[path = "../../src"]
 mod real {
     pub mod cache;
+    pub mod heap;
     pub mod hint;
     pub mod mistake;
     pub mod slab;
@@ -21,10 +22,12 @@ mod real {
 }
 
 mod checker;
+#[path = "../contract/mod.rs"]
+mod contract;
 mod models;
 mod program;
 mod stand_ins;
 
-use real::{cache, mistake, slab};
+use real::{cache, heap, mistake, slab};
 use real_core::*;
-use stand_ins::{arena, cell, class, heap, hint, libc::*, options, os, process, sync};
+use stand_ins::{arena, cell, class, hint, libc::*, options, os, policy, process, sync};

@@ -1,14 +1,16 @@
 //! Uses caches and pools as `src/process` does, and checks that they add up.
 
-use crate::arena::{self, pending};
+use crate::arena::{self, Blocks, kept, pending};
 use crate::cache::{self, Cache};
 use crate::checker::per_run::PerRun;
 use crate::checker::{self, shadow};
 use crate::class::{CLASSES, Class};
-use crate::heap::{self, GRANULE, Holder, hand_over};
+use crate::heap::GRANULE;
+use crate::policy::sweep::{Cause, Effort};
 use crate::process::misuse::Call;
 use crate::process::{free, local, threads};
-use crate::slab::{self, ClassUse, Dissolve, Entry, State, page_map};
+use crate::slab::{self, ClassUse, Entry, State, page_map};
+use crate::stand_ins::heap::{self, Holder, hand_over};
 use std::cell::{OnceCell, RefCell};
 use std::mem::MaybeUninit;
 use std::ptr::NonNull;
@@ -30,7 +32,7 @@ pub fn explore(model: impl Fn() -> bool + Send + Sync + 'static) {
 }
 
 pub fn start() {
-    (0..POOLS).for_each(|number| assert_eq!(slab::add_pool(number), number));
+    (0..POOLS).for_each(|number| assert_eq!(slab::add_pool(), Some(number)));
 }
 
 /// Each object must be in exactly one place, and once all are freed nothing may be left.
@@ -42,7 +44,7 @@ pub fn finish() {
         cache.clear_if_vacant();
     }
     dissolve();
-    for pool in 0..POOLS {
+    for pool in 0..slab::pool_count() {
         for class in Class::in_slabs() {
             let ClassUse { slabs, blocks, bytes, capacity, free } = slab::lock(pool).usage(class);
             assert_eq!([slabs, blocks, bytes, capacity, free], [0; 5], "pool {pool} is not empty");
@@ -50,7 +52,8 @@ pub fn finish() {
     }
     assert_eq!(used_bytes(), 0, "the heap has leaked");
     let metadata: usize = arena::all().map(|arena| arena.metadata_blocks()).sum();
-    assert_eq!(metadata, threads::records().count(), "metadata has leaked");
+    assert_eq!(metadata, registered().len(), "metadata has leaked");
+    assert_eq!(kept::CACHED.get(), 0, "the account of cached bytes has drifted");
     assert_eq!(pending::take_damage(), None, "an object came back twice");
 }
 
@@ -60,19 +63,17 @@ fn used_bytes() -> usize {
 
 fn audit() {
     let (mut out, mut used) = ([0; CLASSES], 0);
-    HELD.borrow().iter().for_each(|object| out[object.class.index()] += 1);
-    for cache in caches() {
-        cache.count(|class, objects, blocks| out[class.index()] += objects + blocks);
-    }
-    for (class, out) in Class::all().zip(out) {
-        if class.is_in_slabs() {
-            let mut total = ClassUse::NONE;
-            (0..POOLS).for_each(|pool| total += slab::lock(pool).usage(class));
-            assert_eq!(total.free + out, total.capacity, "objects are lost or in two places");
-            used += total.bytes;
-        } else {
-            used += out * (class.size() + GRANULE);
-        }
+    let mut add = |class: Class, objects: usize, blocks: usize| {
+        out[class.index()] += objects;
+        used += blocks * (class.size() + GRANULE);
+    };
+    HELD.borrow().iter().for_each(|it| add(it.class, (!it.is_block).into(), it.is_block.into()));
+    caches().for_each(|cache| cache.count(&mut add));
+    for (class, out) in Class::in_slabs().zip(out) {
+        let mut total = ClassUse::NONE;
+        slab::pools().for_each(|pool| total += pool.usage(class));
+        assert_eq!(total.free + out, total.capacity, "objects are lost or in two places");
+        used += total.bytes;
     }
     assert_eq!(used_bytes(), used, "blocks are lost or in two places");
 }
@@ -83,12 +84,21 @@ pub fn usage(pool: usize) -> ClassUse {
 
 /// Dissolves every sparse slab. False if there was none.
 pub fn dissolve() -> bool {
-    let (bytes, visits) = (usize::MAX, usize::MAX);
-    slab::dissolve(Dissolve { only_cold: false, only_for_pages: false, bytes, visits }) != 0
+    let mut effort = Effort::UNLIMITED;
+    assert!(slab::dissolve(Cause::Shortage, &mut { usize::MAX }, &mut effort));
+    effort.left() != Effort::UNLIMITED.left()
 }
 
-fn caches() -> impl Iterator<Item = &'static Cache> + Clone {
-    CACHES.iter().filter_map(OnceCell::get).chain(threads::records().map(AsRef::as_ref))
+/// The caches in the registry. No thread may exit while they are used.
+pub fn registered() -> Vec<&'static Cache> {
+    let mut caches = vec![];
+    // SAFETY: only an exit frees one, and the arena would catch a use after that.
+    threads::each_cache(|cache| caches.push(unsafe { &*std::ptr::from_ref(cache) }));
+    caches
+}
+
+fn caches() -> impl Iterator<Item = &'static Cache> {
+    CACHES.iter().filter_map(OnceCell::get).chain(registered())
 }
 
 pub fn new_cache(pool: usize) -> &'static Cache {
@@ -104,17 +114,15 @@ pub fn cached(cache: &Cache) -> usize {
     count
 }
 
-impl AsRef<Cache> for Cache {
-    fn as_ref(&self) -> &Cache {
-        self
-    }
+/// Empties those from [`new_cache`]. One thread at a time may call it, with its `own` cache.
+pub fn reclaim(own: Option<&Cache>) {
+    reclaim_for(Cause::Trim, own);
 }
 
-/// Empties those from [`new_cache`]. One thread at a time may call it, with its `own` cache.
-/// Returns the bytes that it saw in them.
-pub fn reclaim(own: Option<&Cache>) -> usize {
-    // SAFETY: the models keep to that.
-    unsafe { cache::reclaim(CACHES.iter().filter_map(OnceCell::get), own, |_| true) }
+pub fn reclaim_for(cause: Cause, own: Option<&Cache>) {
+    let (caches, mut effort) = (CACHES.iter().filter_map(OnceCell::get), Effort::UNLIMITED);
+    // SAFETY: the models keep to the rule above.
+    unsafe { cache::reclaim(caches, own, cause, &mut effort) };
 }
 
 /// An object or a block that the program holds. [`finish`] frees those that a model does not.
@@ -122,11 +130,13 @@ pub fn reclaim(own: Option<&Cache>) -> usize {
 pub struct Object {
     pub address: usize,
     pub class: Class,
+    pub is_block: bool,
 }
 
 impl Object {
     pub fn hold(object: NonNull<u8>, class: Class) -> Self {
-        let this = Self { address: object.as_ptr() as usize, class };
+        let address = object.as_ptr() as usize;
+        let this = Self { address, class, is_block: heap::is_block(address) };
         this.pass(Holder::Allocator, Holder::Program);
         HELD.borrow_mut().push(this);
         this
@@ -148,19 +158,15 @@ impl Object {
 
     /// A block may be of a larger class than was asked for.
     pub fn miss(cache: &Cache, class: Class) -> Self {
-        let Some(served) = cache.miss(class, class.usable(), GRANULE, false) else {
-            return Self::from_heap(class);
-        };
-        let of_block = || Class::of_block(heap::usable_size(served.block.as_ptr() as usize)?);
-        Self::hold(served.block, if class.is_in_slabs() { class } else { of_block().unwrap() })
+        if class.is_in_slabs() {
+            return Self::hold(cache.miss_object(class, GRANULE).unwrap(), class);
+        }
+        let block = cache.miss_block(class, class.usable(), GRANULE, false).unwrap().block;
+        Self::hold(block, heap::usable_size(block.addr().get()).and_then(Class::of_block).unwrap())
     }
 
     pub fn from_heap(class: Class) -> Self {
-        let mut arena = arena::lock(0);
-        let (block, _) = arena.allocate_run(class.size(), 1).unwrap();
-        // SAFETY: the block is ours.
-        unsafe { State::of_block(block) }.set(State::LIVE);
-        Self::hold(block, class)
+        Self::hold(arena::lock(0).allocate_run(class, 1).unwrap().first, class)
     }
 
     /// Up to `most` of the objects that the pool has.
@@ -184,7 +190,7 @@ impl Object {
 
     pub fn from_new_slab_in<const N: usize>(arena: usize, pool: usize) -> [Self; N] {
         assert_eq!(usage(pool).free, 0);
-        assert!(slab::lock(pool).add_slab(Class::OBJECT, &mut arena::lock(arena)));
+        assert!(slab::lock(pool).add_slab(Class::OBJECT, &mut *arena::lock(arena)));
         Self::from_pool(pool, N).try_into().ok().unwrap()
     }
 
@@ -197,7 +203,7 @@ impl Object {
     /// Looks the object up as `free` does after its fast path.
     fn give_up(self) -> Entry {
         let object = self.release();
-        let state = if self.class.is_in_slabs() {
+        let state = if !self.is_block {
             let slab = page_map::find(self.address).expect("an object has no slab");
             slab.object(self.address).expect("an object is not live")
         } else {
@@ -220,8 +226,13 @@ impl Object {
         let is_fast = self.push(cache);
         if !is_fast {
             let entry = self.give_up();
-            let is_foreign = !entry.is_block() && cache.is_foreign(self.slab());
-            cache.free(self.class, is_foreign, entry);
+            let is_foreign = match self.is_block {
+                true => cache.is_foreign_block(self.class),
+                false => cache.is_foreign(self.slab()),
+            };
+            if !cache.push(self.class, is_foreign, entry) {
+                cache.overflow(self.class, is_foreign, entry);
+            }
         }
         is_fast
     }

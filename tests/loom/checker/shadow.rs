@@ -148,6 +148,18 @@ pub fn overwrite(memory: Range<usize>) {
     });
 }
 
+/// The addresses of the atomics in `memory` that have been used.
+pub fn words_in(memory: Range<usize>) -> Vec<usize> {
+    SHADOW.with_borrow(|shadow| shadow.words.range(memory).map(|(&address, _)| address).collect())
+}
+
+/// Makes any access to `memory` an error while `work` runs.
+pub fn without(memory: Range<usize>, work: impl FnOnce()) {
+    SHADOW.with_borrow_mut(|shadow| shadow.freed.push(memory.clone()));
+    work();
+    SHADOW.with_borrow_mut(|shadow| shadow.freed.retain(|it| *it != memory));
+}
+
 /// After this, any access to `memory` is an error.
 pub fn free(memory: Range<usize>) {
     overwrite(memory.clone());

@@ -4,17 +4,25 @@ use crate::arena::{self, directory};
 use crate::checker::race;
 use crate::class::Class;
 use crate::heap::GRANULE;
-use crate::process::{local, threads};
-use crate::program::{Object, cached, dissolve, explore, give_back, usage};
-use crate::slab::{self, Dissolve, State, page_map};
+use crate::policy::sweep::{Cause, Effort};
+use crate::process::local;
+use crate::program::{Object, cached, dissolve, explore, give_back, registered, usage};
+use crate::slab::{self, State, page_map};
 use crate::stand_ins::thread::Thread;
 
-/// Arenas whose slabs share a leaf with those of the first, and their direct entries.
+/// Arenas whose slabs want the entries of the first one's in the small table, and in both.
 const NEIGHBOUR: usize = 1;
 const ALIAS: usize = 2;
 
 fn is_direct(object: Object) -> bool {
     page_map::guess(object.address) == object.slab()
+}
+
+/// Dissolves a sparse slab of the first pool that has one.
+fn dissolve_one() -> bool {
+    let mut effort = Effort::UNLIMITED;
+    slab::dissolve(Cause::Shortage, &mut 1, &mut effort);
+    effort.left() != Effort::UNLIMITED.left()
 }
 
 /// A thread of pool 0 whose stack has room.
@@ -24,10 +32,17 @@ fn thread_that_freed(object: Object) -> Thread {
     thread
 }
 
-fn thread_without_cache() -> Thread {
+pub fn thread_without_cache() -> Thread {
     let thread = Thread::start();
     thread.run(local::retire);
     thread
+}
+
+/// Makes the page map move to its large table. The first unit of the first arena must be a slab.
+fn enlarge() {
+    let [b] = Object::from_new_slab_in(NEIGHBOUR, 2);
+    assert!(is_direct(b));
+    give_back(&[b]);
 }
 
 /// The slab moves from the direct table to the tree, and must at all times be in one of them.
@@ -37,7 +52,7 @@ fn free_against_demotion() {
         let [a, b] = Object::from_new_slab(0);
         let thread = thread_that_freed(a);
         let (is_fast, _) = race(|| thread.run(|| b.call_free()), || assert!(dissolve()));
-        assert_eq!(threads::caches().map(cached).sum::<usize>(), 2);
+        assert_eq!(registered().into_iter().map(cached).sum::<usize>(), 2);
         assert_eq!(usage(0).capacity, 2);
         is_fast
     });
@@ -74,11 +89,10 @@ fn free_of_a_block_among_the_remains_against_demotion_and_the_end() {
     });
 }
 
-/// A block that the directory misses is looked for in the tree, where the descriptor can be freed
-/// and reused so that the block seems to be a live object.
-#[test]
-fn slow_free_against_reuse_of_the_descriptor() {
-    explore(|| {
+/// A block that the directory misses is looked for in the tree, where the descriptor can be freed.
+/// `change` then makes the block seem to be a live object.
+fn slow_free_against(change: fn(&mut arena::Arena, &State)) {
+    explore(move || {
         arena::ALLOWS_STALE_READS.set(true);
         directory::MISSES.set(true);
         let [gone @ .., last] = Object::from_new_slab::<6>(0);
@@ -90,8 +104,7 @@ fn slow_free_against_reuse_of_the_descriptor() {
         let thread = thread_without_cache();
         let end = move || {
             give_back(&[last]);
-            let _arena = arena::lock(0);
-            state.set(State::LIVE);
+            change(&mut arena::lock(0), state);
         };
         let user = || {
             thread.run(|| block.call_free());
@@ -101,29 +114,99 @@ fn slow_free_against_reuse_of_the_descriptor() {
     });
 }
 
-/// Each arena has a lock of its own, so nothing but the entry decides.
 #[test]
-fn two_slabs_claim_one_direct_entry() {
+fn slow_free_against_reuse_of_the_descriptor() {
+    slow_free_against(|_, state| state.set(State::LIVE));
+}
+
+/// Zero is the state of a live object.
+#[test]
+fn slow_free_against_a_purge_of_the_descriptor() {
+    slow_free_against(|arena, _| arena.purge());
+}
+
+/// The mask and the table change one after the other, so a guess may be of the wrong entry.
+#[test]
+fn free_against_enlargement() {
     explore(|| {
-        let ([a], [b]) = race(|| Object::from_new_slab(0), || Object::from_new_slab_in(ALIAS, 1));
-        assert_ne!(is_direct(a), is_direct(b));
-        is_direct(a)
+        let [a, b] = Object::from_new_slab_in(NEIGHBOUR, 0);
+        let thread = thread_that_freed(a);
+        let (is_fast, [c]) = race(|| thread.run(|| b.call_free()), || Object::from_new_slab(1));
+        assert!(is_direct(c) && page_map::guess(a.address) == a.slab());
+        assert_eq!(registered().into_iter().map(cached).sum::<usize>(), 2);
+        is_fast
     });
 }
 
-/// The loser must not replace a leaf that has an entry by then.
+/// The reader may still be in the small table when the slab leaves the large one.
+#[test]
+fn find_against_enlargement_and_demotion() {
+    explore(|| {
+        let [a] = Object::from_new_slab(0);
+        let (slab, change) = (a.slab(), || (enlarge(), assert!(dissolve())));
+        let reader = || {
+            assert!(page_map::find(a.address) == Some(slab));
+            page_map::guess(a.address) == slab
+        };
+        let (was_direct, _) = race(reader, change);
+        assert!(!is_direct(a));
+        was_direct
+    });
+}
+
+/// An entry must not be copied and then cleared in the table that is no longer used.
+#[test]
+fn removal_and_demotion_against_enlargement() {
+    for is_removed in [true, false] {
+        explore(move || {
+            let [_, ..] = Object::from_new_slab::<9>(1);
+            let [a] = Object::from_new_slab(0);
+            let slab = a.slab();
+            let change = || {
+                if is_removed {
+                    give_back(&[a])
+                } else {
+                    assert!(dissolve_one())
+                }
+                usage(2).slabs == 0
+            };
+            let (is_early, [b]) = race(change, || Object::from_new_slab_in(NEIGHBOUR, 2));
+            assert!(is_direct(b) && page_map::guess(a.address) != slab);
+            assert_eq!(page_map::find(a.address).is_none(), is_removed);
+            is_early
+        });
+    }
+}
+
+/// Each arena has a lock of its own, and the large table none, so nothing but the entry decides.
+#[test]
+fn two_slabs_claim_one_direct_entry() {
+    for is_large in [false, true] {
+        explore(move || {
+            if is_large {
+                let first = Object::from_new_slab::<1>(0);
+                enlarge();
+                give_back(&first);
+            }
+            let ([a], [b]) =
+                race(|| Object::from_new_slab(0), || Object::from_new_slab_in(ALIAS, 1));
+            assert_ne!(is_direct(a), is_direct(b));
+            is_direct(a)
+        });
+    }
+}
+
+/// The loser must not replace a node that has an entry by then.
 #[test]
 fn two_slabs_add_one_leaf() {
     explore(|| {
-        let first = || {
-            let [a] = Object::from_new_slab(0);
-            let own = Dissolve { only_cold: false, only_for_pages: false, bytes: 1, visits: 1 };
-            slab::dissolve(own);
-            (a, usage(1).slabs)
-        };
-        let ((a, others), [b]) = race(first, || Object::from_new_slab_in(NEIGHBOUR, 1));
-        assert!(!is_direct(a) && is_direct(b));
-        others == 0
+        let [_, ..] = Object::from_new_slab::<9>(0);
+        enlarge();
+        let [a] = Object::from_new_slab(0);
+        let first = || dissolve_one() && usage(1).slabs == 0;
+        let (is_early, [b]) = race(first, || Object::from_new_slab_in(ALIAS, 1));
+        assert!(!is_direct(a) && !is_direct(b));
+        is_early
     });
 }
 
@@ -145,7 +228,7 @@ fn free_in_the_tree_against_a_change_of_the_direct_entry() {
             usage(1).slabs == 0
         };
         let (is_early, ()) = race(user, replace);
-        assert_eq!(threads::caches().map(cached).sum::<usize>(), 2);
+        assert_eq!(registered().into_iter().map(cached).sum::<usize>(), 2);
         is_early
     });
 }

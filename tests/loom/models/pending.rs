@@ -18,11 +18,11 @@ fn one_of_two_threads_takes_a_request() {
 fn a_request_survives_the_taking_of_another() {
     explore(|| {
         Work::Purge.request();
-        let take_both = || [Work::Purge.take(), Work::Reuse.take()];
-        let (_, [purges, reuses]) = race(|| Work::Reuse.request(), take_both);
+        let take_both = || [Work::Purge.take(), Work::Sweep.take()];
+        let (_, [purges, sweeps]) = race(|| Work::Sweep.request(), take_both);
         assert!(purges && !Work::Purge.take());
-        assert_ne!(reuses, Work::Reuse.take());
-        reuses
+        assert_ne!(sweeps, Work::Sweep.take());
+        sweeps
     });
 }
 

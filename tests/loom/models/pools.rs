@@ -1,9 +1,10 @@
 //! Objects that come back to a slab while it moves, dissolves or ends. `program::finish` checks
 //! that the pools' counts add up, and the arena that no descriptor is used once it is freed.
 
-use crate::checker::{race, race_of_three};
+use crate::checker::{self, race, race_of_three};
 use crate::class::Class;
-use crate::program::{Object, dissolve, explore, give_back, new_cache, usage};
+use crate::policy::sweep::{Cause, Effort};
+use crate::program::{self, Object, dissolve, explore, give_back, new_cache, usage};
 use crate::slab;
 
 const PER_SLAB: usize = 9;
@@ -17,6 +18,27 @@ fn of_dissolved_slab<const N: usize>() -> [Object; N] {
     let objects = Object::from_new_slab(0);
     assert!(dissolve());
     objects
+}
+
+/// Periods are the process's, so only here does a test have them to itself.
+#[test]
+fn a_slab_stays_with_its_pool_while_it_is_used() {
+    checker::check(|| {
+        program::start();
+        let steals = || slab::lock(1).steal(Class::OBJECT, false);
+        let is_dissolved = || {
+            assert!(slab::dissolve(Cause::Growth, &mut { usize::MAX }, &mut Effort::slice(0)));
+            usage(0).free + usage(1).free == 0
+        };
+        let [_] = Object::from_new_slab(0);
+        assert_eq!(slab::start_period(), (PER_SLAB - 1) * Class::OBJECT.size());
+        assert_eq!(Object::from_pool(0, 1).len(), 1);
+        assert!(!steals() && !is_dissolved());
+        slab::start_period();
+        assert!(!is_dissolved() && steals());
+        assert!([(); 2].map(|()| (slab::start_period(), is_dissolved()).1) == [false, true]);
+        program::finish();
+    });
 }
 
 #[test]

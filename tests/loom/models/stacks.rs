@@ -6,7 +6,9 @@ use crate::checker::{self, race, race_of_three, shadow};
 use crate::class::Class;
 use crate::heap::GRANULE;
 use crate::os::barrier;
-use crate::program::{self, Object, cached, explore, new_cache, reclaim};
+use crate::policy::sweep::Cause;
+use crate::program::{self, Object, cached, explore, new_cache, reclaim, reclaim_for};
+use crate::slab;
 
 /// A cache whose stack for `class` has room and holds `count` objects, and `N` more objects.
 fn cache_with<const N: usize>(
@@ -167,9 +169,8 @@ fn aligned_pops_against_reclaim() {
             let object = cache.pop_if_aligned(Class::OBJECT, GRANULE)?;
             Some(Object::hold(object, Class::OBJECT))
         };
-        let (popped, bytes) = race(|| [pop(), pop()], || reclaim(None));
-        assert!(bytes <= 2 * Class::OBJECT.size());
-        assert!(popped[0].is_some() || bytes >= Class::OBJECT.size());
+        let (popped, ()) = race(|| [pop(), pop()], || reclaim(None));
+        assert!(popped[0].is_some() || popped[1].is_none());
         popped[0].is_some() && popped[1].is_none()
     });
 }
@@ -191,35 +192,54 @@ fn pop_that_gives_back_its_entry_against_reclaim() {
 #[test]
 fn pop_of_a_larger_block_against_reclaim() {
     explore(|| {
-        let (cache, []) = cache_with(0, Class::BLOCK, 0);
-        while cached(cache) == 0 {
-            Object::new(cache, Class::LARGE_BLOCK).free(cache);
-        }
+        let (cache, []) = cache_with(0, Class::LARGE_BLOCK, 1);
         let (block, _) = race(|| Object::miss(cache, Class::BLOCK), || reclaim(None));
         block.class == Class::LARGE_BLOCK
     });
 }
 
-/// A miss that needs a new slab first frees the array of a long stack, which the taker may be after.
+/// The owner decides on a longer array before it has the lock, and the stack may be closed by then.
 #[test]
-fn dropping_a_long_stack_against_reclaim() {
-    /// More than misses alone make room for. A miss after the overflow makes the stack long.
-    const OVERFLOW: usize = 16;
+fn growth_of_a_stack_of_blocks_against_reclaim() {
     explore(|| {
-        let (cache, class) = (new_cache(0), Class::LARGE_OBJECT);
-        let [a] = Object::from_new_slab(0);
-        a.free(cache);
-        while pop(cache).is_some() || !Object::from_pool(0, 1).is_empty() {}
-        let objects = [(); OVERFLOW].map(|()| Object::new(cache, class));
-        objects.into_iter().for_each(|object| _ = object.free(cache));
-        while Object::pop(cache, class).is_some() {}
-        Object::miss(cache, class).free(cache);
+        let cache = new_cache(0);
+        Object::from_heap(Class::BLOCK).free(cache);
+        Object::pop(cache, Class::BLOCK).unwrap();
         let owner = || {
-            Object::miss(cache, Class::OBJECT);
-            assert!(Object::pop(cache, class).is_none(), "the long stack was kept");
-            pop(cache).is_some()
+            Object::miss(cache, Class::BLOCK).free(cache);
+            Object::pop(cache, Class::BLOCK).is_some()
         };
         race(owner, || reclaim(None)).0
+    });
+}
+
+/// The owner empties an unused stack and frees its array, which the taker may be after.
+#[test]
+fn the_owners_sweep_against_reclaim() {
+    explore(|| {
+        let (cache, [a]) = cache_with(0, Class::OBJECT, 2);
+        slab::start_period();
+        cache.sweep();
+        slab::start_period();
+        let owner = || {
+            cache.sweep();
+            assert!(pop(cache).is_none(), "an unused stack kept its objects");
+            a.push(cache)
+        };
+        race(owner, || reclaim(None)).0
+    });
+}
+
+/// The taker reads with no lock whether the owner has kept up.
+#[test]
+fn a_late_sweep_against_a_tick() {
+    explore(|| {
+        let (cache, []) = cache_with(0, Class::OBJECT, 2);
+        slab::start_period();
+        slab::start_period();
+        race(|| cache.sweep(), || reclaim_for(Cause::Tick, None));
+        assert!([0, 2].contains(&cached(cache)));
+        cached(cache) == 0
     });
 }
 

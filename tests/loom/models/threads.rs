@@ -1,16 +1,15 @@
 //! Caches that pass from one thread to another through the real registry. Two owners of one cache
 //! show as a race on its cells, or as an object in two places.
 
-use crate::cache::{self, Cache};
-use crate::checker::{race, shadow};
+use crate::cache::Cache;
+use crate::checker::race;
 use crate::class::Class;
+use crate::policy::limits::WARM_CACHES;
+use crate::policy::sweep::{Cause, Effort};
 use crate::process::{local, threads};
-use crate::program::{Object, cached, explore};
+use crate::program::{Object, cached, explore, registered};
 use crate::stand_ins::thread::Thread;
 use std::ptr;
-
-/// As many as keep their objects.
-const WARM_CACHES: usize = 4;
 
 /// Leaves objects in the thread's cache.
 fn work(thread: Thread) -> &'static Cache {
@@ -36,7 +35,7 @@ fn two_threads_start() {
         let [a, b] = [(); 2].map(|()| Thread::start());
         let (first, second) = race(|| attach(a), move || attach(b));
         assert_ne!(first.pool(), second.pool());
-        assert_eq!(threads::records().count(), 2);
+        assert_eq!(registered().len(), 2);
         assert_counts(2, 2);
         first.pool() == 0
     });
@@ -91,44 +90,90 @@ fn two_threads_want_the_cache_of_a_dead_one() {
     });
 }
 
-/// The exit clears the coldest cache after it has left the registry's lock, when it may have an heir.
+/// The oldest record, and the thread whose exit frees it.
+fn cold_record() -> (*const Cache, Thread) {
+    let [oldest, warm @ .., last] = [(); WARM_CACHES + 1].map(|()| Thread::start());
+    let cache = work(oldest);
+    warm.iter().chain([&last]).for_each(|&thread| _ = attach(thread));
+    oldest.exit();
+    warm.into_iter().for_each(Thread::exit);
+    (cache, last)
+}
+
+/// Visits one record, or all. True if it came to the last.
+fn sweep(thread: Thread, cause: Cause) -> bool {
+    let mut effort = Effort::UNLIMITED;
+    if cause == Cause::Tick {
+        effort.spend(effort.left() - 1);
+    }
+    thread.run(|| threads::reclaim(cause, &mut effort))
+}
+
 #[test]
-fn clearing_of_a_cold_cache_against_its_heir() {
+fn freeing_of_a_cold_record_against_its_heir() {
     explore(|| {
-        let [oldest, warm @ .., last] = [(); WARM_CACHES + 1].map(|()| Thread::start());
-        let cache = work(oldest);
-        warm.iter().chain([&last]).for_each(|&thread| _ = attach(thread));
-        oldest.exit();
-        warm.into_iter().for_each(Thread::exit);
+        let (cache, last) = cold_record();
         let heirs = move || {
-            let inherits = || ptr::eq(attach(Thread::start()), cache);
-            assert!((0..=WARM_CACHES).any(|_| inherits()));
-            Object::pop(cache, Class::OBJECT).is_some()
+            let mut caches = (0..=WARM_CACHES).map(|_| attach(Thread::start()));
+            let inherited = caches.find(|&it| ptr::eq(it, cache));
+            inherited.inspect(|it| assert_ne!(cached(it), 0, "a cache was cleared under its owner"))
         };
-        let ((), was_warm) = race(|| last.exit(), heirs);
-        assert_eq!(cached(cache) != 0, was_warm, "a cache was cleared under its owner");
-        was_warm
+        race(|| last.exit(), heirs).1.is_some()
     });
 }
 
-/// The taker walks the records with no lock, and may find more of them after its barrier.
+/// An unfinished sweep is to go on at that very record.
+#[test]
+fn freeing_of_a_cold_record_against_a_sweep() {
+    explore(|| {
+        let ((_, last), sweeper) = (cold_record(), Thread::start());
+        (0..WARM_CACHES).for_each(|_| assert!(!sweep(sweeper, Cause::Tick)));
+        let ((), is_finished) = race(|| last.exit(), move || sweep(sweeper, Cause::Tick));
+        assert_eq!(registered().len(), WARM_CACHES);
+        is_finished
+    });
+}
+
+#[test]
+fn freeing_of_a_cold_record_against_a_census() {
+    explore(|| {
+        let (cache, last) = cold_record();
+        let census = move || {
+            let (mut objects, mut is_seen) = (0, false);
+            threads::each_cache(|it| {
+                (objects, is_seen) = (objects + cached(it), is_seen || ptr::eq(it, cache))
+            });
+            assert_eq!(objects != 0, is_seen);
+            is_seen
+        };
+        race(|| last.exit(), census).1
+    });
+}
+
+/// Each lock that is held has to be released, and none that has been freed.
+#[test]
+fn freeing_of_a_cold_record_against_a_fork() {
+    explore(|| {
+        let (_, last) = cold_record();
+        let fork = || {
+            threads::hold_for_fork();
+            let (records, running) = (registered().len(), threads::counts().running);
+            threads::release_after_fork();
+            assert_eq!(records, WARM_CACHES + running, "the child has half of an exit");
+            running == 0
+        };
+        race(|| last.exit(), fork).1
+    });
+}
+
 #[test]
 fn start_against_reclaim() {
     explore(|| {
-        let [old, new] = [(); 2].map(|()| Thread::start());
-        work(old);
-        let reclaim = || {
-            let mut seen = 0;
-            let read = |record: &threads::Record| {
-                shadow::access_cell(ptr::from_ref(record) as usize, false);
-                seen += 1;
-                true
-            };
-            // SAFETY: no other thread does this.
-            unsafe { cache::reclaim(threads::records(), None, read) };
-            seen
-        };
-        race(|| work(new), reclaim).1 == 2
+        let [old, new, sweeper] = [(); 3].map(|()| Thread::start());
+        let first = work(old);
+        let (second, is_finished) = race(|| work(new), move || sweep(sweeper, Cause::Trim));
+        assert!(is_finished && cached(first) == 0);
+        cached(second) == 0
     });
 }
 
@@ -141,7 +186,7 @@ fn fork_against_a_change_of_owner() {
         let fork = || {
             threads::hold_for_fork();
             let seen = [(); 2].map(|()| (threads::counts().running, threads::counts().ever));
-            threads::caches().for_each(Cache::clear_if_vacant);
+            threads::each_cache(Cache::clear_if_vacant);
             threads::release_after_fork();
             assert_eq!(seen[0], seen[1], "a thread came or went during a fork");
             seen[0].0 == 0

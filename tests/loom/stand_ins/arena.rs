@@ -1,24 +1,30 @@
 //! Arenas, of which caches use the first. Metadata is never reused, so a use after a free is caught.
 
+#[path = "../../../src/arena/contract.rs"]
+mod contract;
 #[path = "../../../src/arena/pending.rs"]
 pub mod pending;
 #[path = "../../../src/arena/turnover.rs"]
 mod turnover;
 
+pub use contract::Blocks;
+
+use super::heap::{self, HEAPS, Heap};
 use crate::checker::per_run::PerRun;
 use crate::checker::shadow;
 use crate::class::Class;
-use crate::heap::{Alignment, GRANULE, HEADER, HEAPS, Heap, PartlyZeroed};
+use crate::heap::{Alignment, GRANULE, HEADER, PartlyZeroed};
 use crate::mistake::Mistake;
-use crate::slab::State;
+use crate::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use crate::sync::{Guard, Lock};
+use contract::Run;
 use std::cell::Cell;
 use std::ops::Range;
 use std::ptr::NonNull;
 use turnover::Turnover;
 
 pub mod directory {
-    pub use crate::heap::index_of as likely_arena;
+    pub use crate::stand_ins::heap::index_of as likely_arena;
 
     use super::*;
 
@@ -47,10 +53,8 @@ pub mod directory {
     }
 
     pub fn claim(address: usize) -> Option<Claim> {
-        let usable = crate::heap::usable_size(address).filter(|_| !MISSES.get())?;
-        // SAFETY: there is a block.
-        let is_live = unsafe { State::of_block(NonNull::new(address as *mut u8)?) }.is_live();
-        Some(Claim { usable, is_live })
+        let usable = heap::usable_size(address).filter(|_| !MISSES.get())?;
+        Some(Claim { usable, is_live: heap::state(address).is_live() })
     }
 
     /// Every block of a class above the slabs' counts as labelled.
@@ -88,18 +92,33 @@ pub mod mappings {
     }
 }
 
-pub mod totals {
-    pub fn open() -> impl Iterator<Item = usize> {
-        0..1
+/// The account is exact, and orders nothing.
+pub mod kept {
+    use super::*;
+
+    pub static CACHED: PerRun<Cell<isize>> = PerRun(Cell::default);
+
+    pub struct Cached(usize);
+
+    impl Cached {
+        pub const NONE: Self = Self(0);
+
+        pub fn update(&mut self, bytes: usize) {
+            add_cached(bytes as isize - std::mem::replace(&mut self.0, bytes) as isize);
+        }
     }
 
-    pub fn used_bytes() -> usize {
-        0
+    pub fn add_cached(bytes: isize) {
+        CACHED.set(CACHED.get() + bytes);
     }
 }
 
-/// For models of code that reads a freed descriptor on purpose. It then stays as it was.
+/// For models of code that reads a freed descriptor on purpose. It then stays as it was, until
+/// it is purged.
 pub static ALLOWS_STALE_READS: PerRun<Cell<bool>> = PerRun(Cell::default);
+
+/// Small objects are heap blocks, where a pool has none.
+pub static FILLS_HOLES: PerRun<Cell<bool>> = PerRun(Cell::default);
 
 const POISON: u8 = 0x7f;
 
@@ -122,8 +141,8 @@ impl Metadata {
 
 pub struct Arena {
     pub heap: Heap,
-    pub index: usize,
-    pub turnover: Turnover,
+    index: usize,
+    turnover: Turnover,
     metadata: Vec<Metadata>,
 }
 
@@ -157,7 +176,7 @@ impl Affinity {
         Self
     }
 
-    pub fn lock_for(&self, _: usize) -> Locked {
+    pub fn lock(&self) -> Locked {
         lock(0)
     }
 }
@@ -167,53 +186,70 @@ impl Arena {
         Self { heap: Heap::new(index), index, turnover: Turnover::new(true), metadata: Vec::new() }
     }
 
-    pub fn allocate(&mut self, size: usize, align: usize, zeroed: bool) -> Option<PartlyZeroed> {
-        self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed, size)
+    pub fn metadata_blocks(&self) -> usize {
+        self.metadata.iter().filter(|it| !it.is_freed).count()
     }
 
-    pub fn allocate_for(
+    /// Returns the idle pages, which are those of freed metadata. They read as zero afterwards.
+    pub fn purge(&mut self) {
+        for metadata in self.metadata.iter_mut().filter(|it| it.is_freed) {
+            metadata.lines[1..].fill(Line([0; _]));
+            for address in shadow::words_in(metadata.range()) {
+                // SAFETY: metadata stays readable. The shadow has one word for an atomic of any size.
+                unsafe { AtomicU8::from_ptr(address as *mut u8) }.store(0, Relaxed);
+            }
+        }
+    }
+}
+
+impl Blocks for Arena {
+    fn index(&self) -> usize {
+        self.index
+    }
+
+    fn turnover(&self, class: Class) -> usize {
+        self.turnover.count(class)
+    }
+
+    fn allocate_class(
         &mut self,
         class: Class,
-        align: usize,
-        zeroed: bool,
-    ) -> Option<PartlyZeroed> {
-        self.allocate(class.usable(), align, zeroed)
-    }
-
-    pub fn allocate_at(
-        &mut self,
         size: usize,
-        align: Alignment,
+        align: usize,
         _: bool,
-        _: usize,
     ) -> Option<PartlyZeroed> {
-        let block = self.heap.allocate((size + HEADER).next_multiple_of(GRANULE), align)?;
-        // SAFETY: the block is ours.
-        unsafe { State::of_block(block) }.set(State::LIVE);
-        Some(PartlyZeroed { block, size, zero: 0..0 })
+        let align = Alignment { to: align, plus: 0 };
+        let block = self.heap.allocate(class.size() + GRANULE, align, false)?;
+        self.turnover.take(class, 1);
+        Some(PartlyZeroed { block: NonNull::new(block as *mut u8)?, size, zero: 0..0 })
     }
 
-    pub fn allocate_run(&mut self, size: usize, _: usize) -> Option<(NonNull<u8>, usize)> {
-        Some((self.heap.allocate(size + GRANULE, Alignment { to: GRANULE, plus: GRANULE })?, 1))
+    fn allocate_run(&mut self, class: Class, most: usize) -> Option<Run> {
+        let stride = class.size() + GRANULE;
+        let first = self.heap.allocate(stride, Alignment { to: GRANULE, plus: 0 }, false)?;
+        let others = (first..).step_by(stride).take(most).skip(1);
+        let count = 1 + others.take_while(|&it| self.heap.take(it..it + stride, false)).count();
+        self.turnover.take(class, count);
+        Some(Run { first: NonNull::new(first as *mut u8)?, count, is_long: false })
     }
 
-    pub fn free(&mut self, block: usize) -> Result<(), Mistake> {
-        self.heap.free(block).map(|usable| self.turnover.note_freed(usable))
+    fn allocate_slab(&mut self, size: usize, align: Alignment) -> Option<Range<usize>> {
+        self.heap.allocate(size + HEADER, align, true).map(|start| start..start + size + HEADER)
     }
 
-    pub fn free_part(&mut self, part: Range<usize>) {
+    fn fills_holes(&mut self, _: Class, _: usize) -> bool {
+        FILLS_HOLES.get()
+    }
+
+    fn free(&mut self, block: usize) -> Result<(), Mistake> {
+        self.heap.free(block).map(|usable| self.turnover.add(usable))
+    }
+
+    fn free_part(&mut self, part: Range<usize>) {
         self.heap.free_part(part);
     }
 
-    pub fn takes_fragments(&self, _: usize, _: usize) -> bool {
-        false
-    }
-
-    pub fn note_freed(&mut self) {}
-
-    pub fn label(&mut self, _: NonNull<u8>, _: Class) {}
-
-    pub fn allocate_metadata(&mut self, bytes: usize) -> Option<NonNull<u8>> {
+    fn allocate_metadata(&mut self, bytes: usize) -> Option<NonNull<u8>> {
         let lines = vec![Line([POISON; _]); 1 + bytes.div_ceil(size_of::<Line>())];
         self.metadata.push(Metadata { lines, is_freed: false });
         let start = self.metadata.last_mut()?.lines[1..].as_mut_ptr();
@@ -222,7 +258,7 @@ impl Arena {
         NonNull::new(start.cast())
     }
 
-    pub fn free_metadata(&mut self, address: usize) {
+    fn free_metadata(&mut self, address: usize) {
         let found = self.metadata.iter_mut().find(|it| it.range().start == address && !it.is_freed);
         let metadata = found.expect("metadata was freed twice");
         assert_eq!(metadata.lines[0].0, [POISON; _], "a write before the start of metadata");
@@ -231,9 +267,5 @@ impl Arena {
             metadata.lines.fill(Line([POISON; _]));
         }
         metadata.is_freed = true;
-    }
-
-    pub fn metadata_blocks(&self) -> usize {
-        self.metadata.iter().filter(|it| !it.is_freed).count()
     }
 }

@@ -11,6 +11,7 @@ pub type AtomicBool = Atomic<bool>;
 pub type AtomicIsize = Atomic<isize>;
 pub type AtomicPtr<T> = Atomic<*mut T>;
 pub type AtomicU8 = Atomic<u8>;
+pub type AtomicU16 = Atomic<u16>;
 pub type AtomicU32 = Atomic<u32>;
 pub type AtomicU64 = Atomic<u64>;
 pub type AtomicUsize = Atomic<usize>;
@@ -33,7 +34,7 @@ macro_rules! integers {
         }
     )*};
 }
-integers!(isize, u8, u32, u64, usize);
+integers!(isize, u8, u16, u32, u64, usize);
 
 impl Value for bool {
     fn widen(self) -> u64 {

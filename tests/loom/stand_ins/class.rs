@@ -17,7 +17,6 @@ pub struct Class(usize);
 impl Class {
     /// Nine to a slab: the fewest with which a slab can be dense.
     pub const OBJECT: Self = Self(0);
-    /// So large that a few make a long stack.
     pub const LARGE_OBJECT: Self = Self(1);
     pub const BLOCK: Self = Self(2);
     pub const LARGE_BLOCK: Self = Self(3);

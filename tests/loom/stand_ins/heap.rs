@@ -2,36 +2,24 @@
 
 use crate::checker::per_run::PerRun;
 use crate::checker::shadow;
+use crate::heap::{Alignment, GRANULE, HEADER};
 use crate::mistake::Mistake;
+use crate::slab::State;
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::ptr::NonNull;
 use std::sync::LazyLock;
 
-pub const GRANULE: usize = 16;
-pub const HEADER: usize = 8;
-pub const STATE_OFFSET: usize = 1;
-pub const CACHED: u8 = 0x80;
 const BYTES: usize = 16 << 10;
 
-/// What a leaf of the page map covers, and what its direct table does, with the models' small slabs.
-const LEAF_SPAN: usize = 64 << 20;
-const DIRECT_SPAN: usize = 1 << 30;
-/// Where each heap lies. With the first, the second shares a leaf and the third its direct entries.
-const OFFSETS: [usize; HEAPS] = [0, BYTES, DIRECT_SPAN];
+/// What a leaf of the page map covers, and what its large table does, with the models' small slabs.
+const LEAF_SPAN: usize = 2 << 20;
+const LARGE_SPAN: usize = 256 << 10;
+/// Where each heap lies. With the first, the second shares its entries in the small table, and the
+/// third in both. All share a leaf.
+const OFFSETS: [usize; HEAPS] = [0, BYTES, LARGE_SPAN];
 pub const HEAPS: usize = 3;
-
-pub struct PartlyZeroed {
-    pub block: NonNull<u8>,
-    pub size: usize,
-    pub zero: Range<usize>,
-}
-
-pub struct Alignment {
-    pub to: usize,
-    pub plus: usize,
-}
 
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Holder {
@@ -43,7 +31,7 @@ pub enum Holder {
 
 static ORIGIN: LazyLock<usize> = LazyLock::new(|| {
     use real_libc::{MAP_ANONYMOUS, MAP_FAILED, MAP_PRIVATE, PROT_READ, mmap};
-    let (bytes, flags) = (LEAF_SPAN + DIRECT_SPAN + BYTES, MAP_PRIVATE | MAP_ANONYMOUS);
+    let (bytes, flags) = (LEAF_SPAN + LARGE_SPAN + BYTES, MAP_PRIVATE | MAP_ANONYMOUS);
     // SAFETY: a new mapping. It can be read-only, as all writes go to the shadow.
     let start = unsafe { mmap(std::ptr::null_mut(), bytes, PROT_READ, flags, -1, 0) };
     assert_ne!(start, MAP_FAILED);
@@ -51,8 +39,8 @@ static ORIGIN: LazyLock<usize> = LazyLock::new(|| {
 });
 static HOLDERS: PerRun<[[Cell<Holder>; BYTES / GRANULE]; HEAPS]> =
     PerRun(|| [const { [const { Cell::new(Holder::Heap) }; _] }; _]);
-/// The end of each block, by its start.
-static BLOCKS: PerRun<RefCell<BTreeMap<usize, usize>>> = PerRun(RefCell::default);
+/// By its start, each block's end, and whether it is a slab or a part of one.
+static BLOCKS: PerRun<RefCell<BTreeMap<usize, (usize, bool)>>> = PerRun(RefCell::default);
 
 fn origin(heap: usize) -> usize {
     *ORIGIN + OFFSETS[heap]
@@ -63,7 +51,22 @@ pub fn index_of(address: usize) -> usize {
 }
 
 pub fn usable_size(block: usize) -> Option<usize> {
-    BLOCKS.borrow().get(&block).map(|end| end - block - HEADER)
+    BLOCKS.borrow().get(&block).map(|(end, _)| end - block - HEADER)
+}
+
+/// Whether a block that is no slab starts at `address`. Asking lets no other thread run.
+pub fn is_block(address: usize) -> bool {
+    BLOCKS.borrow().get(&address).is_some_and(|(_, is_slab)| !is_slab)
+}
+
+pub fn state(block: usize) -> &'static State {
+    // SAFETY: all of a heap stays readable.
+    unsafe { State::of_block(NonNull::new(block as *mut u8).unwrap()) }
+}
+
+fn is_free(memory: &Range<usize>) -> bool {
+    memory.end < origin(index_of(memory.start)) + BYTES
+        && holders(memory).iter().all(|it| it.get() == Holder::Heap)
 }
 
 fn holders(memory: &Range<usize>) -> &'static [Cell<Holder>] {
@@ -88,35 +91,47 @@ impl Heap {
         Self { origin: origin(index), used_bytes: 0 }
     }
 
-    pub fn allocate(&mut self, bytes: usize, align: Alignment) -> Option<NonNull<u8>> {
-        let block = (self.origin + align.plus..self.origin + BYTES - bytes)
-            .step_by(align.to)
-            .map(|start| start..start + bytes)
-            .find(|block| holders(block).iter().all(|it| it.get() == Holder::Heap))?;
+    pub fn allocate(&mut self, bytes: usize, align: Alignment, is_slab: bool) -> Option<usize> {
+        let origin = self.origin;
+        let starts = (origin + align.plus..origin + BYTES).step_by(align.to);
+        starts.filter(|&it| it != origin).find(|&it| self.take(it..it + bytes, is_slab))
+    }
+
+    /// Makes a block of exactly this memory, if it is free.
+    pub fn take(&mut self, block: Range<usize>, is_slab: bool) -> bool {
+        if !is_free(&block) {
+            return false;
+        }
         hand_over(block.clone(), Holder::Heap, Holder::Allocator);
-        BLOCKS.borrow_mut().insert(block.start, block.end);
-        self.used_bytes += bytes;
-        NonNull::new(block.start as *mut u8)
+        state(block.start).set(State::LIVE);
+        BLOCKS.borrow_mut().insert(block.start, (block.end, is_slab));
+        self.used_bytes += block.len();
+        true
     }
 
     pub fn usable_size(&self, block: usize) -> Result<usize, Mistake> {
-        usable_size(block).ok_or(Mistake::InteriorPointer)
+        let usable = usable_size(block).ok_or(Mistake::InteriorPointer)?;
+        state(block).is_live().then_some(usable).ok_or(Mistake::DoubleFree)
     }
 
     pub fn free(&mut self, block: usize) -> Result<usize, Mistake> {
-        let end = BLOCKS.borrow_mut().remove(&block).expect("a block was freed twice");
-        self.free_part(block..end);
-        Ok(end - block - HEADER)
+        self.usable_size(block).inspect(|usable| self.free_part(block..block + usable + HEADER))
     }
 
     pub fn free_part(&mut self, part: Range<usize>) {
+        let (&start, &(end, is_slab)) = BLOCKS.borrow().range(..=part.start).next_back().unwrap();
+        assert!(part.end <= end, "a part is not within one block");
+        if part.end < end {
+            state(part.end).set(State::FREE);
+        }
+        let mut blocks = BLOCKS.borrow_mut();
+        blocks.remove(&start);
+        for rest in [start..part.start, part.end..end].into_iter().filter(|it| !it.is_empty()) {
+            blocks.insert(rest.start, (rest.end, is_slab));
+        }
         hand_over(part.clone(), Holder::Allocator, Holder::Heap);
         shadow::overwrite(part.start - HEADER..part.end - HEADER);
         self.used_bytes -= part.len();
-    }
-
-    pub fn idle_bytes(&self) -> usize {
-        0
     }
 
     pub fn used_bytes(&self) -> usize {

@@ -11,6 +11,7 @@ pub mod hint;
 pub mod libc;
 pub mod options;
 pub mod os;
+pub mod policy;
 pub mod process;
 pub mod sync;
 pub mod thread;

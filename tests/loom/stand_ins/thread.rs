@@ -13,7 +13,7 @@ const MOST: usize = 16;
 #[derive(Default)]
 pub struct Storage {
     /// None until they are written.
-    pub words: [Cell<Option<usize>>; 10],
+    pub words: [Cell<Option<usize>>; 18],
     pub key_value: Cell<Option<*const c_void>>,
 }
 

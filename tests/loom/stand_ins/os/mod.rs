@@ -22,16 +22,12 @@ pub mod memory {
     use std::cell::RefCell;
     use std::ops::Range;
 
-    static MAPPINGS: PerRun<RefCell<Vec<Vec<u64>>>> = PerRun(RefCell::default);
+    static MAPPINGS: PerRun<RefCell<Vec<Vec<u8>>>> = PerRun(RefCell::default);
 
-    pub fn map(_: usize, bytes: usize) -> Option<usize> {
+    pub fn map_table(bytes: usize) -> Option<usize> {
         let mut mappings = MAPPINGS.borrow_mut();
-        mappings.push(vec![0; bytes / size_of::<u64>()]);
-        mappings.last().map(|it| it.as_ptr() as usize)
-    }
-
-    pub fn advise_huge(_: Range<usize>, _: bool) -> bool {
-        true
+        mappings.push(vec![0; bytes + page_size()]);
+        mappings.last_mut().map(|it| (it.as_mut_ptr() as usize).next_multiple_of(page_size()))
     }
 
     pub fn page_size() -> usize {
