@@ -97,8 +97,13 @@ pub(super) fn judge_within(pages: &Range<usize>) -> Option<bool> {
 }
 
 /// Adds the last `fresh` bytes of `block` to the thread's sample, and returns those of the `wanted`
-/// huge pages that can be paid for.
-fn pay_for(block: &Range<usize>, fresh: usize, wanted: Range<usize>) -> Range<usize> {
+/// huge pages that can be paid for. The `earlier` ones have been.
+fn pay_for(
+    block: &Range<usize>,
+    fresh: usize,
+    wanted: Range<usize>,
+    earlier: &Range<usize>,
+) -> Range<usize> {
     let Evidence { samples: [due, others @ ..], credit, turn } = &mut *EVIDENCE.lock();
     let Some(own) = others.get_mut(own_place() - 1) else { return 0..0 };
     if own.count >= SAMPLE_PAGES {
@@ -111,17 +116,24 @@ fn pay_for(block: &Range<usize>, fresh: usize, wanted: Range<usize>) -> Range<us
         (own.count, *turn) = (own.count + 1, *turn + 1);
     }
     let paid = credit.spend(wanted, huge_pages::size());
-    (own.fresh, own.advised) = (own.fresh + fresh, own.advised + paid.len());
+    own.fresh += fresh;
+    own.advised += huge::advised_of(fresh, &part, [earlier, &paid]);
     paid
 }
 
 /// The same by the options, with `used` bytes in use.
-fn choose(block: &Range<usize>, fresh: usize, used: usize, wanted: Range<usize>) -> Range<usize> {
+fn choose(
+    block: &Range<usize>,
+    fresh: usize,
+    used: usize,
+    wanted: Range<usize>,
+    earlier: &Range<usize>,
+) -> Range<usize> {
     match options().huge_pages {
-        HugePages::Auto if used >= LEAST_HUGE_HEAP => pay_for(block, fresh, wanted),
+        HugePages::Auto if used >= LEAST_HUGE_HEAP => pay_for(block, fresh, wanted, earlier),
         HugePages::Always => {
             let inner = huge::within(block, huge_pages::size()).end.min(wanted.end);
-            wanted.start..pay_for(block, fresh, wanted).end.max(inner)
+            wanted.start..pay_for(block, fresh, wanted, earlier).end.max(inner)
         }
         _ => 0..0,
     }
@@ -129,7 +141,8 @@ fn choose(block: &Range<usize>, fresh: usize, used: usize, wanted: Range<usize>)
 
 /// For the `fresh` pages of a mapping. True if some are advised.
 pub(super) fn advise_mapping(fresh: Range<usize>, used: usize) -> bool {
-    let pages = choose(&fresh, fresh.len(), used, huge::within(&fresh, huge_pages::size()));
+    let pages =
+        choose(&fresh, fresh.len(), used, huge::within(&fresh, huge_pages::size()), &(0..0));
     (!pages.is_empty()).then(|| huge_pages::request(pages)).is_some()
 }
 
@@ -167,9 +180,12 @@ impl Advisor {
         if self.latest.contains(&wanted.start) {
             wanted.start = self.latest.end.min(wanted.end);
         }
-        let mut pages = choose(&part, core::mem::take(&mut self.unsampled), used, wanted);
+        let mut pages =
+            choose(&part, core::mem::take(&mut self.unsampled), used, wanted, &self.latest);
         if !pages.is_empty() && pages.end > block.end && !is_free_up_to(pages.end) {
+            let paid = pages.len();
             pages.end = huge::within(&part, huge_pages::size()).end;
+            EVIDENCE.lock().credit.refund(paid - pages.len());
         }
         if !pages.is_empty() {
             self.request(pages);

@@ -7,7 +7,7 @@ use core::ops::Range;
 /// What was found in fresh memory, some time after the program got it.
 #[derive(Clone, Copy, Debug)]
 pub struct Verdict {
-    /// The fresh bytes that the sample stands for, and the bytes advised along with them.
+    /// The fresh bytes that the sample stands for, and how many of them were advised.
     pub fresh: usize,
     pub advised: usize,
     /// How many pages the sample has, and how many were found written.
@@ -55,6 +55,19 @@ impl Credit {
         self.bytes -= bytes as isize;
         wanted.start..wanted.start + bytes
     }
+
+    /// For bytes that were paid for, and then not advised.
+    pub fn refund(&mut self, bytes: usize) {
+        self.bytes += bytes as isize;
+    }
+}
+
+/// How many of the `fresh` bytes that end with `block` lie in `advised` pages. Advice that reaches
+/// further is left to later samples: writes to this block say nothing about it.
+pub fn advised_of(fresh: usize, block: &Range<usize>, advised: [&Range<usize>; 2]) -> usize {
+    let overlap = |it: &Range<usize>| (it.start.max(block.start)..it.end.min(block.end)).len();
+    let bytes = overlap(advised[0]) + overlap(advised[1]);
+    if bytes >= block.len() { fresh } else { bytes }
 }
 
 /// The huge pages that lie wholly in `block`.

@@ -72,6 +72,44 @@ fn a_program_that_changes_its_ways_stays_within_the_bound() {
     }
 }
 
+/// The program writes so many blocks and leaves so many blank, again and again. Returns the bytes
+/// that were advised.
+fn run_with_advice_ahead(dense: usize, blank: usize) -> usize {
+    const BLOCK: usize = SAMPLE_SPACING;
+    let (mut credit, mut latest, mut advised) = (Credit::NONE, 0..0, 0);
+    let (mut written, mut wasted) = (0, 0);
+    for first in (0..1024 * MIB / BLOCK).step_by(SAMPLE_PAGES) {
+        let fresh = SAMPLE_PAGES * BLOCK;
+        let mut verdict = Verdict { fresh, advised: 0, pages: SAMPLE_PAGES, written: 0 };
+        for index in first..first + SAMPLE_PAGES {
+            let block = index * BLOCK..(index + 1) * BLOCK;
+            let wanted = huge::with_next(&block, HUGE);
+            let paid = credit.spend(wanted.start.max(latest.end).min(wanted.end)..wanted.end, HUGE);
+            verdict.advised += huge::advised_of(BLOCK, &block, [&latest, &paid]);
+            advised += paid.len();
+            if !paid.is_empty() {
+                latest = if paid.start == latest.end { latest.start } else { paid.start }..paid.end;
+            }
+            if index % (dense + blank) < dense {
+                (verdict.written, written) = (verdict.written + 1, written + BLOCK);
+            } else if latest.contains(&block.start) {
+                wasted += BLOCK;
+            }
+            assert!(wasted <= 16 * MIB + written / 8, "{dense} written for {blank} blank");
+        }
+        credit.record(verdict);
+    }
+    advised
+}
+
+#[test]
+fn written_blocks_do_not_vouch_for_the_huge_page_after_them() {
+    for (dense, blank) in (2..=12).flat_map(|dense| (1..=12).map(move |blank| (dense, blank))) {
+        run_with_advice_ahead(dense * SAMPLE_PAGES / 2, blank * SAMPLE_PAGES / 2);
+    }
+    assert!(run_with_advice_ahead(1, 0) > 1000 * MIB);
+}
+
 #[test]
 fn one_wrong_guess_costs_little_however_much_was_written() {
     let mut credit = Credit::NONE;
