@@ -2,6 +2,7 @@
 //! new period at any moment, so no test counts on an exact capacity.
 
 use super::*;
+use crate::heap::GRANULE;
 use crate::policy::limits::{MAX_STACK_BYTES, MAX_STACK_ENTRIES};
 use crate::policy::sweep::{Cause, Effort};
 use crate::slab::page_map;

@@ -45,7 +45,6 @@ fn blocks_are_freed_once(arena: &mut impl Blocks) {
     };
     let blocks = [GRANULE, 256].map(&mut allocate);
     assert_apart(&blocks);
-    assert_eq!(arena.turnover(class), 0);
     for address in blocks.map(|block| block.start + HEADER) {
         assert!(arena.free(address + GRANULE).is_err());
         state(address).set(State::FREE);
@@ -54,20 +53,20 @@ fn blocks_are_freed_once(arena: &mut impl Blocks) {
         assert_eq!(arena.free(address), Ok(()));
         assert!(arena.free(address).is_err());
     }
-    assert_eq!(arena.turnover(class), 2);
-    let again = arena.allocate_class(class, class.usable(), GRANULE, false).unwrap();
-    assert_eq!(arena.turnover(class), 1);
-    assert_eq!(arena.free(again.block.addr().get()), Ok(()));
+    // Now that the class comes back, a shorter request gets a block of the class's whole size.
+    let size = class.usable() - GRANULE;
+    let mut allocate = || arena.allocate_class(class, size, GRANULE, false).unwrap().block;
+    let starts = [(); 2].map(|()| allocate().addr().get());
+    assert_apart(&starts.map(|start| start - HEADER..start + class.usable()));
+    assert_eq!(starts.map(|start| arena.free(start)), [Ok(()); 2]);
 }
 
 fn runs_are_neighbours(arena: &mut impl Blocks) {
-    for class in [Class::in_slabs().last().unwrap(), block_class()] {
+    for class in Class::in_slabs() {
         let (stride, mut blocks) = (class.size() + GRANULE, vec![]);
         for most in [1, 3] {
-            let turnover = arena.turnover(class);
             let run = arena.allocate_run(class, most).unwrap();
             assert_eq!((run.count, run.is_long), (most, false), "the heap has room for all");
-            assert_eq!(arena.turnover(class), turnover.saturating_sub(most));
             let starts = (run.first.addr().get()..).step_by(stride).take(run.count);
             blocks.extend(starts.map(|start| start..start + stride));
         }

@@ -166,7 +166,10 @@ impl Object {
     }
 
     pub fn from_heap(class: Class) -> Self {
-        Self::hold(arena::lock(0).allocate_run(class, 1).unwrap().first, class)
+        Self::hold(
+            arena::lock(0).allocate_class(class, class.usable(), GRANULE, false).unwrap().block,
+            class,
+        )
     }
 
     /// Up to `most` of the objects that the pool has.

@@ -103,6 +103,7 @@ impl<S: Source> Model<S> {
     pub fn purge_aged(&mut self) {
         self.heap.age();
         let (mut aged, mut young) = (self.idle_pages(), BTreeSet::new());
+        assert_eq!(self.heap.aged_bytes(), self.heap.idle_bytes());
         for frees in [true, false, true, true, false] {
             let before = self.idle_pages();
             if frees {
@@ -114,6 +115,8 @@ impl<S: Source> Model<S> {
             young.extend(idle.difference(&before).filter(|_| frees));
             (aged, young) = (&aged & &idle, &young & &idle);
         }
+        assert!(self.heap.aged_bytes() >= aged.len() * PAGE);
+        assert!(self.heap.aged_bytes() + young.len() * PAGE <= self.heap.idle_bytes());
         let bytes = [usize::MAX, 3 * PAGE][self.random.usize(..2)];
         let mut wanted = Wanted { kind: Pages::Aged, bytes, ..Wanted::ALL };
         while let Some(hole) = self.reserve(wanted) {

@@ -43,7 +43,7 @@ fn a_sweep_lets_the_program_run_between_its_slices() {
         for now in (0..30 * TICK_MS).map(|call| call / 10) {
             if now >= due {
                 done.push(now);
-                due = next_due(now, done.len() as u64 % slices == 0);
+                due = next_due(now, (done.len() as u64).is_multiple_of(slices));
             }
         }
         assert!(done.len() as u64 > 2 * slices);

@@ -10,7 +10,7 @@ use crate::slab;
 const PER_SLAB: usize = 9;
 
 fn steal(pool: usize) -> bool {
-    slab::lock(pool).steal(Class::OBJECT, true)
+    slab::lock(pool).steal(Class::OBJECT)
 }
 
 /// The last `N` objects that a dissolved slab has.
@@ -22,20 +22,17 @@ fn of_dissolved_slab<const N: usize>() -> [Object; N] {
 
 /// Periods are the process's, so only here does a test have them to itself.
 #[test]
-fn a_slab_stays_with_its_pool_while_it_is_used() {
+fn growth_spares_a_slab_for_a_whole_period_after_its_use() {
     checker::check(|| {
         program::start();
-        let steals = || slab::lock(1).steal(Class::OBJECT, false);
         let is_dissolved = || {
             assert!(slab::dissolve(Cause::Growth, &mut { usize::MAX }, &mut Effort::slice(0)));
-            usage(0).free + usage(1).free == 0
+            usage(0).free == 0
         };
         let [_] = Object::from_new_slab(0);
         assert_eq!(slab::start_period(), (PER_SLAB - 1) * Class::OBJECT.size());
         assert_eq!(Object::from_pool(0, 1).len(), 1);
-        assert!(!steals() && !is_dissolved());
-        slab::start_period();
-        assert!(!is_dissolved() && steals());
+        assert!(!is_dissolved());
         assert!([(); 2].map(|()| (slab::start_period(), is_dissolved()).1) == [false, true]);
         program::finish();
     });

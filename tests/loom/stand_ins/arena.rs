@@ -4,8 +4,6 @@
 mod contract;
 #[path = "../../../src/arena/pending.rs"]
 pub mod pending;
-#[path = "../../../src/arena/turnover.rs"]
-mod turnover;
 
 pub use contract::Blocks;
 
@@ -21,7 +19,6 @@ use contract::Run;
 use std::cell::Cell;
 use std::ops::Range;
 use std::ptr::NonNull;
-use turnover::Turnover;
 
 pub mod directory {
     pub use crate::stand_ins::heap::index_of as likely_arena;
@@ -142,7 +139,6 @@ impl Metadata {
 pub struct Arena {
     pub heap: Heap,
     index: usize,
-    turnover: Turnover,
     metadata: Vec<Metadata>,
 }
 
@@ -183,7 +179,7 @@ impl Affinity {
 
 impl Arena {
     fn new(index: usize) -> Self {
-        Self { heap: Heap::new(index), index, turnover: Turnover::new(true), metadata: Vec::new() }
+        Self { heap: Heap::new(index), index, metadata: Vec::new() }
     }
 
     pub fn metadata_blocks(&self) -> usize {
@@ -207,10 +203,6 @@ impl Blocks for Arena {
         self.index
     }
 
-    fn turnover(&self, class: Class) -> usize {
-        self.turnover.count(class)
-    }
-
     fn allocate_class(
         &mut self,
         class: Class,
@@ -220,7 +212,6 @@ impl Blocks for Arena {
     ) -> Option<PartlyZeroed> {
         let align = Alignment { to: align, plus: 0 };
         let block = self.heap.allocate(class.size() + GRANULE, align, false)?;
-        self.turnover.take(class, 1);
         Some(PartlyZeroed { block: NonNull::new(block as *mut u8)?, size, zero: 0..0 })
     }
 
@@ -229,7 +220,6 @@ impl Blocks for Arena {
         let first = self.heap.allocate(stride, Alignment { to: GRANULE, plus: 0 }, false)?;
         let others = (first..).step_by(stride).take(most).skip(1);
         let count = 1 + others.take_while(|&it| self.heap.take(it..it + stride, false)).count();
-        self.turnover.take(class, count);
         Some(Run { first: NonNull::new(first as *mut u8)?, count, is_long: false })
     }
 
@@ -242,7 +232,7 @@ impl Blocks for Arena {
     }
 
     fn free(&mut self, block: usize) -> Result<(), Mistake> {
-        self.heap.free(block).map(|usable| self.turnover.add(usable))
+        self.heap.free(block).map(drop)
     }
 
     fn free_part(&mut self, part: Range<usize>) {
