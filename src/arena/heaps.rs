@@ -11,7 +11,7 @@ use crate::heap::{Alignment, AllocError, GRANULE, HEADER, Heap, PartlyZeroed, Po
 use crate::mistake::Mistake;
 use crate::options::options;
 use crate::os::{discard, memory};
-use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, LEAST_STEP, REPORT_STEP};
+use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, REPORT_STEP};
 use crate::policy::placement;
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -138,7 +138,7 @@ impl Arena {
     fn account_fresh(&mut self, block: Range<usize>) {
         let (used, bytes) = (self.heap.used_bytes(), self.backed_bytes() - self.backed);
         (self.fresh, self.fragment_credit) = (self.fresh + bytes, FRAGMENT_CREDIT);
-        if self.fresh >= LEAST_STEP {
+        if self.fresh >= pending::SWEEP_AFTER.load(Relaxed) {
             pending::request_sweep(core::mem::take(&mut self.fresh));
         }
         if self.prefaults {

@@ -1,5 +1,6 @@
 //! Work that was noticed under a lock, and waits until its thread holds none.
 
+use crate::policy::limits::LEAST_STEP;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -16,6 +17,8 @@ pub enum Work {
 }
 
 static PENDING: AtomicUsize = AtomicUsize::new(0);
+/// The fresh bytes after which an arena asks for a sweep.
+pub static SWEEP_AFTER: AtomicUsize = AtomicUsize::new(LEAST_STEP);
 static FRESH: AtomicUsize = AtomicUsize::new(0);
 static MAPPED: AtomicUsize = AtomicUsize::new(0);
 static DAMAGED_AT: AtomicUsize = AtomicUsize::new(0);

@@ -1,6 +1,8 @@
 //! When unused memory is gathered, and how much of that work one call does.
 
-use super::limits::{LEAST_STEP, LONGEST_PACE, SLICE, SLOW_PACE_MS, STEP_SHARE, TICK_MS};
+use super::limits::{
+    BATCH_BYTES, LEAST_STEP, LONGEST_PACE, SLICE, SLOW_PACE_MS, STEP_SHARE, TICK_MS,
+};
 
 /// Why caches, slabs and pages are being swept.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -51,10 +53,17 @@ impl Effort {
     }
 }
 
-/// The bytes of fresh pages between two sweeps, in a heap of `used` bytes.
+/// The bytes of fresh pages between two sweeps at most, in a heap of `used` bytes.
 #[inline]
 pub fn step(used: usize) -> usize {
     LEAST_STEP.max(used / STEP_SHARE)
+}
+
+/// The next step, after a sweep that came after the `last` and `found` so many bytes. If that was
+/// much, the next comes as soon as fresh pages are needed, or a program that works in rounds would
+/// grow by a step in each.
+pub fn next_step(last: usize, found: usize, used: usize) -> usize {
+    if found >= step(used) { BATCH_BYTES / 2 } else { step(used).min(2 * last) }
 }
 
 /// How many bytes of cold slabs a step of growth dissolves, when pools have a `surplus`: enough to

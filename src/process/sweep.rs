@@ -2,15 +2,19 @@
 //! and from the heaps to the system.
 
 use super::{local, threads};
-use crate::arena::{kept, purge, totals};
+use crate::arena::{kept, pending, purge, totals};
 use crate::policy::idle::Peak;
+use crate::policy::limits::LEAST_STEP;
 use crate::policy::sweep::{self, Cause, Effort};
 use crate::slab;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub struct Sweeper {
     peak: Peak,
-    /// The bytes of fresh pages taken in this period, and those that slabs have yet to give up.
+    /// The bytes of fresh pages taken in this period, and at how many it ends.
     fresh: usize,
+    step: usize,
+    /// The bytes that slabs have yet to give up.
     wanted: usize,
     /// How far the sweep for a tick has got. None once it is finished.
     tick: Option<Stage>,
@@ -31,7 +35,8 @@ fn start_period() -> usize {
 }
 
 impl Sweeper {
-    pub const NEW: Self = Self { peak: Peak::NONE, fresh: 0, wanted: 0, tick: None };
+    pub const NEW: Self =
+        Self { peak: Peak::NONE, fresh: 0, step: LEAST_STEP, wanted: 0, tick: None };
 
     /// Heaps have taken `fresh` bytes, and mappings `mapped`. Before they take more, free memory is
     /// put within their reach, or returned.
@@ -43,9 +48,12 @@ impl Sweeper {
             purge::passed_over(excess + mapped, effort);
         }
         self.fresh += fresh;
-        if self.fresh >= sweep::step(used) {
+        if self.fresh >= self.step {
             (self.fresh, self.wanted) = (0, sweep::to_dissolve(start_period(), used));
             threads::reclaim(Cause::Growth, effort);
+            let found = if moves { usize::MAX } else { used.saturating_sub(totals::used_bytes()) };
+            self.step = sweep::next_step(self.step, found, used);
+            pending::SWEEP_AFTER.store(self.step.min(LEAST_STEP), Relaxed);
         }
         if self.wanted != 0 && slab::dissolve(Cause::Growth, &mut self.wanted, effort) {
             self.wanted = 0;
