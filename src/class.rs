@@ -4,9 +4,8 @@
 //! their class's size, as a block's length includes its header.
 
 use crate::heap::{GRANULE, HEADER};
+pub use crate::policy::limits::MAX_SLAB_SIZE;
 
-/// The largest object in a slab.
-pub const MAX_SLAB_SIZE: usize = 1024;
 const MAX_SIZE: usize = 128 << 10;
 pub const MAX_USABLE: usize = MAX_SIZE + HEADER;
 const STEP_BITS: u32 = 4;

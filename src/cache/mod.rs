@@ -256,7 +256,7 @@ impl Cache {
         self.pop_aligned(class, align)
     }
 
-    /// The same for `size` bytes of a class of heap blocks.
+    /// The same for `size` bytes of a class of heap blocks. Also None while its stack has no room.
     #[inline(never)]
     pub fn miss_block(
         &self,
@@ -271,14 +271,12 @@ impl Cache {
         {
             return Some(PartlyZeroed { block, size, zero: 0..0 });
         }
-        // A stack gets its first room when a block comes back to it.
-        if stack.capacity() != 0
-            && let change = Self::record(stack, class, Event::Miss)
-            && change.capacity != stack.capacity()
-        {
+        let change = Self::record(stack, class, Event::Miss);
+        if change.capacity != stack.capacity() {
             self.apply(&mut self.enter(), stack, class, change);
         }
-        self.affinity.lock().allocate_class(class, size, align, zeroed)
+        (stack.capacity() != 0)
+            .then(|| self.affinity.lock().allocate_class(class, size, align, zeroed))?
     }
 
     /// Neighbouring classes of heap blocks even out each other's swings.

@@ -2,7 +2,7 @@
 
 use super::limits::{
     BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, FIRST_BATCH_SHARE, KEPT_PER_PROCESSOR, MAX_BATCH,
-    MAX_STACK_BYTES, MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
+    MAX_SLAB_SIZE, MAX_STACK_BYTES, MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -58,11 +58,16 @@ impl History {
     pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
         let holds_batch =
             |entries: usize| entries + 1 >= MAX_BATCH || entries * size >= BATCH_BYTES;
-        let is_earned = capacity == 0 || (self.trips >= SHORT_STREAK && !holds_batch(capacity));
+        // Small objects come in batches, so they need room at once and are cheap to fetch again.
+        let is_small = size <= MAX_SLAB_SIZE;
+        let is_earned =
+            (is_small && capacity == 0) || (self.trips >= SHORT_STREAK && !holds_batch(capacity));
         let before = *self;
         *self = Self { overflows: 0, trips: before.trips.saturating_add(1), is_active: true };
         let (capacity, keep) = match event {
-            Event::Miss if is_earned || before.swings() => (self.grow(size, capacity), capacity),
+            Event::Miss if is_earned || (before.swings() && capacity != 0) => {
+                (self.grow(size, capacity), capacity)
+            }
             Event::Miss => (capacity, capacity),
             Event::Overflow => {
                 self.overflows = before.overflows.saturating_add(1);
@@ -74,9 +79,13 @@ impl History {
                 // After the first, the thread may well allocate again soon.
                 (new, if before.overflows == 0 { capacity / 2 } else { 0 })
             }
-            Event::Sweep => {
+            Event::Sweep if before.is_active => {
                 *self = Self { is_active: false, ..before };
-                if before.is_active { (capacity, capacity) } else { (capacity / 2, 0) }
+                (capacity, if is_small { 0 } else { capacity })
+            }
+            Event::Sweep => {
+                *self = Self::NONE;
+                (capacity / 2, 0)
             }
         };
         Change { capacity, keep }

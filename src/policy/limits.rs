@@ -43,6 +43,8 @@ pub const WARM_CACHES: usize = 4;
 
 // Slabs and arenas
 
+/// Bytes of the largest object in a slab. Beyond it a header costs little, and a slab's room much.
+pub const MAX_SLAB_SIZE: usize = if cfg!(loom) { 496 } else { KIB };
 /// Of a slab's objects: with so many free it is sparse. A smaller part could hold no page.
 pub const SPARSE_SHARE: u16 = 4;
 /// Free bytes of a class in a pool that are no surplus: two slabs' worth.
