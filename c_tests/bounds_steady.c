@@ -77,11 +77,12 @@ static void check_each_size(void *(*allocate)(size_t), bool is_slow) {
     }
 }
 
+/* Best-fit, which is not the default, wanders among equal holes and leaves pages to age. */
 #define LOOPS(allocate)                                                                            \
     TEST_WITH(allocate, TWO_WAYS) {                                                                \
         check_each_size(allocate, false);                                                          \
     }                                                                                              \
-    TEST_WITH(allocate##_across_ticks_among_cold_holes, TWO_WAYS) {                                \
+    TEST_WITH(allocate##_across_ticks_among_cold_holes, "MYMALLOC_POLICY=first-fit" TWO_WAYS) {    \
         check_each_size(allocate, true);                                                           \
     }
 

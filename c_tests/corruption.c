@@ -10,9 +10,18 @@ static size_t *row[5];
 static size_t size;
 static _Alignas(16) size_t outside_the_heap[HEAP_SIZE];
 
+/* A sweep can open a hole among the first blocks, which then stay where they are. */
 static void allocate_row(void) {
-    for (size_t i = 0; i < COUNT(row); i++)
-        fill(row[i] = opaque(malloc(size)), size, i);
+    bool is_in_heap = size >= HEAP_SIZE || !slabs_enabled();
+    for (size_t i = 0; i < COUNT(row); i++) {
+        row[i] = opaque(malloc(size));
+        if (i && is_in_heap &&
+            (char *)row[i] != (char *)row[i - 1] + malloc_usable_size(row[i - 1]) + 8) {
+            row[0] = row[i];
+            i = 0;
+        }
+        fill(row[i], size, i);
+    }
 }
 
 static void damage_header(size_t *block, enum damage damage) {

@@ -8,6 +8,12 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 static SPENT: AtomicUsize = AtomicUsize::new(0);
 pub static THREADS: AtomicUsize = AtomicUsize::new(0);
+/// How many ticks there have been, at each of which unused room is given up.
+pub static TICKS: AtomicUsize = AtomicUsize::new(0);
+
+pub fn count_tick() {
+    TICKS.fetch_add(1, Relaxed);
+}
 
 fn processors() -> usize {
     static COUNT: AtomicUsize = AtomicUsize::new(0);

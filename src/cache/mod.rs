@@ -7,13 +7,14 @@ mod stack;
 mod tests;
 mod transfer;
 
+pub use budget::count_tick;
 pub use reclaim::reclaim;
 pub use transfer::release;
 
 use crate::arena::{self, Affinity, Blocks};
 use crate::class::{CLASSES, Class, SLAB_CLASSES, STRIDE};
 use crate::heap::PartlyZeroed;
-use crate::policy::capacity::{self, Change, Event, History};
+use crate::policy::capacity::{self, Change, Event};
 use crate::policy::limits::STAND_INS;
 use crate::slab::{self, Entry, SlabRef, State, Tag};
 use crate::sync::{Guard, Lock};
@@ -44,6 +45,8 @@ struct Shared {
     /// Another thread wants the objects. The owner starts afresh when it notices.
     is_closed: bool,
     charged: Account,
+    /// The tick that its owner has seen.
+    tick: usize,
 }
 
 // SAFETY: the rule above keeps each part that is not atomic to one thread at a time.
@@ -68,6 +71,7 @@ impl Cache {
                 has_owner: false,
                 is_closed: false,
                 charged: Account::NONE,
+                tick: 0,
             }),
         }
     }
@@ -174,6 +178,12 @@ impl Cache {
         shared
     }
 
+    /// The same, and opens `stack`. Tells whether a tick had closed it.
+    #[inline]
+    fn enter_to_use(&self, stack: &Stack) -> (Guard<'_, Shared>, bool) {
+        (self.enter(), stack.reopen())
+    }
+
     /// The owner's part in any sweep that has begun since its last.
     #[inline]
     pub fn sweep(&self) {
@@ -185,12 +195,18 @@ impl Cache {
     #[cold]
     fn sweep_stacks(&self, shared: &mut Shared) {
         self.swept.store(slab::period(), Relaxed);
-        let is_unfair = shared.charged.is_unfair();
+        let tick = budget::TICKS.load(Relaxed);
+        let is_tick = core::mem::replace(&mut shared.tick, tick) != tick;
+        let is_unfair = is_tick && shared.charged.is_unfair();
         for (class, stack) in self.all().filter(|(_, stack)| stack.capacity() != 0) {
-            if is_unfair {
-                stack.history.set(History::NONE);
+            let is_unused = stack.reopen();
+            if !is_tick || is_unused || is_unfair {
+                let event = if is_tick { Event::Idle } else { Event::Sweep };
+                self.apply(shared, stack, class, Self::record(stack, class, event));
             }
-            self.apply(shared, stack, class, Self::record(stack, class, Event::Sweep));
+            if is_tick || is_unused {
+                stack.close();
+            }
         }
     }
 
@@ -239,7 +255,11 @@ impl Cache {
     /// After a pop has failed: an object of a class with slabs. None if memory is short.
     #[inline(never)]
     pub fn miss_object(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
-        let (stack, mut shared) = (self.stack(class), self.enter());
+        let stack = self.stack(class);
+        let (mut shared, was_closed) = self.enter_to_use(stack);
+        if was_closed && stack.len() != 0 {
+            return self.pop_aligned(class, align);
+        }
         self.apply(&mut shared, stack, class, Self::record(stack, class, Event::Miss));
         let fetch = |entries: &mut [MaybeUninit<Entry>]| {
             transfer::fetch_objects(class, self.pool(), &self.affinity, entries)
@@ -266,6 +286,12 @@ impl Cache {
         zeroed: bool,
     ) -> Option<PartlyZeroed> {
         let stack = self.stack(class);
+        if stack.is_closed()
+            && let Some(block) =
+                self.enter_to_use(stack).1.then(|| self.pop_aligned(class, align)).flatten()
+        {
+            return Some(PartlyZeroed { block, size, zero: 0..0 });
+        }
         if !stack.history.get().swings()
             && let Some(block) = self.pop_larger(class, align)
         {
@@ -273,7 +299,7 @@ impl Cache {
         }
         let change = Self::record(stack, class, Event::Miss);
         if change.capacity != stack.capacity() {
-            self.apply(&mut self.enter(), stack, class, change);
+            self.apply(&mut self.enter_to_use(stack).0, stack, class, change);
         }
         (stack.capacity() != 0)
             .then(|| self.affinity.lock().allocate_class(class, size, align, zeroed))?
@@ -290,7 +316,8 @@ impl Cache {
     /// Frees a live object for which [`Self::push`] had no room.
     #[inline(never)]
     pub fn overflow(&self, class: Class, is_foreign: bool, entry: Entry) {
-        let (stack, mut shared) = (self.stack_for(class, is_foreign), self.enter());
+        let stack = self.stack_for(class, is_foreign);
+        let (mut shared, _) = self.enter_to_use(stack);
         if stack.push(entry) {
             return;
         }

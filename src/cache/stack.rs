@@ -4,6 +4,8 @@
 //! That thread *closes* the stack, puts a barrier on all threads, and then reads `top`. A pop moves
 //! `top` before it reads `bottom`, so either the pop sees the stack closed, or the taker sees the
 //! entry gone. A push that got past `limit` in time lands above what is taken.
+//!
+//! The owner closes its stacks too, at each tick. One that is still closed at the next is unused.
 
 use crate::heap::STATE_OFFSET;
 use crate::policy::capacity::History;
@@ -153,10 +155,27 @@ impl Stack {
     }
 
     pub fn close(&self) {
-        if self.capacity() != 0 {
+        if self.capacity() != 0 && !self.is_closed() {
             self.bottom.store(self.bottom() + CLOSED, Relaxed);
             self.limit.store(self.limit.load(Relaxed) - CLOSED, Relaxed);
         }
+    }
+
+    /// Needs no lock.
+    #[inline(always)]
+    pub fn is_closed(&self) -> bool {
+        self.bottom.load(Relaxed) & CLOSED != 0
+    }
+
+    /// For the owner, of a stack that no other thread has closed. False if it was open.
+    #[inline]
+    pub fn reopen(&self) -> bool {
+        let was_closed = self.is_closed();
+        if was_closed {
+            self.bottom.store(self.bottom(), Relaxed);
+            self.limit.store(self.limit.load(Relaxed) + CLOSED, Relaxed);
+        }
+        was_closed
     }
 
     /// Shows `take` the oldest entries, up to `most`, and forgets them.

@@ -3,7 +3,8 @@
 
 use super::*;
 use crate::heap::GRANULE;
-use crate::policy::limits::{MAX_STACK_BYTES, MAX_STACK_ENTRIES};
+use crate::policy::capacity::MAX_STACK_ENTRIES;
+use crate::policy::limits::{MAX_STACK_BYTES, SHORT_STREAK};
 use crate::policy::sweep::{Cause, Effort};
 use crate::slab::page_map;
 use std::collections::BTreeSet;
@@ -35,7 +36,12 @@ impl Owned {
     fn allocate(&self, class: Class) -> NonNull<u8> {
         let miss = || match class.is_in_slabs() {
             true => self.miss_object(class, GRANULE),
-            false => self.miss_block(class, class.usable(), GRANULE, false).map(|it| it.block),
+            false => {
+                let plain = || arena::lock(0).allocate(class.usable(), GRANULE, false);
+                self.miss_block(class, class.usable(), GRANULE, false)
+                    .or_else(plain)
+                    .map(|it| it.block)
+            }
         };
         self.pop(class).or_else(miss).unwrap()
     }
@@ -127,24 +133,39 @@ fn the_last_object_freed_comes_first_unless_it_is_foreign() {
 }
 
 #[test]
-fn a_stack_of_blocks_gets_room_only_when_one_comes_back() {
+fn a_stack_of_blocks_gets_room_only_once_it_is_in_use() {
     let (cache, class) = (Owned::new(), Class::of(5000).unwrap());
-    let blocks = [(); 10].map(|()| cache.allocate(class));
+    cache.cycle(class, 2);
     assert_eq!(cache.room(), 0);
-    blocks.into_iter().for_each(|block| cache.free(class, false, block));
+    cache.cycle(class, 2 * usize::from(SHORT_STREAK));
     assert_ne!(cache.room(), 0);
 }
 
 #[test]
-fn sweeps_take_all_from_a_cache_that_is_not_used() {
+fn ticks_take_all_from_a_cache_that_is_not_used() {
     let cache = Owned::new();
     cache.cycle(small(), 300);
     assert_ne!(cache.cached(), 0);
     for _ in 0..MAX_STACK_ENTRIES.ilog2() + 2 {
+        cache.shared.lock().tick = usize::MAX;
         cache.fall_behind(1);
         cache.sweep();
     }
     assert_eq!([cache.cached(), cache.room(), cache.charged()], [0; 3]);
+}
+
+#[test]
+fn ticks_take_nothing_from_a_stack_that_only_ever_hits() {
+    let cache = Owned::new();
+    cache.cycle(small(), 1);
+    let room = cache.room();
+    for _ in 0..MAX_STACK_ENTRIES.ilog2() + 2 {
+        cache.shared.lock().tick = usize::MAX;
+        cache.fall_behind(1);
+        cache.sweep();
+        cache.cycle(small(), 1);
+        assert!(cache.room() >= room);
+    }
 }
 
 #[test]

@@ -70,6 +70,8 @@ pub unsafe fn copy_block(from: NonNull<u8>, to: NonNull<u8>, len: usize, zero: &
 /// Passes `write` all of `range` but the whole pages that are `right` already.
 #[inline(always)]
 fn each_run(range: Range<usize>, right: impl Fn(usize) -> bool, write: impl Fn(Range<usize>)) {
+    // Even an empty `memset` is slow on a page that was only ever read: its masked store needs help.
+    let write = |run: Range<usize>| _ = (!run.is_empty()).then(|| write(run));
     let mut start = range.start;
     if range.len() >= SPARING_FROM {
         for page in (range.start.next_multiple_of(PAGE)..range.end - PAGE + 1).step_by(PAGE) {

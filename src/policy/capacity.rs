@@ -2,14 +2,17 @@
 
 use super::limits::{
     BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, FIRST_BATCH_SHARE, KEPT_PER_PROCESSOR, MAX_BATCH,
-    MAX_SLAB_SIZE, MAX_STACK_BYTES, MAX_STACK_ENTRIES, SHORT_STREAK, SLICE,
+    MAX_SLAB_SIZE, MAX_STACK_BYTES, SHORT_STREAK, SLICE,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Event {
     Miss,
     Overflow,
+    /// One for growth. They can come in quick succession, so they take no room away.
     Sweep,
+    /// A whole tick with no use, or with more room than is fair.
+    Idle,
 }
 
 /// What has happened to a stack. All zeroes is nothing.
@@ -53,7 +56,7 @@ impl History {
     }
 
     /// A stack doubles on a miss after an overflow, and until it holds a batch also with use. It
-    /// halves when it only overflows, or has done neither since the last sweep.
+    /// halves when it only overflows, or is not used at all.
     #[inline]
     pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
         let holds_batch =
@@ -79,11 +82,11 @@ impl History {
                 // After the first, the thread may well allocate again soon.
                 (new, if before.overflows == 0 { capacity / 2 } else { 0 })
             }
-            Event::Sweep if before.is_active => {
-                *self = Self { is_active: false, ..before };
-                (capacity, if is_small { 0 } else { capacity })
-            }
             Event::Sweep => {
+                *self = Self { is_active: false, ..before };
+                (capacity, if before.is_active && !is_small { capacity } else { 0 })
+            }
+            Event::Idle => {
                 *self = Self::NONE;
                 (capacity / 2, 0)
             }
@@ -97,9 +100,15 @@ impl History {
         let first = (batch(size).div_ceil(FIRST_BATCH_SHARE) + 1).next_power_of_two() - 1;
         let next = first.max(2 * capacity + 1);
         self.trips = 0;
-        if next <= MAX_STACK_ENTRIES && next * size <= MAX_STACK_BYTES { next } else { capacity }
+        // Each miss moves a batch, so a stack of small objects needs fewer bytes than one of blocks.
+        let batches = if size <= MAX_SLAB_SIZE { SHORT_STREAK.into() } else { MAX_BATCH };
+        if next < batches * batch(size) && next * size <= MAX_STACK_BYTES { next } else { capacity }
     }
 }
+
+/// The entries that one stack may have room for.
+#[cfg(test)]
+pub const MAX_STACK_ENTRIES: usize = SHORT_STREAK as usize * MAX_BATCH - 1;
 
 /// The entries that one cache may have room for, so that emptying it is one slice of Work.
 pub const MAX_CACHE_ENTRIES: usize = SLICE / ENTRY_COST;
@@ -125,7 +134,7 @@ impl Budget {
         }
     }
 
-    /// Whether a cache with `own` bytes of room should halve even its active stacks at a sweep,
+    /// Whether a cache with `own` bytes of room should halve even its active stacks at a tick,
     /// because others may be waiting for their shares.
     pub fn is_unfair(self, own: usize, processors: impl FnOnce() -> usize) -> bool {
         self.spent > 2 * CACHE_BUDGET - MAX_STACK_BYTES

@@ -21,11 +21,9 @@ pub const LEAST_TRIM_PAD: usize = 128 * KIB;
 // Caches
 
 /// Bytes of room for whichever threads ask first. As much again is for equal shares.
-pub const CACHE_BUDGET: usize = 16 * MIB;
+pub const CACHE_BUDGET: usize = 20 * MIB;
 /// Bytes of objects in one stack, so that no class takes a thread's whole share.
 pub const MAX_STACK_BYTES: usize = 2 * MIB;
-/// Entries in one stack. With this many, its array fills a processor's first cache.
-pub const MAX_STACK_ENTRIES: usize = 2047;
 /// Bytes that one lock moves between a cache and its source: a slab's worth.
 pub const BATCH_BYTES: usize = 16 * KIB;
 /// Objects, likewise. Beyond this the lock is no longer a noticeable part of the cost.
@@ -66,7 +64,7 @@ pub const SLICE: usize = 4 * MIB;
 pub const VISIT_COST: usize = 32 * KIB;
 /// What a cached object counts as.
 pub const ENTRY_COST: usize = 128;
-/// What splitting a huge page counts as.
+/// What splitting a huge page, or freeing a whole cache, counts as.
 pub const SPLIT_COST: usize = MIB / 2;
 
 // Sweeps

@@ -147,7 +147,10 @@ impl Request {
                 mappings::suits(size).then(|| self.map(false)).flatten()
             }
         };
-        cached.or_else(|| arena_for(self.cache).allocate(size, align, zeroed))
+        if cached.is_some() {
+            return cached;
+        }
+        arena_for(self.cache).allocate(size, align, zeroed)
     }
 
     #[cold]

@@ -154,7 +154,8 @@ fn new_home(usable: usize, size: usize, sampled: bool) -> Option<PartlyZeroed> {
         observer::grew();
         return Some(PartlyZeroed { block, size, zero: 0..0 });
     }
-    let allocate = |size| request(size, GRANULE, false, sampled || needs_room);
+    // The copy need not read pages that are known to be zero.
+    let allocate = |size| request(size, GRANULE, needs_room, sampled || needs_room);
     // Headroom is wanted anyway, and a block of a class's size is the quickest to check.
     let class = Class::of(roomy).filter(|_| size > usable && !needs_room && cache.is_some());
     let roomy = class.map_or(roomy, Class::usable);

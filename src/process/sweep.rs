@@ -6,7 +6,7 @@ use crate::arena::{kept, pending, purge, totals};
 use crate::policy::idle::Peak;
 use crate::policy::limits::LEAST_STEP;
 use crate::policy::sweep::{self, Cause, Effort};
-use crate::slab;
+use crate::{cache, slab};
 use core::sync::atomic::Ordering::Relaxed;
 
 pub struct Sweeper {
@@ -64,6 +64,7 @@ impl Sweeper {
     pub fn tick(&mut self) -> bool {
         let effort = &mut Effort::slice(0);
         let mut stage = self.tick.unwrap_or_else(|| {
+            cache::count_tick();
             start_period();
             purge::start_tick();
             Stage::Caches

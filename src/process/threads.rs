@@ -7,7 +7,7 @@ use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
 use crate::os::task::ThreadId;
-use crate::policy::limits::WARM_CACHES;
+use crate::policy::limits::{SPLIT_COST, WARM_CACHES};
 use crate::policy::sweep::{Cause, Effort};
 use crate::slab::{self, MAX_POOLS};
 use core::cell::Cell;
@@ -83,6 +83,10 @@ pub fn each_cache(mut visit: impl FnMut(&Cache)) {
 /// the next call goes on from there, unless it spares none.
 pub fn reclaim(cause: Cause, effort: &mut Effort) -> bool {
     let mut registry = REGISTRY.lock();
+    // A forked child has those of all its parent's threads.
+    while effort.remains() && registry.remove_cold().is_some() {
+        effort.spend(SPLIT_COST);
+    }
     let resumed = registry.next_to_sweep.filter(|_| cause.spares_active());
     let mut records = records_from(resumed.or(registry.newest));
     let caches = records.clone().map(|record| &record.cache);
@@ -213,15 +217,14 @@ impl Registry {
         self.counts.running -= 1;
     }
 
-    /// Frees the vacant record that has just been pushed out of the warm ones.
-    fn remove_cold(&mut self) {
+    /// Frees a vacant record that has been pushed out of the warm ones, if there is one.
+    fn remove_cold(&mut self) -> Option<()> {
         let mut vacant = core::iter::successors(self.vacant, |record| record.next_vacant.get());
-        if let Some(last_warm) = vacant.nth(WARM_CACHES - 1)
-            && let Some(cold) = last_warm.next_vacant.get()
-        {
-            last_warm.next_vacant.set(cold.next_vacant.get());
-            self.remove_record(cold);
-        }
+        let last_warm = vacant.nth(WARM_CACHES - 1)?;
+        let cold = last_warm.next_vacant.get()?;
+        last_warm.next_vacant.set(cold.next_vacant.get());
+        self.remove_record(cold);
+        Some(())
     }
 
     fn exit_key(&mut self) -> Option<libc::pthread_key_t> {

@@ -161,7 +161,10 @@ impl Object {
         if class.is_in_slabs() {
             return Self::hold(cache.miss_object(class, GRANULE).unwrap(), class);
         }
-        let block = cache.miss_block(class, class.usable(), GRANULE, false).unwrap().block;
+        let Some(served) = cache.miss_block(class, class.usable(), GRANULE, false) else {
+            return Self::from_heap(class);
+        };
+        let block = served.block;
         Self::hold(block, heap::usable_size(block.addr().get()).and_then(Class::of_block).unwrap())
     }
 

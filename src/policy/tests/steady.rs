@@ -2,7 +2,7 @@
 
 use super::{MIB, any_size, seeds};
 use crate::class::Class;
-use crate::policy::capacity::{self, Event, History};
+use crate::policy::capacity::{self, Event, History, MAX_STACK_ENTRIES};
 use crate::policy::idle::{Limit, Peak, Usage};
 use crate::policy::limits::*;
 use crate::policy::sweep;
@@ -85,7 +85,7 @@ impl Stack {
         (self.capacity, self.len) = (change.capacity, self.len.min(change.keep));
         assert!(self.len <= self.capacity, "the entries do not fit");
         assert!(self.capacity <= MAX_STACK_ENTRIES && self.capacity * self.size <= MAX_STACK_BYTES);
-        self.trips += usize::from(event != Event::Sweep);
+        self.trips += usize::from(matches!(event, Event::Miss | Event::Overflow));
     }
 
     fn allocate(&mut self) {
@@ -147,12 +147,15 @@ fn an_unused_stack_loses_its_room_whatever_came_before() {
         for _ in 0..100 {
             let count = any_size(&mut random, 1000);
             match random.u8(..5) {
-                0 => stack.after(Event::Sweep),
+                0 => stack.after(if random.bool() { Event::Sweep } else { Event::Idle }),
                 1..3 => (0..count).for_each(|_| stack.allocate()),
                 _ => (0..count).for_each(|_| stack.free()),
             }
         }
-        (0..MAX_STACK_ENTRIES.ilog2() + 2).for_each(|_| stack.after(Event::Sweep));
+        let capacity = stack.capacity;
+        (0..20).for_each(|_| stack.after(Event::Sweep));
+        assert_eq!((stack.capacity, stack.len), (capacity, 0));
+        (0..MAX_STACK_ENTRIES.ilog2() + 2).for_each(|_| stack.after(Event::Idle));
         assert_eq!((stack.capacity, stack.len), (0, 0));
     }
 }

@@ -202,9 +202,14 @@ fn pop_of_a_larger_block_against_reclaim() {
 #[test]
 fn growth_of_a_stack_of_blocks_against_reclaim() {
     explore(|| {
-        let cache = new_cache(0);
-        Object::from_heap(Class::BLOCK).free(cache);
-        Object::pop(cache, Class::BLOCK).unwrap();
+        let (cache, []) = cache_with(0, Class::BLOCK, 0);
+        // An overflow, after which a miss makes the stack grow.
+        let mut before = None;
+        while before < Some(cached(cache)) {
+            before = Some(cached(cache));
+            Object::from_heap(Class::BLOCK).free(cache);
+        }
+        while Object::pop(cache, Class::BLOCK).is_some() {}
         let owner = || {
             Object::miss(cache, Class::BLOCK).free(cache);
             Object::pop(cache, Class::BLOCK).is_some()
@@ -218,13 +223,16 @@ fn growth_of_a_stack_of_blocks_against_reclaim() {
 fn the_owners_sweep_against_reclaim() {
     explore(|| {
         let (cache, [a]) = cache_with(0, Class::OBJECT, 2);
+        crate::cache::count_tick();
         slab::start_period();
         cache.sweep();
+        crate::cache::count_tick();
         slab::start_period();
         let owner = || {
             cache.sweep();
             assert!(pop(cache).is_none(), "an unused stack kept its objects");
-            a.push(cache)
+            a.free(cache);
+            pop(cache).is_some()
         };
         race(owner, || reclaim(None)).0
     });
@@ -235,6 +243,7 @@ fn the_owners_sweep_against_reclaim() {
 fn a_late_sweep_against_a_tick() {
     explore(|| {
         let (cache, []) = cache_with(0, Class::OBJECT, 2);
+        crate::cache::count_tick();
         slab::start_period();
         slab::start_period();
         race(|| cache.sweep(), || reclaim_for(Cause::Tick, None));
