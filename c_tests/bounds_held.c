@@ -37,6 +37,18 @@ TEST_WITH(dense_and_sparse_blocks_in_turn, TWO_WAYS) {
         }
 }
 
+/* Advice reaches ahead of the dense blocks, to where the sparse ones will lie. */
+TEST_WITH(runs_of_dense_and_sparse_blocks_in_turn, TWO_WAYS) {
+    skip_unless_pages_are_small();
+    size_t before = anonymous_bytes(), pages = 0, size = 256 * KIB;
+    for (size_t i = 0; i < 1600; i++) {
+        size_t used = i % 24 < 8 ? size : 1;
+        touch_pages(malloc(size), used);
+        pages += used / page_size() + 1;
+    }
+    check_held(before, pages);
+}
+
 static void leave_sparse_survivors(void) {
     stop_clock();
     hidden_bytes(); /* skips before the work is done */
