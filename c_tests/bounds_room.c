@@ -33,6 +33,33 @@ TEST_WITH(large_buffers_under_our_limit, "MYMALLOC_LIMIT=500M" TWO_WAYS) {
     replace_large_buffers();
 }
 
+/* There is never room for a second copy, and at first not for the difference either. */
+TEST_WITH(a_mapping_grows_by_what_holes_give_up, TWO_WAYS) {
+    limit_address_space(200 * MIB);
+    void *block = malloc(120 * MIB), *holes[5];
+    fill(block, MIB, 1);
+    for (size_t i = 0; i < COUNT(holes); i++)
+        CHECK((holes[i] = malloc(10 * MIB)) && malloc(HEAP_SIZE));
+    for (size_t i = 0; i < COUNT(holes); i++)
+        free(holes[i]);
+    CHECK((block = realloc(block, 170 * MIB)) && holds(block, MIB, 1));
+}
+
+/* The first earns huge pages for the others, and advice on a part must not stop `mremap`. */
+TEST_WITH(a_mapping_with_huge_pages_grows_without_a_second_copy, TWO_WAYS) {
+    for (int i = 0; i < 3; i++) {
+        void *block = malloc(MAPPED_SIZE);
+        touch_pages(block, MAPPED_SIZE);
+        /* One stays, so that the last has another neighbour than the first. */
+        if (i == 1)
+            continue;
+        size_t before = returned_bytes();
+        CHECK((block = realloc(block, 2 * MAPPED_SIZE)));
+        CHECK_THAT(returned_bytes() - before, <, MAPPED_SIZE);
+        touch_pages(block, 2 * MAPPED_SIZE);
+    }
+}
+
 /* Three blocks in four are freed. No hole fits the next request, but their whole pages would. */
 static void use_the_room_in_holes(void *argument) {
     size_t size = (size_t)argument;

@@ -6,21 +6,17 @@
 use super::pending::Work;
 use super::settings;
 use super::totals::{self, MAX_ARENAS};
+use crate::options::options;
+use crate::os::helper;
 use crate::policy::idle::{Excess, Limit, Usage};
 use crate::policy::limits::REPORT_STEP;
-use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// What is free in slabs, and what caches have room for.
 static CACHED: AtomicUsize = AtomicUsize::new(0);
 static CACHED_CEILING: AtomicUsize = AtomicUsize::new(0);
 /// Idle bytes that the system would not take in this tick. Every free would offer them again.
 pub(super) static REFUSED: AtomicUsize = AtomicUsize::new(0);
-static HAS_BACKGROUND_THREAD: AtomicBool = AtomicBool::new(false);
-
-pub fn set_background_thread(is_running: bool) {
-    HAS_BACKGROUND_THREAD.store(is_running, Relaxed);
-    Work::Purge.request();
-}
 
 /// One pool's part of the cached bytes, as the total has it.
 pub struct Cached(usize);
@@ -51,7 +47,7 @@ fn threshold_or_kept() -> Limit {
 
 pub(super) fn limit() -> Limit {
     match threshold_or_kept() {
-        Limit::Kept if HAS_BACKGROUND_THREAD.load(Relaxed) => Limit::None,
+        Limit::Kept if options().background_purge && helper::are_running() => Limit::None,
         Limit::Threshold(bytes) => {
             Limit::Threshold(bytes.saturating_add(settings::TOP_PAD.get().unwrap_or(0)))
         }

@@ -173,10 +173,12 @@ pub fn allocate(size: usize, align: usize, last_resort: bool) -> Option<NonNull<
 
 /// Lists a mapping that is fresh from the address `fresh` on.
 fn enter(pages: Range<usize>, payload: usize, fresh: usize) -> Option<NonNull<u8>> {
+    // The header comes first. Parts that advice has split off before any write never merge again.
+    let mut mapping =
+        Mapping { start: pages.start, payload, end: pages.end, is_advised: false }.stamped();
     let used = kept::usage().used + pages.len();
-    let is_advised = fresh < pages.end && huge_pages::advise_mapping(fresh..pages.end, used);
-    let mapping = Mapping { start: pages.start, payload, end: pages.end, is_advised };
-    let block = lock().insert(mapping.stamped());
+    mapping.is_advised = fresh < pages.end && huge_pages::advise_mapping(fresh..pages.end, used);
+    let block = lock().insert(mapping);
     totals::raise_peak(totals::used_bytes());
     // Idle pages cannot serve a mapping, and should not add to the peak beside it.
     if fresh < pages.end && !WAS_BLANK.load(Relaxed) {

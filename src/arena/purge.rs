@@ -4,6 +4,7 @@
 
 use super::heaps::Arena;
 use super::locks::{Locked, all, lock};
+use super::pending::Work;
 use super::source::ArenaSource;
 use super::{huge_pages, kept, pending, settings, totals};
 use crate::heap::{Heap, Pages, Reserved, Wanted};
@@ -79,6 +80,8 @@ fn beyond_threshold() -> usize {
 /// Makes [`aged`] start from the top again.
 pub fn start_tick() {
     kept::REFUSED.store(0, Relaxed);
+    // The limit may have changed, as when the background thread could not be started again.
+    Work::Purge.request();
     let aged: usize = all().map(|it| it.heap.aged_bytes() + it.metadata.aged_bytes()).sum();
     // A search from the first byte finds nothing, but the pages still age.
     all().for_each(|mut it| it.unswept = [if aged < LEAST_AGED { 1 } else { usize::MAX }; _]);

@@ -178,7 +178,7 @@ impl Cache {
         shared
     }
 
-    /// The same, and opens `stack`. Tells whether a tick had closed it.
+    /// The same, and opens `stack`. Tells whether a sweep had closed it.
     #[inline]
     fn enter_to_use(&self, stack: &Stack) -> (Guard<'_, Shared>, bool) {
         (self.enter(), stack.reopen())
@@ -200,13 +200,16 @@ impl Cache {
         let is_unfair = is_tick && shared.charged.is_unfair();
         for (class, stack) in self.all().filter(|(_, stack)| stack.capacity() != 0) {
             let is_unused = stack.reopen();
-            if !is_tick || is_unused || is_unfair {
-                let event = if is_tick { Event::Idle } else { Event::Sweep };
-                self.apply(shared, stack, class, Self::record(stack, class, event));
+            let is_idle = is_unused && stack.since_tick.get();
+            if is_tick && (is_idle || is_unfair) {
+                self.apply(shared, stack, class, Self::record(stack, class, Event::Idle));
+            } else if !is_tick && (is_unused || class.is_in_slabs()) {
+                // Sweeps for growth can come in quick succession, so they take no room away. Small
+                // objects always go, as they are cheap to fetch again.
+                self.apply(shared, stack, class, Change { capacity: stack.capacity(), keep: 0 });
             }
-            if is_tick || is_unused {
-                stack.close();
-            }
+            stack.since_tick.set(is_tick || is_idle);
+            stack.close();
         }
     }
 

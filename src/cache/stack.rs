@@ -5,7 +5,7 @@
 //! `top` before it reads `bottom`, so either the pop sees the stack closed, or the taker sees the
 //! entry gone. A push that got past `limit` in time lands above what is taken.
 //!
-//! The owner closes its stacks too, at each tick. One that is still closed at the next is unused.
+//! The owner closes its stacks too, at each sweep. One that is still closed at the next is unused.
 
 use crate::heap::STATE_OFFSET;
 use crate::policy::capacity::History;
@@ -31,6 +31,8 @@ pub struct Stack {
     capacity: Cell<u16>,
     /// The owner's alone.
     pub history: Cell<History>,
+    /// If it is closed, it has been since the last tick.
+    pub since_tick: Cell<bool>,
     /// Of a class with slabs: it is being refilled with heap blocks, and has none otherwise.
     pub fills_holes: Cell<bool>,
 }
@@ -62,6 +64,7 @@ impl Stack {
             limit: AtomicIsize::new(0),
             capacity: Cell::new(0),
             history: Cell::new(History::NONE),
+            since_tick: Cell::new(false),
             fills_holes: Cell::new(false),
         }
     }

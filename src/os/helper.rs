@@ -39,6 +39,8 @@ static PROCESS: AtomicU32 = AtomicU32::new(0);
 static MUST_END: AtomicBool = AtomicBool::new(false);
 /// No thread may start again, in this process or its children.
 static IS_RETIRED: AtomicBool = AtomicBool::new(false);
+/// The system refused the last thread that was to be started.
+static WAS_REFUSED: AtomicBool = AtomicBool::new(false);
 /// The word that the threads sleep on.
 static WAKINGS: AtomicU32 = AtomicU32::new(0);
 /// The thread that is inside [`run_apart`], or 0.
@@ -100,6 +102,7 @@ fn launch(routine: fn(), index: usize) -> bool {
         Some(thread) => _ = unsafe { libc::pthread_detach(thread) },
         None => id.store(0, SeqCst),
     }
+    WAS_REFUSED.store(thread.is_none(), SeqCst);
     thread.is_some()
 }
 
@@ -114,6 +117,11 @@ pub fn start(routine: fn()) -> bool {
         lasting.routines[index] = Some(routine);
         lasting.pauses != 0 || launch(routine, index)
     }
+}
+
+/// Whether the lasting threads run, or will again after a pause.
+pub fn are_running() -> bool {
+    PROCESS.load(SeqCst) != 0 && !IS_RETIRED.load(SeqCst) && !WAS_REFUSED.load(SeqCst)
 }
 
 /// Whether a lasting thread must return from its routine.

@@ -9,8 +9,6 @@ use super::limits::{
 pub enum Event {
     Miss,
     Overflow,
-    /// One for growth. They can come in quick succession, so they take no room away.
-    Sweep,
     /// A whole tick with no use, or with more room than is fair.
     Idle,
 }
@@ -22,8 +20,6 @@ pub struct History {
     overflows: u8,
     /// Misses and overflows since it last grew.
     trips: u8,
-    /// It has missed or overflowed since the last sweep.
-    is_active: bool,
 }
 
 /// What to do with a stack.
@@ -47,7 +43,7 @@ pub fn refill(size: usize, capacity: usize) -> usize {
 }
 
 impl History {
-    pub const NONE: Self = Self { overflows: 0, trips: 0, is_active: false };
+    pub const NONE: Self = Self { overflows: 0, trips: 0 };
 
     /// Whether a miss now would show that the stack is too short.
     #[inline]
@@ -61,12 +57,12 @@ impl History {
     pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
         let holds_batch =
             |entries: usize| entries + 1 >= MAX_BATCH || entries * size >= BATCH_BYTES;
-        // Small objects come in batches, so they need room at once and are cheap to fetch again.
+        // Small objects come in batches, so they need room at once.
         let is_small = size <= MAX_SLAB_SIZE;
         let is_earned =
             (is_small && capacity == 0) || (self.trips >= SHORT_STREAK && !holds_batch(capacity));
         let before = *self;
-        *self = Self { overflows: 0, trips: before.trips.saturating_add(1), is_active: true };
+        *self = Self { overflows: 0, trips: before.trips.saturating_add(1) };
         let (capacity, keep) = match event {
             Event::Miss if is_earned || (before.swings() && capacity != 0) => {
                 (self.grow(size, capacity), capacity)
@@ -81,10 +77,6 @@ impl History {
                 };
                 // After the first, the thread may well allocate again soon.
                 (new, if before.overflows == 0 { capacity / 2 } else { 0 })
-            }
-            Event::Sweep => {
-                *self = Self { is_active: false, ..before };
-                (capacity, if before.is_active && !is_small { capacity } else { 0 })
             }
             Event::Idle => {
                 *self = Self::NONE;

@@ -82,7 +82,7 @@ pub const LEAST_STEP: usize = 256 * KIB;
 /// Of the bytes in use, likewise: about what may lie unused at the peak.
 pub const STEP_SHARE: usize = 64;
 /// Of the idle bytes returned to lower the peak: what may add to it afterwards.
-pub const MARGIN_SHARE: usize = 64;
+pub const MARGIN_SHARE: usize = 32;
 
 // Held
 
@@ -108,7 +108,7 @@ pub const MAP_FROM: usize = 32 * MIB;
 /// Bytes from which a returned hole is unmapped, and so stops counting against `fork`.
 pub const LEAST_GAP: usize = 64 * MIB;
 /// Bytes that a heap grows by unasked, at most. Locked memory is paid for at once.
-pub const MAX_GROWTH: usize = 8 * MIB;
+pub const MAX_GROWTH: usize = 4 * MIB;
 /// Bytes up to which copying into a cached block costs less than a visit to the heap.
 pub const MAX_GROWN_BY_MOVING: usize = 4 * KIB + 8;
 /// Bytes up to which a block that loses three quarters moves, so that it does not split a hole.

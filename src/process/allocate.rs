@@ -3,14 +3,12 @@
 use super::local::{self, FREE, MALLOC, OTHER, OWN};
 use super::misuse::Call;
 use super::{observer, probes, threads, upkeep};
-use crate::arena::{self, Locked, huge_pages, mappings, purge};
-use crate::backing;
+use crate::arena::{self, Locked, huge_pages, mappings};
 use crate::cache::Cache;
 use crate::class::Class;
 use crate::heap::{GRANULE, PartlyZeroed};
 use crate::os::{self, discard, memory};
-use crate::policy::limits::{MAP_FROM, SLICE};
-use crate::policy::sweep::Cause;
+use crate::policy::limits::MAP_FROM;
 use core::ptr::NonNull;
 
 /// The fast path of allocation: no lock, no atomic read-modify-write, no call.
@@ -171,30 +169,10 @@ impl Request {
         in_heap.or_else(|| self.class.is_none().then(|| self.map(true))?)
     }
 
-    /// Room: gathers all free memory, then unmaps it, the longest holes first. Neither is done if it
-    /// cannot help.
     #[cold]
     #[inline(never)]
     fn attempt_when_short(self) -> Option<PartlyZeroed> {
-        let bytes = self.size.max(self.align);
-        let may_help = |free| (!backing::is_out_of_reach(bytes, free)).then_some(());
-        self.attempt_anywhere().or_else(|| {
-            may_help(usize::MAX)?;
-            mappings::prefer();
-            // The lock stays held, or another thread's purge could fence off the hole meanwhile.
-            let (_upkeep, _) = upkeep::sweep_all(Cause::Shortage, 0);
-            self.attempt().or_else(|| self.attempt_anywhere()).or_else(|| {
-                may_help(
-                    arena::all()
-                        .map(|arena| arena.heap.clean_bytes() + arena.heap.idle_bytes())
-                        .sum(),
-                )?;
-                let sizes = core::iter::successors(Some(SLICE), |size| Some(size / 4));
-                sizes.take_while(|&size| size >= memory::page_size()).find_map(|size| {
-                    purge::unmap_holes(size.max(2 * memory::page_size()));
-                    self.attempt_anywhere()
-                })
-            })
-        })
+        let retry = || self.attempt().or_else(|| self.attempt_anywhere());
+        self.attempt_anywhere().or_else(|| upkeep::make_room(self.size.max(self.align), retry))
     }
 }

@@ -1,7 +1,7 @@
 //! Holding every lock over a fork, so that the child finds no work half done.
 
 use super::{threads, upkeep};
-use crate::arena::{self, kept, mappings};
+use crate::arena::{self, mappings};
 use crate::options::options;
 use crate::slab;
 
@@ -27,5 +27,4 @@ pub fn after_fork_in_parent() {
 pub fn after_fork_in_child() {
     after_fork_in_parent();
     threads::vacate_others();
-    kept::set_background_thread(false);
 }

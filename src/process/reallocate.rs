@@ -126,13 +126,25 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
 fn move_block(block: NonNull<u8>, held: Held, size: usize, sampled: bool) -> Option<NonNull<u8>> {
     let usable = held.usable();
     let Some(target) = new_home(usable, size, sampled) else {
-        return (size <= usable).then(|| shrink_in_place(block, held, size));
+        let stays = (size <= usable).then(|| shrink_in_place(block, held, size));
+        return stays
+            .or_else(|| observer::record(sampled, grow_when_short(block, held, size), size));
     };
     // SAFETY: both blocks are live, distinct and at least this long, and the old one is given up.
     unsafe { move_contents(block, &target, usable.min(size)) };
     held.free(block, Call::Realloc);
     upkeep::finish(Call::Realloc);
     observer::record(sampled, Some(target.block), size)
+}
+
+/// There is no room for a second copy, but there may be for the difference.
+#[cold]
+fn grow_when_short(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
+    let may_grow = matches!(held, Held::Block { .. } | Held::Mapping { .. });
+    let attempt = || resize(block, held, size).ok().flatten();
+    let grown = may_grow.then(|| upkeep::make_room(size - held.usable(), attempt))?;
+    upkeep::finish(Call::Realloc);
+    grown
 }
 
 /// Programs count on shrinking never to fail, and may then pass the new size to `free_sized`.

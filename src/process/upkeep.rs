@@ -5,11 +5,12 @@ use super::local;
 use super::misuse::{self, Call};
 use super::sweep::Sweeper;
 use crate::arena::pending::{self, Work};
-use crate::arena::{huge_pages, kept, purge};
+use crate::arena::{self, huge_pages, kept, mappings, purge};
+use crate::backing;
 use crate::mistake::Mistake;
-use crate::os::lock::{Guard, Lock};
-use crate::os::{clock, helper};
-use crate::policy::limits::TICK_MS;
+use crate::os::lock::Lock;
+use crate::os::{clock, helper, memory};
+use crate::policy::limits::{SLICE, TICK_MS};
 use crate::policy::sweep::{self, Cause};
 use core::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use core::time::Duration;
@@ -88,31 +89,42 @@ fn tick(now: u64) {
     }
 }
 
-/// Sweeps everything but `pad` bytes, and tells whether any went back to the system.
+/// Room: gathers all free memory and then unmaps it, the longest holes first, until `attempt` has the
+/// `bytes` that it lacks. Neither is done if it cannot help.
 #[cold]
 #[inline(never)]
-pub fn sweep_all(cause: Cause, pad: usize) -> (Guard<'static, Sweeper>, bool) {
+pub fn make_room<T>(bytes: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    let may_help = |free| (!backing::is_out_of_reach(bytes, free)).then_some(());
+    may_help(usize::MAX)?;
+    mappings::prefer();
+    // The lock stays held, or another thread's purge could fence off the hole meanwhile.
     let mut sweeper = UPKEEP.lock();
-    let any = sweeper.all(cause, pad);
-    (sweeper, any)
+    sweeper.all(Cause::Shortage, 0);
+    attempt().or_else(|| {
+        may_help(arena::all().map(|it| it.heap.clean_bytes() + it.heap.idle_bytes()).sum())?;
+        let sizes = core::iter::successors(Some(SLICE), |size| Some(size / 4));
+        sizes.take_while(|&size| size >= memory::page_size()).find_map(|size| {
+            purge::unmap_holes(size.max(2 * memory::page_size()));
+            attempt()
+        })
+    })
 }
 
+/// Returns all free pages but `pad` bytes, and tells whether any went back to the system.
 pub fn trim(pad: usize) -> bool {
-    let any = sweep_all(Cause::Trim, pad).1;
+    let any = UPKEEP.lock().all(Cause::Trim, pad);
     finish(Call::Trim);
     any
 }
 
 /// Keeps the clock ticking for a program that makes no calls.
 fn tick_in_background() {
-    kept::set_background_thread(true);
     while !helper::must_end() {
         poll::<{ local::OTHER }>();
         // It also has to notice that the program has ended.
         let ms = DUE_MS.load(Relaxed).saturating_sub(clock::now_ms()).clamp(1, TICK_MS / 2);
         helper::sleep(Duration::from_millis(ms), || false);
     }
-    kept::set_background_thread(false);
 }
 
 /// False if the system refuses.

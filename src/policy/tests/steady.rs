@@ -147,14 +147,11 @@ fn an_unused_stack_loses_its_room_whatever_came_before() {
         for _ in 0..100 {
             let count = any_size(&mut random, 1000);
             match random.u8(..5) {
-                0 => stack.after(if random.bool() { Event::Sweep } else { Event::Idle }),
+                0 => stack.after(Event::Idle),
                 1..3 => (0..count).for_each(|_| stack.allocate()),
                 _ => (0..count).for_each(|_| stack.free()),
             }
         }
-        let capacity = stack.capacity;
-        (0..20).for_each(|_| stack.after(Event::Sweep));
-        assert_eq!((stack.capacity, stack.len), (capacity, 0));
         (0..MAX_STACK_ENTRIES.ilog2() + 2).for_each(|_| stack.after(Event::Idle));
         assert_eq!((stack.capacity, stack.len), (0, 0));
     }
