@@ -173,6 +173,6 @@ impl Request {
     #[inline(never)]
     fn attempt_when_short(self) -> Option<PartlyZeroed> {
         let retry = || self.attempt().or_else(|| self.attempt_anywhere());
-        self.attempt_anywhere().or_else(|| upkeep::make_room(self.size.max(self.align), retry))
+        self.attempt_anywhere().or_else(|| upkeep::make_room(self.size.max(self.align), 0, retry))
     }
 }

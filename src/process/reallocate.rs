@@ -142,7 +142,7 @@ fn move_block(block: NonNull<u8>, held: Held, size: usize, sampled: bool) -> Opt
 fn grow_when_short(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
     let may_grow = matches!(held, Held::Block { .. } | Held::Mapping { .. });
     let attempt = || resize(block, held, size).ok().flatten();
-    let grown = may_grow.then(|| upkeep::make_room(size - held.usable(), attempt))?;
+    let grown = may_grow.then(|| upkeep::make_room(size, held.usable(), attempt))?;
     upkeep::finish(Call::Realloc);
     grown
 }

@@ -89,19 +89,20 @@ fn tick(now: u64) {
     }
 }
 
-/// Room: gathers all free memory and then unmaps it, the longest holes first, until `attempt` has the
-/// `bytes` that it lacks. Neither is done if it cannot help.
+/// Room: gathers all free memory and then unmaps it, the longest holes first, until `attempt` gets a
+/// block of `size`, of which it `has` some bytes. Neither is done if it cannot help.
 #[cold]
 #[inline(never)]
-pub fn make_room<T>(bytes: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
-    let may_help = |free| (!backing::is_out_of_reach(bytes, free)).then_some(());
+pub fn make_room<T>(size: usize, has: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    let may_help = |free| (!backing::is_out_of_reach(size, free)).then_some(());
     may_help(usize::MAX)?;
     mappings::prefer();
     // The lock stays held, or another thread's purge could fence off the hole meanwhile.
     let mut sweeper = UPKEEP.lock();
     sweeper.all(Cause::Shortage, 0);
     attempt().or_else(|| {
-        may_help(arena::all().map(|it| it.heap.clean_bytes() + it.heap.idle_bytes()).sum())?;
+        let free = arena::all().map(|it| it.heap.clean_bytes() + it.heap.idle_bytes());
+        may_help(free.sum::<usize>() + has)?;
         let sizes = core::iter::successors(Some(SLICE), |size| Some(size / 4));
         sizes.take_while(|&size| size >= memory::page_size()).find_map(|size| {
             purge::unmap_holes(size.max(2 * memory::page_size()));
