@@ -138,7 +138,7 @@ def main() -> None:
         name = "results.json" if results["is_full"] else "partial.json"
         (BUILD / name).write_text(json.dumps(results, indent=1))
     draws = results["is_full"] and arguments.clock == "wall"
-    publish(results, arguments.clock, ROOT / "docs/bench.svg" if draws else None)
+    publish(results, arguments.clock, BUILD / "bench.svg" if draws else None)
 
 
 if __name__ == "__main__":
