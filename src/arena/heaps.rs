@@ -30,6 +30,8 @@ pub struct Arena {
     pub(super) unswept: [usize; 2],
     /// A trim has returned pages although all memory is locked, so they are faulted in when used.
     pub(super) prefaults: bool,
+    /// It last took fresh pages although a hole would have served.
+    pub had_a_choice: bool,
     index: usize,
     turnover: Turnover,
     published: &'static totals::Published,
@@ -63,6 +65,7 @@ impl Arena {
             advisor: Advisor::default(),
             unswept: [0; _],
             prefaults: false,
+            had_a_choice: false,
             index,
             turnover: Turnover::new(options().slabs),
             published: totals::of(index),
@@ -139,6 +142,9 @@ impl Arena {
         let (used, bytes) = (self.heap.used_bytes(), self.backed_bytes() - self.backed);
         (self.fresh, self.fragment_credit) = (self.fresh + bytes, FRAGMENT_CREDIT);
         if self.fresh >= pending::SWEEP_AFTER.load(Relaxed) {
+            // Best-fit uses up a short top before a longer hole, which says nothing against that hole.
+            self.had_a_choice = self.heap.policy() == Policy::BestFit
+                && self.heap.largest_free() > self.heap.top_bytes().max(block.len());
             pending::request_sweep(core::mem::take(&mut self.fresh));
         }
         if self.prefaults {

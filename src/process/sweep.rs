@@ -2,7 +2,9 @@
 //! and from the heaps to the system.
 
 use super::{local, threads};
-use crate::arena::{kept, pending, purge, totals};
+use crate::arena::{self, kept, pending, purge, totals};
+use crate::heap::Policy;
+use crate::options::options;
 use crate::policy::idle::Peak;
 use crate::policy::limits::LEAST_STEP;
 use crate::policy::sweep::{self, Cause, Effort};
@@ -43,7 +45,9 @@ impl Sweeper {
     pub fn before_growth(&mut self, fresh: usize, mapped: usize) {
         let (used, effort) = (totals::used_bytes(), &mut Effort::slice(fresh + mapped));
         let moves = local::own_cache().is_some_and(|cache| cache.affinity.follow_free_memory());
-        if !moves {
+        let is_best_fit = options().policy == Policy::BestFit;
+        let had_a_choice = is_best_fit && arena::all().any(|arena| arena.had_a_choice);
+        if !moves && !had_a_choice {
             let excess = self.peak.excess(used, kept::usage().idle, totals::backed_bytes());
             purge::passed_over(excess + mapped, effort);
         }
