@@ -3,6 +3,7 @@
 mod folder;
 mod mistakes;
 mod profile;
+pub mod record;
 mod supervise;
 
 use std::{
