@@ -1,5 +1,6 @@
 //! Memory from the system for heaps: the break first, mappings otherwise, within one budget.
 
+use crate::fact::Fact;
 use crate::heap::{Grant, Source};
 use crate::os::{self, Errno, discard, huge_pages, memory, program_break};
 use crate::policy::limits::{LEAST_STEP, MAX_GROWTH};
@@ -10,6 +11,7 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 pub const SMALL_STEP: usize = LEAST_STEP / 4;
 
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
+pub const FACTS: &[Fact] = &[Fact::place("limit", &LIMIT, 0)];
 static HELD: AtomicUsize = AtomicUsize::new(0);
 
 /// Caps the address space that all heaps and mappings together may hold.

@@ -46,6 +46,7 @@ mod class;
 mod compact;
 mod destination;
 mod explicit;
+mod fact;
 mod global;
 mod heap;
 mod hint;

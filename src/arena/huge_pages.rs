@@ -213,6 +213,10 @@ impl Advisor {
     }
 }
 
+pub fn is_stuck() -> bool {
+    EVIDENCE.is_stuck()
+}
+
 pub(super) fn hold_for_fork() {
     EVIDENCE.hold_for_fork();
 }

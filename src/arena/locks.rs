@@ -3,13 +3,17 @@
 use super::contract::Blocks;
 use super::heaps::Arena;
 use super::pending::Work;
+use super::source::ArenaSource;
 use super::totals::{self, MAX_ARENAS};
 use super::{directory, huge_pages, settings};
 use crate::backing;
+use crate::fact::Fact;
+use crate::heap::Heap;
 use crate::mistake::Mistake;
 use crate::options::{Setting, options};
 use crate::os::lock::{Guard, Lock};
 use core::mem::MaybeUninit;
+use core::mem::offset_of;
 use core::ops::{Deref, DerefMut};
 
 #[repr(align(128))]
@@ -18,6 +22,18 @@ struct Slot(Lock<MaybeUninit<Arena>>);
 static SLOTS: [Slot; MAX_ARENAS] = [const { Slot(Lock::new(MaybeUninit::zeroed())) }; _];
 /// Held while an arena other than the first is opened, and so by a fork.
 static OPENING: Lock<()> = Lock::new(());
+
+pub const HEAP_FACTS: &[Fact] = Heap::<ArenaSource>::FACTS;
+pub const FACTS: &[Fact] = &[
+    Fact::place("arenas", SLOTS[0].0.as_ptr(), 0),
+    Fact::number("arena_count", MAX_ARENAS),
+    Fact::number("arena_stride", size_of::<Slot>()),
+    Fact::number("arena_heap", offset_of!(Arena, heap)),
+    Fact::number("arena_metadata", offset_of!(Arena, metadata)),
+    Fact::number("arena_acquisitions", offset_of!(Arena, acquisitions)),
+    Fact::place("peak_bytes", &totals::PEAK, 0),
+    Fact::place("returned_bytes", &totals::RETURNED, 0),
+];
 
 pub struct Locked(Guard<'static, MaybeUninit<Arena>>);
 

@@ -8,11 +8,13 @@
 use super::pending::{self, Work};
 use super::{huge_pages, kept, settings, totals};
 use crate::backing;
+use crate::fact::Fact;
 use crate::heap::{GRANULE, HEADER};
 use crate::mistake::Mistake;
 use crate::os::lock::{Guard, Lock};
 use crate::os::{self, memory};
 use crate::policy::placement;
+use core::mem::offset_of;
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -27,6 +29,16 @@ static WAS_BLANK: AtomicBool = AtomicBool::new(false);
 static IS_SHORT: AtomicBool = AtomicBool::new(false);
 // SAFETY: all zeroes is an empty list.
 static MAPPINGS: Lock<Mappings> = Lock::new(unsafe { core::mem::zeroed() });
+
+pub const FACTS: &[Fact] = &[
+    Fact::place("mappings", MAPPINGS.as_ptr(), offset_of!(Mappings, entries)),
+    Fact::place("mapping_count", MAPPINGS.as_ptr(), offset_of!(Mappings, count)),
+    Fact::place("mapping_acquisitions", MAPPINGS.as_ptr(), offset_of!(Mappings, acquisitions)),
+    Fact::number("mapping_stride", size_of::<Mapping>()),
+    Fact::number("mapping_start", offset_of!(Mapping, start)),
+    Fact::number("mapping_payload", offset_of!(Mapping, payload)),
+    Fact::number("mapping_end", offset_of!(Mapping, end)),
+];
 
 #[derive(Clone, Copy)]
 pub struct Mapping {

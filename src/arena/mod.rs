@@ -23,6 +23,6 @@ mod turnover;
 pub use affinity::Affinity;
 pub use contract::Blocks;
 pub use locks::{
-    Locked, all, configure, free, hold_for_fork, is_stuck, lock, release_after_fork, start,
-    with_owner,
+    FACTS, HEAP_FACTS, Locked, all, configure, free, hold_for_fork, is_stuck, lock,
+    release_after_fork, start, with_owner,
 };

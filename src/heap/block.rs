@@ -66,10 +66,10 @@ pub enum Kind {
 
 impl Kind {
     #[inline]
-    pub(super) fn header(self, len: usize) -> u64 {
+    pub(super) const fn header(self, len: usize) -> u64 {
         let flags = match self {
             Kind::Used => IN_USE,
-            Kind::Cached => IN_USE | u64::from(CACHED) << 56,
+            Kind::Cached => IN_USE | (CACHED as u64) << 56,
             Kind::Free => 0,
             Kind::Fence => IN_USE | FENCE,
         };
@@ -114,7 +114,7 @@ pub unsafe fn free_start(base: usize, even: usize) -> usize {
 #[derive(Clone, Copy)]
 pub struct Blocks {
     /// Where granule 0 would have its header.
-    headers: usize,
+    pub(super) headers: usize,
     pub first: usize,
     pub end: usize,
 }
@@ -245,7 +245,7 @@ struct Fields {
 }
 
 /// Set in every seal and in no header, because headers lie half-way through a granule.
-const SEAL_BIT: u64 = HEADER as u64;
+pub const SEAL_BIT: u64 = HEADER as u64;
 const _: () = assert!(size_of::<Fields>() == HEADER + LINK_BYTES);
 const _: () = assert!(offset_of!(Fields, seal) == GRANULE);
 

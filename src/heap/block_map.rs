@@ -73,7 +73,7 @@ impl Start {
 /// The part of the map that may be read without the heap's lock.
 #[derive(Clone)]
 pub struct Starts {
-    words: Array<AtomicU64>,
+    pub(super) words: Array<AtomicU64>,
     /// The words that are not zero.
     occupied: BitTree,
 }

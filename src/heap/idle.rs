@@ -33,8 +33,8 @@ pub enum Pages {
 
 /// The bits of 64 pages.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Word {
-    idle: u64,
+pub(super) struct Word {
+    pub(super) idle: u64,
     young: u64,
 }
 
@@ -52,7 +52,7 @@ impl Word {
 const GROUP: usize = 64;
 
 pub struct IdlePages {
-    bits: Array<Word>,
+    pub(super) bits: Array<Word>,
     /// Whether a group may have an idle page. A search costs next to nothing in the others.
     groups: Array<bool>,
     /// The granules in a page, and their logarithm.

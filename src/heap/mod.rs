@@ -12,6 +12,8 @@ mod cards;
 mod copying;
 mod cutting;
 mod extent;
+#[cfg(not(loom))]
+mod facts;
 mod free_list;
 mod growth;
 mod idle;

@@ -5,7 +5,7 @@ use core::ops::{Index, IndexMut};
 /// A zero-initialised array. Indices are derived from verified positions, so only debug builds
 /// check them.
 pub struct Array<T> {
-    items: *mut T,
+    pub(super) items: *mut T,
     len: usize,
 }
 

@@ -1,9 +1,11 @@
 //! The `MYMALLOC_` variables and glibc's, read once, at the first call.
 
 pub mod environment;
+mod facts;
 mod glibc;
 mod values;
 
+pub use facts::FACTS;
 pub use glibc::Setting;
 
 use crate::heap::Policy;

@@ -46,6 +46,12 @@ impl<T> Lock<T> {
         }
     }
 
+    /// For those who read it from outside the process.
+    #[cfg(not(loom))]
+    pub const fn as_ptr(&self) -> *const T {
+        self.value.get()
+    }
+
     #[inline]
     pub fn try_lock(&self) -> Option<Guard<'_, T>> {
         if is_only_thread() {

@@ -6,6 +6,7 @@
 pub mod barrier;
 pub mod c_library;
 pub mod clock;
+pub mod detour;
 pub mod discard;
 pub mod elf;
 pub mod file;
@@ -31,4 +32,4 @@ mod unwind_tables;
 
 pub use loaded::is_process_malloc;
 pub use protection::protect;
-pub use syscall::{Errno, calls_made, preserving_errno, set_errno};
+pub use syscall::{Errno, FACTS, calls_made, preserving_errno, set_errno};

@@ -1,5 +1,6 @@
 //! The raw system-call instruction, and errno.
 
+use crate::fact::Fact;
 use core::ffi::{c_int, c_long};
 use core::fmt;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -45,6 +46,7 @@ impl fmt::Display for Errno {
 }
 
 static MEMORY_CALLS: AtomicUsize = AtomicUsize::new(0);
+pub const FACTS: &[Fact] = &[Fact::place("system_calls", &MEMORY_CALLS, 0)];
 
 /// How many system calls have mapped, unmapped or advised memory.
 pub fn calls_made() -> usize {

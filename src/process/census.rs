@@ -4,11 +4,13 @@
 use super::threads::{self, ThreadCounts};
 use crate::arena::{self, kept, mappings, totals};
 use crate::class::{Class, SLAB_CLASSES};
+use crate::fact::Fact;
 use crate::heap::{GRANULE, HEADER, Kind, Usage};
 use crate::mistake::Mistake;
 use crate::os::{memory, resident, task};
 use crate::policy::idle;
 use crate::slab::{self, ClassUse, Pool, page_map};
+use core::mem::offset_of;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -59,6 +61,13 @@ pub struct Tally {
 /// Those that it has mapped for the program, and those that the program has freed but it holds back.
 pub static MAPPED_ABOVE: Tally = Tally::new();
 pub static HELD_ABOVE: Tally = Tally::new();
+
+pub const FACTS: &[Fact] = &[
+    Fact::place("guarded_bytes", &MAPPED_ABOVE, offset_of!(Tally, bytes)),
+    Fact::place("guarded_blocks", &MAPPED_ABOVE, offset_of!(Tally, blocks)),
+    Fact::place("quarantined_bytes", &HELD_ABOVE, offset_of!(Tally, bytes)),
+    Fact::place("quarantined_blocks", &HELD_ABOVE, offset_of!(Tally, blocks)),
+];
 
 impl Tally {
     const fn new() -> Self {

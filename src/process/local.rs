@@ -107,6 +107,14 @@ pub fn retire() {
     words::set::<MODE>(RETIRED);
 }
 
+/// Hides the thread's cache from `task`, which then treats it like any other's: as in use.
+pub fn as_another_thread(task: impl FnOnce()) {
+    let own = words::get::<OWN>();
+    words::set::<OWN>(&raw const NO_CACHE as usize);
+    task();
+    words::set::<OWN>(own);
+}
+
 pub fn is_retired() -> bool {
     words::get::<MODE>() == RETIRED
 }

@@ -1,11 +1,13 @@
 //! Reporting a program's mistakes.
 
+use crate::fact::Fact;
 use crate::mistake::Mistake;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::OnceLock;
 
 static REPORTER: OnceLock<fn(Call, usize, Mistake)> = OnceLock::new();
 static MISTAKES: AtomicUsize = AtomicUsize::new(0);
+pub const FACTS: &[Fact] = &[Fact::place("mistakes", &MISTAKES, 0)];
 
 /// The call that the program made.
 #[derive(Clone, Copy)]

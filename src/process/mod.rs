@@ -7,12 +7,14 @@ mod allocate;
 mod census;
 mod fork;
 mod free;
+mod interrupted;
 pub mod local;
 mod lookup;
 mod misuse;
 pub mod observer;
 mod probes;
 mod reallocate;
+mod requests;
 mod sweep;
 mod threads;
 mod upkeep;
@@ -29,6 +31,7 @@ pub use census::{
 };
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use free::{diagnose, free, free_sized, try_free, try_usable_size, usable_size};
+pub use interrupted::FACTS as DETOUR_FACTS;
 #[cfg(feature = "replace-operator-new")]
 pub use lookup::owns;
 pub use lookup::{block_around, each_live, recognise};
@@ -37,3 +40,5 @@ pub use probes::calls_if_due;
 pub use reallocate::{reallocate, try_reallocate};
 pub use threads::{renew_thread_id, reserve_exit_key};
 pub use upkeep::{poll_if_due, start_background_purge, trim};
+pub use {census::FACTS as CENSUS_FACTS, misuse::FACTS as MISUSE_FACTS};
+pub use {requests::FACTS as REQUEST_FACTS, threads::FACTS as THREAD_FACTS};

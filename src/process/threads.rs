@@ -3,6 +3,7 @@
 use super::local;
 use crate::arena::{self, Blocks};
 use crate::cache::{self, Cache};
+use crate::fact::Fact;
 use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
@@ -12,6 +13,7 @@ use crate::policy::sweep::{Cause, Effort};
 use crate::slab::{self, MAX_POOLS};
 use core::cell::Cell;
 use core::ffi::c_void;
+use core::mem::offset_of;
 use core::ptr;
 
 /// glibc stores this many keys' values in the thread itself; setting a later one allocates.
@@ -69,6 +71,11 @@ static REGISTRY: Lock<Registry> = Lock::new(Registry {
     exit_key: None,
     counts: ThreadCounts { running: 0, ever: 0 },
 });
+
+pub const FACTS: &[Fact] = &[
+    Fact::place("threads", REGISTRY.as_ptr(), offset_of!(Registry, counts.running)),
+    Fact::place("threads_ever", REGISTRY.as_ptr(), offset_of!(Registry, counts.ever)),
+];
 
 fn records_from(first: Link) -> impl Iterator<Item = &'static Record> + Clone {
     core::iter::successors(first, |record| record.older.get())

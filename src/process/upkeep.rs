@@ -1,9 +1,9 @@
 //! When work on the allocator as a whole is done: by one thread at a time, at the end of a call,
 //! while it holds no other lock.
 
-use super::local;
 use super::misuse::{self, Call};
 use super::sweep::Sweeper;
+use super::{local, requests};
 use crate::arena::pending::{self, Work};
 use crate::arena::{self, huge_pages, kept, mappings, purge};
 use crate::backing;
@@ -70,6 +70,11 @@ pub fn poll<const PATH: usize>() -> usize {
     local::own_cache().inspect(|cache| cache.sweep());
     if now >= DUE_MS.load(Relaxed) {
         tick(now);
+    }
+    if requests::is_waiting()
+        && let Some(mut sweeper) = UPKEEP.try_lock()
+    {
+        requests::answer(&mut sweeper);
     }
     let calls = local::renew::<PATH>(now, IS_SWEEPING.load(Relaxed));
     finish(Call::Malloc);

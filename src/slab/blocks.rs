@@ -26,6 +26,7 @@ pub fn create(arena: &mut impl Blocks, class: Class, pool: usize) -> Option<Slab
         // SAFETY: the place has the room and the alignment asked for, and is freed with the slab.
         let slab = unsafe { SlabRef::create(place, extent.clone(), class, (pool, arena.index())) };
         page_map::insert(slab).then_some(slab).or_else(|| {
+            slab.erase();
             arena.free_metadata(slab.descriptor());
             None
         })
@@ -47,6 +48,7 @@ pub fn forget(arena: &mut impl Blocks, slab: SlabRef) {
     page_map::remove(slab);
     // Whoever sees the descriptor's memory reused must also see its entry gone.
     fence(Release);
+    slab.erase();
     arena.free_metadata(slab.descriptor());
 }
 

@@ -68,6 +68,21 @@ pub struct Slab {
     is_long: bool,
 }
 
+#[cfg(not(loom))]
+pub const FACTS: &[crate::fact::Fact] = {
+    use {crate::fact::Fact, core::mem::offset_of};
+    &[
+        Fact::number("slab_unit", UNIT),
+        Fact::number("slab_salt", SALT),
+        Fact::number("slab_first", offset_of!(Slab, salted_first)),
+        Fact::number("slab_size", offset_of!(Slab, size)),
+        Fact::number("slab_capacity", offset_of!(Slab, capacity)),
+        Fact::number("slab_states", size_of::<Slab>()),
+        Fact::number("state_free", State::FREE as usize),
+        Fact::number("state_gone", State::GONE as usize),
+    ]
+};
+
 /// Which of its pool's lists a slab is on.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Place {
@@ -219,6 +234,12 @@ impl SlabRef {
     pub(super) fn set_pool(self, pool: usize) {
         self.tagged_first.store(self.first().wrapping_sub(Tag::of(pool).salt), Relaxed);
         self.pool.store(pool as u8, Relaxed);
+    }
+
+    /// The command finds descriptors among the metadata by their contents, so none may be left there.
+    pub(super) fn erase(self) {
+        // SAFETY: no object is out, and the descriptor is about to be freed.
+        unsafe { (*(self.descriptor() as *mut Slab)).capacity = 0 };
     }
 
     /// From now on no cache hands its objects out again, which would keep them off the fast path.

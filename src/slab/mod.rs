@@ -18,3 +18,5 @@ pub use pool::{
     release_after_fork, start_period,
 };
 pub use slabs::{ClassUse, period};
+#[cfg(not(loom))]
+pub use {descriptor::FACTS as DESCRIPTOR_FACTS, pool::FACTS as POOL_FACTS};

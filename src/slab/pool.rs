@@ -28,6 +28,16 @@ pub struct Pool {
 crate::sync::array_of_locks!(POOLS: [Pool; MAX_POOLS] = Pool::NONE);
 static POOLS_IN_USE: AtomicUsize = AtomicUsize::new(0);
 
+#[cfg(not(loom))]
+pub const FACTS: &[crate::fact::Fact] = {
+    use {crate::fact::Fact, core::mem::offset_of};
+    &[
+        Fact::place("pool_acquisitions", POOLS[0].as_ptr(), offset_of!(Pool, acquisitions)),
+        Fact::number("pool_count", MAX_POOLS),
+        Fact::number("pool_stride", size_of::<crate::sync::Lock<Pool>>()),
+    ]
+};
+
 pub fn pool_count() -> usize {
     POOLS_IN_USE.load(Relaxed)
 }
