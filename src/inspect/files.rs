@@ -58,6 +58,8 @@ pub enum Edition {
     Newest,
     /// One of a fixed set of older ones.
     Earlier(usize),
+    /// That of the end, where the newest is that of the peak.
+    Last,
     /// Under the first number from this one that no file has.
     Numbered(u32),
 }
@@ -82,6 +84,7 @@ impl Display for Suffix {
         match self.edition {
             Edition::Newest => Ok(()),
             Edition::Earlier(slot) => write!(f, ".earlier{slot}"),
+            Edition::Last => f.write_str(".last"),
             Edition::Numbered(number) => write!(f, ".{number}"),
         }
     }

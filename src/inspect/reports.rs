@@ -7,7 +7,7 @@ use super::stats::{self, Figures, History};
 use super::{Moment, peak, profile, snapshot};
 use crate::options::{At, Stats, options};
 use crate::os::lock::Lock;
-use crate::os::{Errno, is_process_malloc};
+use crate::os::{Errno, clock, is_process_malloc};
 use crate::output::Text;
 use crate::{destination, process};
 use core::ffi::c_int;
@@ -141,6 +141,8 @@ pub fn write_last(ending: Ending) {
         if peak::is_watched() && peak::is_beaten() {
             reports.write_peak_snapshots(Moment::Exit);
         }
+        let last = Target::Folder(&options().report_dir, Edition::Last);
+        reports.write(last, |it| snapshot::of_process(it, Moment::Exit));
         reports.has_ended = true;
     });
 }
@@ -184,7 +186,7 @@ impl Reports {
         let shown = if options.profile_at == At::Peak { Moment::Peak } else { moment };
         self.write(Target::File(&options.profile, Edition::Newest), |it| profile::write(it, shown));
         if moment == Moment::Periodic
-            && let Some(slot) = self.earlier_files.next_slot()
+            && let Some(slot) = self.earlier_files.next_slot(clock::since_boot())
         {
             let target = Target::File(&options.profile, Edition::Earlier(slot));
             self.write(target, |it| profile::write(it, moment));
@@ -212,7 +214,7 @@ impl Reports {
         self.note(newest, stats::write(newest, Stats::Json, figures, &self.history));
         self.write(newest, |it| profile::write(it, moment));
         if moment == Moment::Periodic
-            && let Some(slot) = self.earlier_in_folder.next_slot()
+            && let Some(slot) = self.earlier_in_folder.next_slot(clock::since_boot())
         {
             self.write(Target::Folder(folder, Edition::Earlier(slot)), |it| {
                 profile::write(it, moment)
