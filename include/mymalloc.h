@@ -321,12 +321,25 @@ enum mymalloc_status mymalloc_heap_snapshot(struct mymalloc_heap *heap, const ch
 /**
  * Writes the profile so far to a file for `mymalloc top` or pprof, as `mymalloc_snapshot` does.
  * Returns `MYMALLOC_INVALID_ARGUMENT` unless the program was started with `MYMALLOC_PROFILE` or
- * `MYMALLOC_REPORT_DIR`.
+ * `MYMALLOC_REPORT_DIR`, or has called `mymalloc_profile_start`.
  *
  * # Safety
  * `path` must be a string or NULL.
  */
 enum mymalloc_status mymalloc_profile(const char *path);
+
+/**
+ * Forgets any earlier profile, and samples one allocation in every `interval` bytes from now on;
+ * 0 means `MYMALLOC_PROFILE_INTERVAL`. Other threads follow within a few hundred allocations.
+ * Returns `MYMALLOC_INVALID_ARGUMENT` if allocations are being sampled already.
+ */
+enum mymalloc_status mymalloc_profile_start(size_t interval);
+
+/**
+ * Ends sampling. `mymalloc_profile` then writes the profile as it was at this moment.
+ * Returns `MYMALLOC_INVALID_ARGUMENT` if allocations are not being sampled.
+ */
+enum mymalloc_status mymalloc_profile_stop(void);
 
 /**
  * Spells out a `mymalloc_status`. The text is static and never NULL.

@@ -2,10 +2,10 @@
 
 use crate::fact::Fact;
 use crate::heap::{Grant, Source};
-use crate::os::{self, Errno, discard, huge_pages, memory, program_break};
+use crate::os::{self, Errno, clock, discard, huge_pages, memory, program_break};
 use crate::policy::limits::{LEAST_STEP, MAX_GROWTH};
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 /// The first growth of a heap that may well stay small.
 pub const SMALL_STEP: usize = LEAST_STEP / 4;
@@ -13,6 +13,8 @@ pub const SMALL_STEP: usize = LEAST_STEP / 4;
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
 pub const FACTS: &[Fact] = &[Fact::place("limit", &LIMIT, 0)];
 static HELD: AtomicUsize = AtomicUsize::new(0);
+/// When the limit first made a request fail, or 0.
+static LIMIT_HIT_NS: AtomicU64 = AtomicU64::new(0);
 
 /// Caps the address space that all heaps and mappings together may hold.
 pub fn set_limit(bytes: usize) {
@@ -28,6 +30,27 @@ pub fn charged<T>(bytes: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T>
         refund(bytes);
     }
     obtained
+}
+
+/// Call when a request for `bytes` has failed for good.
+#[cold]
+pub fn note_failure(bytes: usize) {
+    // A heap's tables grow with it, so a request takes somewhat more than its size.
+    let needed = bytes.saturating_add(bytes / 8).saturating_add(LEAST_STEP);
+    let limit = LIMIT.load(Relaxed);
+    if limit != usize::MAX && HELD.load(Relaxed).saturating_add(needed) > limit {
+        let _ = LIMIT_HIT_NS.compare_exchange(0, clock::unix_ns(), Relaxed, Relaxed);
+    }
+}
+
+/// When the limit first made a request fail, in nanoseconds since 1970.
+#[inline]
+pub fn limit_hit_ns() -> Option<u64> {
+    Some(LIMIT_HIT_NS.load(Relaxed)).filter(|&time| time != 0)
+}
+
+pub fn forget_limit_hit() {
+    LIMIT_HIT_NS.store(0, Relaxed);
 }
 
 pub fn refund(bytes: usize) {

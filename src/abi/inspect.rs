@@ -74,17 +74,33 @@ pub unsafe extern "C" fn mymalloc_heap_snapshot(
 
 /// Writes the profile so far to a file for `mymalloc top` or pprof, as `mymalloc_snapshot` does.
 /// Returns `MYMALLOC_INVALID_ARGUMENT` unless the program was started with `MYMALLOC_PROFILE` or
-/// `MYMALLOC_REPORT_DIR`.
+/// `MYMALLOC_REPORT_DIR`, or has called `mymalloc_profile_start`.
 ///
 /// # Safety
 /// `path` must be a string or NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn mymalloc_profile(path: *const c_char) -> mymalloc_status {
-    if !options().profiles() {
+    if !inspect::profile::was_started() {
         return MYMALLOC_INVALID_ARGUMENT;
     }
     // SAFETY: passed on to the caller.
-    unsafe { write_to(path, |target| inspect::profile::write(target, Moment::Request)) }
+    unsafe { write_to(path, |target| inspect::profile::write(target, Moment::Request, None)) }
+}
+
+/// Forgets any earlier profile, and samples one allocation in every `interval` bytes from now on;
+/// 0 means `MYMALLOC_PROFILE_INTERVAL`. Other threads follow within a few hundred allocations.
+/// Returns `MYMALLOC_INVALID_ARGUMENT` if allocations are being sampled already.
+#[unsafe(no_mangle)]
+pub extern "C" fn mymalloc_profile_start(interval: usize) -> mymalloc_status {
+    let interval = if interval == 0 { options().profile_interval } else { interval };
+    if inspect::profile::start(interval, None) { MYMALLOC_OK } else { MYMALLOC_INVALID_ARGUMENT }
+}
+
+/// Ends sampling. `mymalloc_profile` then writes the profile as it was at this moment.
+/// Returns `MYMALLOC_INVALID_ARGUMENT` if allocations are not being sampled.
+#[unsafe(no_mangle)]
+pub extern "C" fn mymalloc_profile_stop() -> mymalloc_status {
+    if inspect::profile::stop() { MYMALLOC_OK } else { MYMALLOC_INVALID_ARGUMENT }
 }
 
 /// # Safety

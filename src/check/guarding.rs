@@ -2,7 +2,8 @@
 
 use super::guarded;
 use crate::arena;
-use crate::inspect::profile::{random, schedule};
+use crate::inspect::profile::random::random;
+use crate::inspect::profile::schedule;
 use crate::options::options;
 use crate::os::{clock, file, memory, preserving_errno};
 use crate::process::local;
@@ -68,6 +69,12 @@ fn is_picked(calls: usize, rate: usize) -> bool {
     local::set_number::<UNTIL_GUARDED>(countdown.until_sample as isize);
     local::set_number::<AFTER_GUARDED>(countdown.after_sample as isize);
     weight != 0
+}
+
+/// Forked workers would all guard the same blocks.
+pub fn draw_afresh() {
+    local::set_number::<UNTIL_GUARDED>(0);
+    local::set_number::<AFTER_GUARDED>(0);
 }
 
 fn within_limits(bytes: usize) -> usize {

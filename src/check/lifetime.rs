@@ -5,10 +5,11 @@ use super::quarantine::{self, Freed};
 use super::report::{Bug, Occasion, Report};
 use super::stacks::{self, Event};
 use super::{families, faults, guarded, guarding, padded, perturb};
+use crate::arena::totals;
 use crate::inspect::pages::{List, Pages};
 use crate::mistake::Mistake;
 use crate::os::{lock, memory, task};
-use crate::process::{self, Call};
+use crate::process::{self, Call, MAPPED_ABOVE, observer};
 use core::ptr::NonNull;
 
 const FRESH: u8 = 0xab;
@@ -18,12 +19,29 @@ const MOST_FILLED: usize = 64 << 20;
 
 pub fn allocate_guarded(request: Request, event: Event, is_at_end: bool) -> Option<Block> {
     faults::start();
-    guarded::allocate(request, event, is_at_end)
+    let block = guarded::allocate(request, event, is_at_end)?;
+    totals::raise_peak(totals::used_bytes() + MAPPED_ABOVE.get().0);
+    observer::grew();
+    Some(block)
+}
+
+/// The profiler sees a checked block as the program does: without redzones, and until it is freed.
+#[inline(always)]
+pub fn show_profiler(block: NonNull<u8>, request: Request) {
+    // The unwinder of a static program may allocate, and must not be entered again.
+    if !stacks::is_busy() {
+        observer::allocated(block, request.size, request.align);
+    }
 }
 
 /// Any block, with guard pages if it is its turn. The caller writes the first `kept` bytes itself.
 #[inline(always)]
 pub fn allocate(request: Request, event: Event, kept: usize) -> Option<NonNull<u8>> {
+    allocate_and_fill(request, event, kept).inspect(|&block| show_profiler(block, request))
+}
+
+#[inline(always)]
+fn allocate_and_fill(request: Request, event: Event, kept: usize) -> Option<NonNull<u8>> {
     let Request { size, zeroed, .. } = request;
     let fresh = kept..size.min(MOST_FILLED).max(kept);
     let pattern = perturb::fresh().unwrap_or(FRESH);
@@ -132,6 +150,7 @@ pub fn free(block: Block, call: Call, freed: Event) {
         let address = block.address;
         return refuse(block.clone(), true, address, call);
     }
+    observer::freeing(block.address);
     if !block.has_whole_redzones() {
         report_damage(block.clone(), call);
     }

@@ -28,7 +28,7 @@ use crate::mistake::Mistake;
 use crate::options::{Check, OnError, options};
 use crate::os::preserving_errno;
 use crate::process::local::{self, MALLOC, NEW, OTHER};
-use crate::process::{self, Call};
+use crate::process::{self, Call, observer};
 use block::Block;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU8;
@@ -135,7 +135,7 @@ pub fn allocate(request: Request) -> Option<NonNull<u8>> {
     }
     calls += process::poll_if_due::<MALLOC>()
         + process::poll_if_due::<OTHER>()
-        + process::calls_if_due();
+        + process::calls_if_due(observer::interval());
     if size > MAX_USABLE || !local::counts_calls() {
         calls = 1;
     }
@@ -143,6 +143,7 @@ pub fn allocate(request: Request) -> Option<NonNull<u8>> {
         (options().check == Check::Sampled).then(|| guarding::when_sampled(calls)).flatten();
     let guarded =
         place.and_then(|it| lifetime::allocate_guarded(request, Event::now(), it)?.pointer());
+    guarded.inspect(|&block| lifetime::show_profiler(block, request));
     let ordinary = || match zeroed {
         true => process::allocate_zeroed(size, align),
         false => process::allocate(size, align),
@@ -286,7 +287,7 @@ pub fn start() -> bool {
     // The unwinder does not work before constructors run, and its first use may allocate under its
     // own lock.
     preserving_errno(CallStack::capture_slowly);
-    unwind::note_permanent_objects();
+    unwind::note_permanent_objects(true);
     if is_checking {
         stacks::start(is_full());
     }
@@ -316,6 +317,7 @@ pub fn after_fork() {
 pub fn forget_parent() {
     stacks::forget_thread_id();
     if options().check != Check::Basic {
+        guarding::draw_afresh();
         faults::note_process();
     }
     report::forget_parent();

@@ -6,7 +6,7 @@
 
 use super::block::{Block, Family, Request};
 use super::stacks::{self, Event};
-use crate::process::{self, Call};
+use crate::process::{self, Call, observer};
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU64;
@@ -37,7 +37,7 @@ fn seal(start: usize, origin: u64, shape: u64) -> u64 {
 #[inline(never)]
 pub fn allocate(request: Request, allocated: Event) -> Option<NonNull<u8>> {
     stacks::set_busy(true);
-    let block = allocate_and_record(request, allocated);
+    let block = observer::unsampled(|| allocate_and_record(request, allocated));
     stacks::set_busy(false);
     block
 }

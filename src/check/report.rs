@@ -4,13 +4,14 @@ use super::block::{Block, Family};
 use super::stacks::Event;
 use crate::destination;
 use crate::heap::GRANULE;
+use crate::inspect::identity::program_name;
 use crate::inspect::profile::interrupted::Registers;
 use crate::inspect::profile::modules::Modules;
 use crate::inspect::profile::unwind::{self, CallStack};
-use crate::inspect::program_name;
 use crate::mistake::Mistake;
 use crate::options::{OnError, options};
 use crate::os::lock::Lock;
+use crate::os::objects::Code;
 use crate::os::{loaded, stack, task};
 use crate::output::{Sink, Text};
 use crate::process::{self, Call};
@@ -89,7 +90,9 @@ fn of_the_program(frames: &[usize]) -> &[usize] {
 fn write_frames(out: &mut Sink, modules: &mut Modules, frames: &[usize]) -> fmt::Result {
     for (number, &frame) in frames.iter().enumerate() {
         write!(out, "    #{number} {frame:#x}")?;
-        let module = modules.locate(frame).and_then(|index| modules.all().get(index));
+        // SAFETY: only a `dlclose` in another thread, during this very call, could unload it.
+        let index = unsafe { Code::at(frame) }.and_then(|code| modules.index_of(&code, false));
+        let module = index.and_then(|index| modules.all().get(index));
         if let Some(module) = module.filter(|module| !modules.path(module).is_empty()) {
             let offset = frame - module.addresses.start + module.file_offset;
             write!(out, " {}+{offset:#x}", Text(modules.path(module)))?;

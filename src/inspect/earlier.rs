@@ -3,7 +3,7 @@
 
 use core::time::Duration;
 
-const SLOTS: usize = 16;
+pub const SLOTS: usize = 16;
 /// Once the slots are full, a profile is kept only this fraction of the run after the last one.
 const CLOSEST: u32 = 32;
 

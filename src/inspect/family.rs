@@ -8,6 +8,9 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 static PROCESS: AtomicU32 = AtomicU32::new(0);
 static PARENT: AtomicU32 = AtomicU32::new(0);
 static START_NS: AtomicU64 = AtomicU64::new(0);
+/// The id and the start of the process that loaded the program, and how many forks lie since.
+static FOUNDER: (AtomicU32, AtomicU64) = (AtomicU32::new(0), AtomicU64::new(0));
+static GENERATION: AtomicU32 = AtomicU32::new(0);
 static IS_CHILD: AtomicBool = AtomicBool::new(false);
 static IS_SECOND_COPY: AtomicBool = AtomicBool::new(false);
 /// When the first of the processes began, on the clock of files.
@@ -16,7 +19,7 @@ static FIRST_SESSION: AtomicU32 = AtomicU32::new(0);
 
 pub fn start() {
     let options = options();
-    begin(task::parent_id());
+    found_family(clock::unix_ns());
     RUN_START_NS.store(clock::file_time_ns(), Relaxed);
     FIRST_SESSION.store(task::session_id(), Relaxed);
     let is_plugin = || !loaded::is_in_the_program() && loaded::own_ahead_of_libc().is_none();
@@ -26,19 +29,44 @@ pub fn start() {
         Some(&options.profile),
         options.replaces_output().then_some(&options.output),
     ];
-    if names.into_iter().flatten().any(|name| name.is_set() && !name.has_process_id()) {
+    if names.into_iter().flatten().any(|name| name.is_set() && !name.has_process_id())
+        || options.exports_metrics()
+    {
         find_first_ancestor();
     }
 }
 
-fn begin(parent: u32) {
+/// For a process that was asked for no report at its start.
+pub fn start_late() {
+    if !is_started() {
+        found_family(clock::unix_ns().saturating_sub(age_ns().unwrap_or(0)));
+    }
+}
+
+pub fn is_started() -> bool {
+    PROCESS.load(Relaxed) != 0
+}
+
+fn found_family(start_ns: u64) {
+    begin(task::parent_id(), start_ns);
+    FOUNDER.0.store(task::process_id(), Relaxed);
+    FOUNDER.1.store(start_ns, Relaxed);
+}
+
+/// How long ago this process was forked, whichever programs it has run since. It is rounded up.
+pub fn age_ns() -> Option<u64> {
+    procfs::parent_and_age(task::process_id()).map(|(_, age)| age.as_nanos() as u64)
+}
+
+fn begin(parent: u32, start_ns: u64) {
     PROCESS.store(task::process_id(), Relaxed);
     PARENT.store(parent, Relaxed);
-    START_NS.store(clock::unix_ns(), Relaxed);
+    START_NS.store(start_ns, Relaxed);
 }
 
 pub fn forget_parent() {
-    begin(PROCESS.load(Relaxed));
+    begin(PROCESS.load(Relaxed), clock::unix_ns());
+    GENERATION.fetch_add(1, Relaxed);
     IS_CHILD.store(true, Relaxed);
 }
 
@@ -73,6 +101,16 @@ fn fingerprint(for_each: impl FnOnce(&mut dyn FnMut(&[u8]))) -> u64 {
 /// When this process began or was forked, in nanoseconds since 1970.
 pub fn start_time_ns() -> u64 {
     START_NS.load(Relaxed)
+}
+
+/// The id and the start of the process whose memory this one's descends from.
+pub fn founder() -> (u32, u64) {
+    (FOUNDER.0.load(Relaxed), FOUNDER.1.load(Relaxed))
+}
+
+/// How many forks lie between that one and this.
+pub fn generation() -> u32 {
+    GENERATION.load(Relaxed)
 }
 
 /// The process that started this one, even if it has ended.

@@ -4,8 +4,7 @@
 //! end the process. It returns only if a signal from outside finds the allocator busy, and then has
 //! it sent again, as if it had come a moment later. Whatever takes too long is given up.
 
-use super::family;
-use super::reports::{self, Ending};
+use super::{Ending, family, reports};
 use crate::options::options;
 use crate::os::lock::{self, nap};
 use crate::os::{clock, signal, stack, task};

@@ -1,11 +1,11 @@
 //! Writes a file so that it is either whole or as it was, even if the program is killed meanwhile,
 //! and never in place of anything but a report of its kind.
 
-use super::family;
 use super::pages::Pages;
+use super::{earlier, family};
 use crate::os::file::{self, Fd, Status};
 use crate::os::lock::Lock;
-use crate::os::{Errno, task};
+use crate::os::{Errno, clock, task};
 use crate::output::{PathTemplate, Sink};
 use allocator_api2::boxed::Box;
 use core::ffi::CStr;
@@ -58,6 +58,9 @@ pub enum Edition {
     Newest,
     /// One of a fixed set of older ones.
     Earlier(usize),
+    /// The newest, of a process that may be a mere shell or helper: only the first process can get
+    /// the plain name, and only if no other has it.
+    Modest,
     /// That of the end, where the newest is that of the peak.
     Last,
     /// Under the first number from this one that no file has.
@@ -68,21 +71,35 @@ pub enum Edition {
 #[derive(Clone, Copy)]
 struct Suffix {
     in_folder: Option<Kind>,
+    /// Which of the programs that the process has run before this one.
+    former: Option<usize>,
     of_child: bool,
     of_second_copy: bool,
     edition: Edition,
 }
 
+impl Suffix {
+    const NONE: Self = Self {
+        in_folder: None,
+        former: None,
+        of_child: false,
+        of_second_copy: false,
+        edition: Edition::Newest,
+    };
+}
+
 impl Display for Suffix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(kind) = self.in_folder {
-            write!(f, "/{}.{}", task::process_id(), kind.extension())?;
+            write!(f, "/{}", task::process_id())?;
+            self.former.into_iter().try_for_each(|number| write!(f, ".exec{number}"))?;
+            write!(f, ".{}", kind.extension())?;
         } else if self.of_child {
             write!(f, ".pid{}", task::process_id())?;
         }
         f.write_str(if self.of_second_copy { ".copy" } else { "" })?;
         match self.edition {
-            Edition::Newest => Ok(()),
+            Edition::Newest | Edition::Modest => Ok(()),
             Edition::Earlier(slot) => write!(f, ".earlier{slot}"),
             Edition::Last => f.write_str(".last"),
             Edition::Numbered(number) => write!(f, ".{number}"),
@@ -108,12 +125,17 @@ pub fn start() {
     room(&mut NAMES.lock());
 }
 
-pub fn write(target: Target, kind: Kind, contents: impl FnOnce(&mut Sink)) -> Result<(), Errno> {
+/// `contents` gives `None` if memory has run out.
+pub fn write(
+    target: Target,
+    kind: Kind,
+    contents: impl FnOnce(&mut Sink) -> Option<()>,
+) -> Result<(), Errno> {
     let mut contents = Some(contents);
     write_with(target, kind, &mut |fd| {
         let mut sink = Sink::owning(fd);
-        contents.take().into_iter().for_each(|contents| contents(&mut sink));
-        sink.finish()
+        let filled = contents.take().and_then(|contents| contents(&mut sink));
+        sink.finish().and(filled.ok_or(Errno(libc::ENOMEM)))
     })
 }
 
@@ -130,7 +152,7 @@ fn write_with(target: Target, kind: Kind, fill: Fill) -> Result<(), Errno> {
         Target::File(template, edition) => (template, None, edition),
         Target::Folder(template, edition) => (template, Some(kind), edition),
     };
-    let bare = Suffix { in_folder, of_child: false, of_second_copy: false, edition };
+    let bare = Suffix { in_folder, edition, ..Suffix::NONE };
     if let Edition::Numbered(first) = edition {
         return add_numbered(template, first, kind, [own, draft], fill);
     }
@@ -144,7 +166,8 @@ fn write_with(target: Target, kind: Kind, fill: Fill) -> Result<(), Errno> {
             Ok(())
         };
     }
-    let of_child = family::is_child() && !template.has_process_id();
+    let gives_way = edition == Edition::Modest && !Status::of(shared).is_none_or(is_vacant);
+    let of_child = (family::is_child() || gives_way) && !template.has_process_id();
     let suffix = Suffix { of_child, of_second_copy: family::is_second_copy(), ..bare };
     let own = template.expand(own, format_args!("{suffix}"))?;
     let shares = edition == Edition::Newest && own != shared && is_unclaimed(shared, own);
@@ -165,10 +188,63 @@ fn write_with(target: Target, kind: Kind, fill: Fill) -> Result<(), Errno> {
 fn is_unclaimed(shared: &CStr, own: &CStr) -> bool {
     Status::of_name(shared).is_none_or(|found| {
         let is_ours = || Status::of(own).is_some_and(|it| it.identity == found.identity);
-        let is_vacant = found.is_empty || family::is_from_earlier_run(found.modified_ns);
         found.is_plain
-            && (is_vacant || is_ours() || (family::is_daemon() && !family::is_second_copy()))
+            && (is_vacant(found) || is_ours() || (family::is_daemon() && !family::is_second_copy()))
     })
+}
+
+fn is_vacant(found: Status) -> bool {
+    found.is_empty || family::is_from_earlier_run(found.modified_ns)
+}
+
+/// Removes the statistics that a child has under its own name.
+pub fn withdraw(template: &PathTemplate) -> Result<(), Errno> {
+    let mut names = NAMES.lock();
+    let [own, ..] = room(&mut names).ok_or(Errno(libc::ENOMEM))?;
+    let (of_child, of_second_copy) = (!template.has_process_id(), family::is_second_copy());
+    let suffix = Suffix { of_child, of_second_copy, ..Suffix::NONE };
+    let own = template.expand(own, format_args!("{suffix}"))?;
+    match Status::of_name(own) {
+        Some(found) if found.is_plain => {
+            check(own, Kind::Statistics).and_then(|()| file::remove(own))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// After `exec`, moves the files of the process's former program out of this one's way.
+pub fn keep_former_program(folder: &PathTemplate) -> Option<()> {
+    /// Past so many, each replaces the one before.
+    const MOST_PROGRAMS: usize = 8;
+    fn name<'a>(
+        folder: &PathTemplate,
+        room: &'a mut PathTemplate,
+        (kind, edition): (Kind, Edition),
+        former: Option<usize>,
+    ) -> Option<&'a CStr> {
+        let of_second_copy = family::is_second_copy();
+        let suffix =
+            Suffix { in_folder: Some(kind), former, edition, of_second_copy, of_child: false };
+        folder.expand(room, format_args!("{suffix}")).ok()
+    }
+    let mut names = NAMES.lock();
+    let [from, to, _] = room(&mut names)?;
+    let newest = [Kind::Profile, Kind::Statistics, Kind::Snapshot].map(|it| (it, Edition::Newest));
+    // A launcher that was gone in a moment has no profile, and nothing worth keeping.
+    let modified_ns = Status::of(name(folder, from, newest[0], None)?)?.modified_ns;
+    let forked_ns = clock::file_time_ns().saturating_sub(family::age_ns()?);
+    (modified_ns >= forked_ns).then_some(())?;
+    let is_taken = |path: &CStr| Status::of(path).is_some_and(|it| it.modified_ns >= forked_ns);
+    let number = (1..MOST_PROGRAMS)
+        .find(|&number| !name(folder, to, newest[0], Some(number)).is_some_and(is_taken))
+        .unwrap_or(MOST_PROGRAMS);
+    let older = (0..earlier::SLOTS).map(|slot| (Kind::Profile, Edition::Earlier(slot)));
+    for which in newest.into_iter().chain(older).chain([(Kind::Snapshot, Edition::Last)]) {
+        let (from, to) = (name(folder, from, which, None)?, name(folder, to, which, Some(number))?);
+        // Most of them were never written.
+        let _ = file::rename(from, to).or_else(|_| file::remove(to));
+    }
+    Some(())
 }
 
 fn check(path: &CStr, kind: Kind) -> Result<(), Errno> {

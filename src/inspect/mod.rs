@@ -9,6 +9,7 @@ mod encode;
 mod family;
 pub mod fatal;
 mod files;
+pub mod identity;
 pub mod pages;
 mod peak;
 pub mod profile;
@@ -20,13 +21,11 @@ mod stats;
 
 pub use files::Target;
 
-use crate::options::{Stats, options};
-use crate::os::{loaded, lock};
-use crate::process::observer::{self, Observer};
+use crate::options::{Check, Stats, options};
+use crate::os::{loaded, lock, task};
+use crate::process::observer;
 use crate::{destination, process};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use reports::Ending;
-use std::sync::OnceLock;
 
 /// Why a report is written.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,6 +35,17 @@ pub enum Moment {
     Peak,
     Signal,
     Periodic,
+}
+
+/// How the program ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Exit,
+    /// By `_exit`, as shells and forked workers do.
+    Immediate,
+    /// It is about to call `exec`, which may yet fail.
+    Exec,
+    Signal(core::ffi::c_int),
 }
 
 /// Whether the options ask for any report.
@@ -64,16 +74,19 @@ fn is_hidden() -> bool {
 #[cold]
 #[inline(never)]
 fn start_reports() {
-    static OBSERVER: OnceLock<Observer> = OnceLock::new();
     family::start();
+    identity::start();
     files::start();
-    let sampler = options().profiles().then(profile::start);
-    let grew = peak::is_watched().then_some(reports::consider_peak as fn());
-    if sampler.is_some() || grew.is_some() {
-        observer::install(OBSERVER.get_or_init(|| Observer { sampler, grew }));
+    if options().profiles() {
+        profile::unwind::note_permanent_objects(true);
+        profile::start(options().profile_interval, None);
+    }
+    if peak::is_watched() || (options().limit.is_some() && options().interval_ms().is_some()) {
+        observer::watch_growth(reports::consider_growth);
     }
     destination::remember_stderr();
     if options().report_dir.is_set() {
+        files::keep_former_program(&options().report_dir);
         reports::write_first();
     }
     reporter::listen();
@@ -127,23 +140,17 @@ fn report_last(ending: Ending) {
 #[inline]
 pub fn report_at_immediate_exit() {
     fatal::finish_if_under_way();
-    if IS_ON.load(Relaxed) && options().interval_ms().is_some() && family::is_known() {
+    let has_work = || options().interval_ms().is_some() || options().profile.is_set();
+    if IS_ON.load(Relaxed) && has_work() && family::is_known() {
         report_last(Ending::Immediate);
     }
 }
 
-/// The program's `argv[0]`.
-pub fn program_name() -> &'static [u8] {
-    unsafe extern "C" {
-        static program_invocation_name: *const core::ffi::c_char;
+#[cfg(feature = "replace-operator-new")]
+pub fn report_before_exec() {
+    if IS_ON.load(Relaxed) && family::is_known() && reports::has_news() {
+        report_last(Ending::Exec);
     }
-    // SAFETY: libc starts it as an empty string, and then points it at `argv[0]`.
-    // The kernel's name for the file, a string too, serves until then.
-    let names = unsafe {
-        [program_invocation_name, libc::getauxval(libc::AT_EXECFN) as _]
-            .map(|name| name.as_ref().map(|at| core::ffi::CStr::from_ptr(at).to_bytes()))
-    };
-    names.into_iter().flatten().find(|name| !name.is_empty()).unwrap_or_default()
 }
 
 pub fn before_fork() {
@@ -168,11 +175,16 @@ pub fn after_fork_in_child() {
 
 /// For every forked child. It waits for no lock.
 pub fn forget_parent() {
+    if family::is_started() || options().check != Check::Basic {
+        profile::random::reseed(task::process_id());
+    }
+    if family::is_started() {
+        family::forget_parent();
+        profile::forget_parent();
+    }
     if IS_ON.load(Relaxed) {
         destination::close_stderr_copy();
-        family::forget_parent();
         reports::forget_parent();
-        profile::forget_parent();
         fatal::forget_parent();
     }
 }

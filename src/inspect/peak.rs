@@ -4,7 +4,7 @@
 //! The figures here change only under the lock for reports.
 
 use crate::options::{At, options};
-use crate::process;
+use crate::{arena, process};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The snapshot is within this fraction of the peak, or within `MIN_STEP`.
@@ -12,6 +12,8 @@ const STEP_DIVISOR: usize = 16;
 /// For `MYMALLOC_REPORT_DIR` alone, which is meant to stay on in production.
 const FOLDER_STEP_DIVISOR: usize = 8;
 const MIN_STEP: usize = 256 << 10;
+/// Work: a snapshot of so many blocks takes about a millisecond.
+const MOST_BLOCKS_IN_A_CALL: usize = 8192;
 
 /// The size at which the next snapshot is due.
 static NEXT: AtomicUsize = AtomicUsize::new(MIN_STEP);
@@ -27,7 +29,13 @@ pub fn is_watched() -> bool {
 }
 
 pub fn is_due() -> bool {
-    process::peak_bytes() >= NEXT.load(Relaxed)
+    is_watched() && process::peak_bytes() >= NEXT.load(Relaxed)
+}
+
+/// Whether a snapshot would take too long for a call of the program's.
+pub fn is_slow() -> bool {
+    let blocks = |usage: crate::heap::Usage| usage.used_blocks + usage.free_blocks;
+    arena::all().map(|arena| blocks(arena.heap.usage())).sum::<usize>() > MOST_BLOCKS_IN_A_CALL
 }
 
 /// Call after each attempt at a snapshot that was due.
@@ -36,6 +44,13 @@ pub fn note_step(is_written: bool) {
     let divisor = if has_own_file() { STEP_DIVISOR } else { FOLDER_STEP_DIVISOR };
     NEXT.store(bytes + (bytes / divisor).max(MIN_STEP), Relaxed);
     WRITTEN.store(if is_written { bytes } else { 0 }, Relaxed);
+}
+
+/// Call in place of an attempt, if the peak has passed by the time that our thread gets to it.
+pub fn note_missed() {
+    let written = WRITTEN.load(Relaxed);
+    note_step(false);
+    WRITTEN.store(written, Relaxed);
 }
 
 /// Whether this process has no snapshot on file.

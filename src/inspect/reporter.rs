@@ -63,7 +63,11 @@ fn serve() {
     let now = || clock::since_boot().saturating_sub(start.unwrap_or_default());
     while !helper::must_end() {
         let wait = schedule.as_ref().map_or(LONGEST_SLEEP, |it| it.next().saturating_sub(now()));
-        helper::sleep(wait.min(LONGEST_SLEEP), || REQUESTS.load(Relaxed) != 0);
+        let is_wanted = || REQUESTS.load(Relaxed) != 0 || reports::is_peak_delegated();
+        helper::sleep(wait.min(LONGEST_SLEEP), is_wanted);
+        if reports::is_peak_delegated() {
+            helper::run_apart(&destination::descriptors(), &mut reports::take_over_peak);
+        }
         dump_signal().into_iter().for_each(take_if_pending);
         if REQUESTS.load(Relaxed) != 0 {
             helper::run_apart(&destination::descriptors(), &mut reports::answer_signals);

@@ -4,14 +4,13 @@ use super::earlier::Earlier;
 use super::files::{self, Edition, NOT_A_REPORT, Target};
 use super::schedule::Job;
 use super::stats::{self, Figures, History};
-use super::{Moment, peak, profile, snapshot};
+use super::{Ending, Moment, family, peak, profile, snapshot};
 use crate::options::{At, Stats, options};
 use crate::os::lock::Lock;
-use crate::os::{Errno, clock, is_process_malloc};
+use crate::os::{Errno, clock, helper, is_process_malloc, stack};
 use crate::output::Text;
-use crate::{destination, process};
-use core::ffi::c_int;
-use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use crate::{backing, destination, process};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 struct Reports {
     history: History,
@@ -22,6 +21,8 @@ struct Reports {
     /// A bit for each error that has been reported, and that is not reported again while it lasts.
     known_errors: u128,
     has_failed: bool,
+    /// The folder was written for an `exec`, and nothing has been measured since.
+    has_tried_exec: bool,
     /// Nothing may replace the last reports.
     has_ended: bool,
 }
@@ -29,6 +30,9 @@ struct Reports {
 static REPORTS: Lock<Reports> = Lock::new(Reports::new());
 /// The signals that have yet to be answered.
 pub static REQUESTS: AtomicU32 = AtomicU32::new(0);
+/// Our thread has yet to take a snapshot that is due.
+static IS_PEAK_DELEGATED: AtomicBool = AtomicBool::new(false);
+static HAS_TOLD_OF_LIMIT: AtomicBool = AtomicBool::new(false);
 
 /// A copy of mymalloc that another one hides has nothing to say.
 fn is_idle() -> bool {
@@ -52,24 +56,68 @@ pub fn write_first() {
     });
 }
 
-/// Called whenever the heap may have grown.
-pub fn consider_peak() {
-    if peak::is_due() {
+/// Called whenever the heap may have grown, or has failed to.
+pub fn consider_growth() {
+    if backing::limit_hit_ns().is_some() && !HAS_TOLD_OF_LIMIT.swap(true, Relaxed) {
+        at_limit();
+    }
+    if peak::is_due() && !(is_peak_delegated() && helper::are_running()) {
         at_peak();
     }
 }
 
+/// Few programs go on for long after this, so it cannot wait for the next periodic report.
+#[cold]
+#[inline(never)]
+fn at_limit() {
+    stack::with_room(|| {
+        with_reports(|reports| {
+            let figures = Figures::gather(Moment::Periodic);
+            if options().replaces_output() {
+                reports.write_statistics(&figures);
+            }
+            reports.write_folder(&figures, Moment::Periodic);
+        });
+    });
+}
+
+/// Work: a call waits for no other report, and leaves a slow snapshot to our thread if there is one.
 #[cold]
 #[inline(never)]
 fn at_peak() {
-    with_reports(|reports| {
-        if peak::is_due() {
-            peak::note_step(reports.write_peak_snapshots(Moment::Peak));
-            if options().interval_ms().is_some() {
-                measure(&mut reports.history);
-            }
+    let has_thread = options().interval_ms().is_some() && helper::are_running();
+    let reports = match has_thread {
+        true => REPORTS.try_lock().filter(|_| !peak::is_slow()),
+        false => Some(REPORTS.lock()),
+    };
+    match reports {
+        Some(mut reports) if !reports.has_ended && !is_idle() => reports.follow_peak(),
+        Some(_) => {}
+        None => {
+            IS_PEAK_DELEGATED.store(true, Relaxed);
+            helper::wake();
         }
-    });
+    }
+}
+
+pub fn is_peak_delegated() -> bool {
+    IS_PEAK_DELEGATED.load(Relaxed)
+}
+
+/// For our thread.
+pub fn take_over_peak() {
+    with_reports(
+        |reports| if peak::is_beaten() { reports.follow_peak() } else { peak::note_missed() },
+    );
+    IS_PEAK_DELEGATED.store(false, Relaxed);
+}
+
+/// Whether the folder is out of date enough to be written before `exec`. Launchers and newly
+/// forked children have no past, and a search of `PATH` calls `exec` many times in a row.
+#[cfg(feature = "replace-operator-new")]
+pub fn has_news() -> bool {
+    options().report_dir.is_set()
+        && REPORTS.try_lock().is_none_or(|it| it.history.len() > 1 && !it.has_tried_exec)
 }
 
 /// A spike may fall between two periodic rows. Apart, as the figures would crowd a small stack.
@@ -92,7 +140,7 @@ pub fn periodically(choose: impl FnOnce(usize) -> Job) {
     with_reports(|reports| {
         let figures = Figures::gather(Moment::Periodic);
         let job = choose(figures.size());
-        reports.has_failed = false;
+        (reports.has_failed, reports.has_tried_exec) = (false, false);
         if job == Job::Report && options().report_every_ms.is_some() {
             reports.write_files(&figures, Moment::Periodic);
         }
@@ -113,15 +161,6 @@ pub fn periodically(choose: impl FnOnce(usize) -> Job) {
     });
 }
 
-/// How the process ends.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Ending {
-    Exit,
-    /// By `_exit`. Only what is written periodically follows it, or the last would be out of date.
-    Immediate,
-    Signal(c_int),
-}
-
 /// Whether a report would never end, because a signal handler has interrupted another.
 pub fn is_stuck() -> bool {
     REPORTS.is_stuck() || profile::is_stuck() || files::is_stuck()
@@ -133,17 +172,26 @@ pub fn write_last(ending: Ending) {
         let dumps = options().snapshot_signal.map(Ending::Signal) == Some(ending);
         REQUESTS.fetch_add(dumps.into(), Relaxed);
         reports.answer_signals();
-        let figures = Figures::gather(Moment::Exit);
-        if ending != Ending::Immediate || options().report_every_ms.is_some() {
-            reports.write_files(&figures, Moment::Exit);
+        let figures = Figures::at_end(ending);
+        match ending {
+            Ending::Exec => {}
+            Ending::Immediate if options().report_every_ms.is_none() => reports.write_modestly(),
+            _ => reports.write_files(&figures, Moment::Exit),
+        }
+        if ending != Ending::Exec && options().exports_metrics() && family::is_child() {
+            // A collector would go on serving them.
+            let output = &options().output;
+            reports.note(Target::File(output, Edition::Newest), files::withdraw(output));
         }
         reports.write_folder(&figures, Moment::Exit);
-        if peak::is_watched() && peak::is_beaten() {
+        let is_silent = ending == Ending::Immediate && options().interval_ms().is_none();
+        if peak::is_watched() && !is_silent && peak::is_beaten() {
             reports.write_peak_snapshots(Moment::Exit);
         }
         let last = Target::Folder(&options().report_dir, Edition::Last);
         reports.write(last, |it| snapshot::of_process(it, Moment::Exit));
-        reports.has_ended = true;
+        reports.has_tried_exec = ending == Ending::Exec;
+        reports.has_ended = ending != Ending::Exec;
     });
 }
 
@@ -156,7 +204,27 @@ impl Reports {
             dumps: 0,
             known_errors: 0,
             has_failed: false,
+            has_tried_exec: false,
             has_ended: false,
+        }
+    }
+
+    fn follow_peak(&mut self) {
+        if peak::is_due() {
+            peak::note_step(self.write_peak_snapshots(Moment::Peak));
+            if options().interval_ms().is_some() {
+                measure(&mut self.history);
+                self.has_tried_exec = false;
+            }
+        }
+    }
+
+    /// The profile of a process that ends by `_exit`. A shell does, and its program's matters more.
+    fn write_modestly(&mut self) {
+        if family::is_child() || profile::is_substantial() {
+            let moment = if options().profile_at == At::Peak { Moment::Peak } else { Moment::Exit };
+            let target = Target::File(&options().profile, Edition::Modest);
+            self.write(target, |it| profile::write(it, moment, Some(Ending::Immediate)));
         }
     }
 
@@ -171,7 +239,9 @@ impl Reports {
             self.write(Target::File(&options.snapshot, edition), |it| {
                 snapshot::of_process(it, moment)
             });
-            self.write(Target::File(&options.profile, edition), |it| profile::write(it, moment));
+            self.write(Target::File(&options.profile, edition), |it| {
+                profile::write(it, moment, None)
+            });
         }
     }
 
@@ -184,12 +254,14 @@ impl Reports {
             self.write(target, |it| snapshot::of_process(it, moment));
         }
         let shown = if options.profile_at == At::Peak { Moment::Peak } else { moment };
-        self.write(Target::File(&options.profile, Edition::Newest), |it| profile::write(it, shown));
+        self.write(Target::File(&options.profile, Edition::Newest), |it| {
+            profile::write(it, shown, figures.ending)
+        });
         if moment == Moment::Periodic
             && let Some(slot) = self.earlier_files.next_slot(clock::since_boot())
         {
             let target = Target::File(&options.profile, Edition::Earlier(slot));
-            self.write(target, |it| profile::write(it, moment));
+            self.write(target, |it| profile::write(it, moment, None));
         }
     }
 
@@ -212,12 +284,12 @@ impl Reports {
         }
         let newest = Target::Folder(folder, Edition::Newest);
         self.note(newest, stats::write(newest, Stats::Json, figures, &self.history));
-        self.write(newest, |it| profile::write(it, moment));
+        self.write(newest, |it| profile::write(it, moment, figures.ending));
         if moment == Moment::Periodic
             && let Some(slot) = self.earlier_in_folder.next_slot(clock::since_boot())
         {
             self.write(Target::Folder(folder, Edition::Earlier(slot)), |it| {
-                profile::write(it, moment)
+                profile::write(it, moment, None)
             });
         }
     }
@@ -270,6 +342,9 @@ pub fn release_after_fork() {
 
 pub fn forget_parent() {
     REQUESTS.store(0, Relaxed);
+    IS_PEAK_DELEGATED.store(false, Relaxed);
+    HAS_TOLD_OF_LIMIT.store(false, Relaxed);
+    backing::forget_limit_hit();
     peak::forget_parent();
     if let Some(mut reports) = REPORTS.try_lock() {
         *reports = Reports { known_errors: reports.known_errors, ..Reports::new() };

@@ -1,8 +1,9 @@
 //! Writes the snapshot format of docs/formats.md.
 
+use super::Moment;
 use super::encode::Encode;
 use super::files::{self, Target};
-use super::{Moment, program_name};
+use super::identity::program_name;
 use crate::heap::{Heap, Kind, Policy, Source};
 use crate::options::options;
 use crate::os::{Errno, task};
@@ -31,6 +32,7 @@ pub fn of_process(target: Target, moment: Moment) -> Result<(), Errno> {
         let mut records = Records::begin(out, moment, options().policy, Scope::Process);
         process::survey(|range, extent| records.add(range, extent));
         records.end();
+        Some(())
     })
 }
 
@@ -46,6 +48,7 @@ pub fn of_heap(target: Target, heap: &Heap<impl Source>) -> Result<(), Errno> {
             records.add(block.extent, extent);
         }
         records.end();
+        Some(())
     })
 }
 

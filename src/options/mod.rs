@@ -3,6 +3,7 @@
 pub mod environment;
 mod facts;
 mod glibc;
+mod machine;
 mod values;
 
 pub use facts::FACTS;
@@ -18,7 +19,7 @@ use core::fmt::{self, Write};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Release};
 use glibc::GlibcSettings;
-use values::{NO, YES, brief, choice, duration, limit, signal, size, switch, unquoted};
+use values::{NO, YES, brief, choice, duration, limit, share, signal, size, switch, unquoted};
 
 const PREFIX: &[u8] = b"MYMALLOC_";
 
@@ -174,8 +175,9 @@ const VARIABLES: &[Variable] = &[
         set: |options, text| size(text).map(|value| options.check_quarantine = Some(value)) },
     Variable { name: "CHECK_LOG", accepts: "a file name of under 4,096 bytes",
         set: |options, text| set_path(&mut options.check_log, text, "mymalloc.log") },
-    Variable { name: "LIMIT", accepts: "none, or a size such as 512K, 64M or 1.5G",
-        set: |options, text| limit(text).map(|value| options.limit = value) },
+    Variable { name: "LIMIT", accepts: "none, a size such as 512K, 64M or 1.5G, or up to 100%",
+        set: |options, text| limit(text).or_else(|| share(text, machine::memory).map(Some))
+            .map(|value| options.limit = value) },
     Variable { name: "HUGE_PAGES", accepts: "auto, never or always",
         set: |options, text| choice(text, HUGE_PAGES).map(|value| options.huge_pages = value) },
     Variable { name: "BACKGROUND_PURGE", accepts: "0 or 1",
@@ -239,6 +241,11 @@ impl Options {
     pub fn replaces_output(&self) -> bool {
         let is_periodic = self.stats != Stats::Off && self.report_every_ms.is_some();
         self.output.is_set() && (self.stats == Stats::Prometheus || is_periodic)
+    }
+
+    /// Whether `output` is kept up to date for a collector.
+    pub fn exports_metrics(&self) -> bool {
+        self.stats == Stats::Prometheus && self.output.is_set() && self.report_every_ms.is_some()
     }
 
     /// A pad must leave room under `MYMALLOC_LIMIT` for everything else. `mallopt` takes an int.

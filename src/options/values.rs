@@ -83,6 +83,14 @@ pub fn limit(text: &[u8]) -> Option<Option<usize>> {
     }
 }
 
+/// A percentage of `whole`, above 0 and up to 100. A unit file has to double the sign.
+pub fn share(text: &[u8], whole: impl FnOnce() -> Option<usize>) -> Option<usize> {
+    const PERCENT: u128 = 1_000_000;
+    let parts = quantity(text, &[(&["%", "%%", "percent", "pct"], PERCENT)])?;
+    (1..=100 * PERCENT).contains(&parts).then_some(())?;
+    Some((whole()? as u128 * parts / (100 * PERCENT)).max(1) as usize)
+}
+
 /// Milliseconds, from a time span as systemd or Go writes it. A bare number is seconds.
 pub fn duration(mut text: &[u8]) -> Option<u64> {
     const UNITS: &[(&[&str], u128)] = &[
@@ -175,6 +183,14 @@ mod tests {
             assert_eq!(limit(text.as_bytes()), Some(None), "{text}");
         }
         assert_eq!(["-1", "M", "0.0001k"].map(|text| limit(text.as_bytes())), [None; 3]);
+    }
+
+    #[test]
+    fn shares() {
+        let of_1000 = |text: &str| share(text.as_bytes(), || Some(1000));
+        assert_eq!(["80%", "80 %", "80%%", "80.0 Percent"].map(of_1000), [Some(800); 4]);
+        assert_eq!(["12.5%", ".5%", "100%"].map(of_1000), [125, 5, 1000].map(Some));
+        assert_eq!(["0%", "100.1%", "-5%", "%", "80", "8%0", "80%M"].map(of_1000), [None; 7]);
     }
 
     #[test]

@@ -15,6 +15,7 @@ pub mod huge_pages;
 pub mod loaded;
 pub mod lock;
 pub mod memory;
+pub mod objects;
 pub mod procfs;
 pub mod program_break;
 mod protection;

@@ -81,6 +81,17 @@ pub fn cpu_count() -> Option<usize> {
     Some(mask.iter().map(|word| word.count_ones() as usize).sum())
 }
 
+/// The bytes of memory that the machine has.
+pub fn installed_memory() -> Option<usize> {
+    let mut facts = core::mem::MaybeUninit::<libc::sysinfo>::zeroed();
+    // SAFETY: the kernel's structure is no longer than libc's, and all zeroes is a valid one.
+    let facts = unsafe {
+        syscall(libc::SYS_sysinfo, [facts.as_mut_ptr() as usize]).ok()?;
+        facts.assume_init()
+    };
+    (facts.totalram as usize).checked_mul(facts.mem_unit as usize)
+}
+
 /// Whether the program runs with privileges that its user lacks (setuid and the like).
 pub fn is_privileged() -> bool {
     // SAFETY: reads the auxiliary vector, which always has this entry.

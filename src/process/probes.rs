@@ -7,7 +7,6 @@
 
 use super::local::{self, DELETE, MALLOC, MALLOC_DRAW, NEW, NEW_DRAW, OTHER, OWN};
 use crate::class::{Class, MAX_SLAB_SIZE};
-use crate::options::options;
 use crate::os::clock;
 
 /// A count that has just run out.
@@ -21,21 +20,21 @@ pub fn is_due() -> bool {
     local::number::<MALLOC>() == RUN_OUT || local::number::<NEW>() == RUN_OUT
 }
 
-fn window() -> usize {
+fn window(interval: usize) -> usize {
     // A probe stands for a quarter of an interval at most, so it adds little to the error.
-    (options().profile_interval / (4 * MAX_SLAB_SIZE)).min(LONGEST_WINDOW)
+    (interval / (4 * MAX_SLAB_SIZE)).min(LONGEST_WINDOW)
 }
 
 /// How many calls the current one stands for as a probe, or 0.
 #[inline(always)]
-pub fn calls_if_due() -> usize {
-    if local::is_sampled() && is_due() { window() } else { 0 }
+pub fn calls_if_due(interval: usize) -> usize {
+    if local::is_sampled() && is_due() { window(interval) } else { 0 }
 }
 
 /// How many requests this one stands for. Call if a probe [`is_due`].
 #[inline(never)]
-pub fn weigh(class: Option<Class>) -> usize {
-    let window = window();
+pub fn weigh(class: Option<Class>, interval: usize) -> usize {
+    let window = window(interval);
     let may_open = window > 1 && local::is_sampled();
     let cache = local::cache::<OWN>();
     let was_open = if local::number::<MALLOC>() == RUN_OUT {
@@ -63,6 +62,14 @@ fn reopen<const PATH: usize, const DRAW: usize>(window: usize, may_open: bool) -
     local::set_number::<PATH>(if may_open { rest + pick(draw) } else { CLOSED });
     local::set_number::<DRAW>(if may_open { draw as isize } else { 0 });
     last != 0
+}
+
+/// Makes the next call of each path a probe that stands for itself, and that picks a new seed.
+pub fn draw_afresh() {
+    local::set_number::<MALLOC>(0);
+    local::set_number::<NEW>(0);
+    local::set_number::<MALLOC_DRAW>(0);
+    local::set_number::<NEW_DRAW>(0);
 }
 
 /// Makes the next call of each closed path a probe, which opens the path if it may be.

@@ -1,5 +1,7 @@
 //! Reads the part of pprof's format that docs/formats.md describes.
 
+mod inherited;
+
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -7,6 +9,8 @@ use prost::Message;
 
 use super::Origin;
 use crate::{symbols::Module, units::Date};
+#[allow(unused_imports, reason = "top does not call it yet")]
+pub use inherited::count_inherited_once;
 
 /// A profile opens with two strings: the empty one, and this followed by the version.
 const SIGNATURE: &str = "mymalloc profile ";
@@ -16,10 +20,18 @@ const DAMAGED: &str = "the profile is damaged: it refers to an entry that it lac
 /// Keeps the sums of a profile's figures far from overflow.
 const SUM_LIMIT: u128 = 1 << 62;
 
+#[allow(dead_code, reason = "the page does not show all of it yet")]
 pub struct Profile {
     pub origin: Origin,
     /// When it was written, such as "at exit".
     pub moment: String,
+    /// `None` while the process runs, or if it was killed outright.
+    pub ending: Option<Ending>,
+    /// How many seconds may pass before a running process writes a newer one.
+    pub report_interval: Option<f64>,
+    /// Processes of one family descend by `fork` alone from one, which is of generation 0.
+    family: Option<String>,
+    generation: u32,
     pub peak_time: Option<f64>,
     /// Whether the stacks' `peak` is known. Older profiles lack it.
     pub has_peak: bool,
@@ -31,12 +43,26 @@ pub struct Profile {
     pub stacks: Vec<Stack>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Ending {
+    Exit,
+    Signal(i32),
+    /// The process went on as another program.
+    Exec,
+}
+
+#[allow(dead_code, reason = "the page does not show all of it yet")]
 pub struct Stack {
     /// Indices into `places`, innermost first.
     pub places: Vec<u32>,
     pub total: Amount,
     pub live: Amount,
     pub peak: Amount,
+    /// The parts of `live` and of `peak` that were allocated before the process was forked.
+    pub inherited: Amount,
+    pub peak_inherited: Amount,
+    /// It stands for all the stacks that start so, which the profiler had no room for.
+    pub is_folded: bool,
 }
 
 /// An offset in a module's file, or an address if there is no module.
@@ -107,6 +133,15 @@ impl Profile {
             |key: &str| comments.iter().find_map(|it| it.strip_prefix(key)?.strip_prefix(' '));
         let time = |key| comment(key)?.parse().ok().filter(|&time| Date(time).is_possible());
         let program = comment("program").or(modules.first().map(|module| &*module.path));
+        let moment = comments.get(1).context(DAMAGED)?.clone();
+        let ending = match comment("ending") {
+            Some("exec") => Some(Ending::Exec),
+            Some(text) => {
+                let signal = text.strip_prefix("signal ").and_then(|it| it.parse().ok());
+                Some(signal.map_or(Ending::Exit, Ending::Signal))
+            }
+            None => (moment == "at exit").then_some(Ending::Exit),
+        };
         let mut profile = Self {
             origin: Origin {
                 program: program.unwrap_or_default().to_owned(),
@@ -114,7 +149,13 @@ impl Profile {
                 start_time: time("start_time"),
                 time: (message.time_nanos != 0).then(|| message.time_nanos as f64 / 1e9),
             },
-            moment: comments.get(1).context(DAMAGED)?.clone(),
+            moment,
+            ending,
+            report_interval: comment("report_interval")
+                .and_then(|it| it.parse().ok())
+                .filter(|it: &f64| it.is_normal() && *it > 0.0),
+            family: comment("family").map(str::to_owned),
+            generation: comment("generation").and_then(|it| it.parse().ok()).unwrap_or(0),
             peak_time: time("peak_time"),
             has_peak: message.samples.iter().any(|sample| !sample.labels.is_empty()),
             interval: message.period,
@@ -129,6 +170,13 @@ impl Profile {
             profile.has_peak = true;
             profile.stacks.iter_mut().for_each(|stack| stack.peak = stack.live);
         }
+        let is_part = |part: Amount, of: Amount| part.bytes <= of.bytes && part.blocks <= of.blocks;
+        let is_sound =
+            |it: &Stack| is_part(it.inherited, it.live) && is_part(it.peak_inherited, it.peak);
+        ensure!(
+            profile.stacks.iter().all(is_sound),
+            "the profile is damaged: more is inherited than is live"
+        );
         Ok(profile)
     }
 }
@@ -158,6 +206,15 @@ fn stacks(message: &wire::Profile) -> Option<Vec<Stack>> {
             total: Amount { blocks, bytes },
             live: Amount { blocks: live_blocks, bytes: live_bytes },
             peak: Amount { blocks: label(b"peak_objects"), bytes: label(b"peak_bytes") },
+            inherited: Amount {
+                blocks: label(b"inherited_objects"),
+                bytes: label(b"inherited_bytes"),
+            },
+            peak_inherited: Amount {
+                blocks: label(b"peak_inherited_objects"),
+                bytes: label(b"peak_inherited_bytes"),
+            },
+            is_folded: label(b"folded") != 0,
         })
     };
     message.samples.iter().map(stack).collect()

@@ -1,43 +1,54 @@
 //! The files that sampled code came from.
 //!
-//! They are looked up in /proc, which takes no lock of the loader, and as soon as they appear in
-//! a stack, so that a library is still known after it has been unloaded.
+//! Each is noted as soon as it appears in a stack, so that a library is still known after it has
+//! been unloaded, and is told from another that is later loaded in its place.
 
 use crate::inspect::pages::{List, Pages, append};
-use crate::os::file::Fd;
-use core::ffi::CStr;
+use crate::os::file::{self, Fd};
+use crate::os::objects::Code;
 use core::ops::Range;
 
-/// The start of an ELF note that holds a build id, after the two lengths.
-const BUILD_ID_NOTE: [[u8; 4]; 2] = [3u32.to_ne_bytes(), *b"GNU\0"];
-/// Linkers put that note in the file's first page.
+/// Code in further ones goes unnamed.
+pub const MOST_MODULES: usize = 4096;
 const READ_SIZE: usize = 4096;
 
-/// An executable mapping. One without a path holds generated code.
+/// A segment of code.
+#[derive(Clone)]
 pub struct Module {
     pub addresses: Range<usize>,
     pub file_offset: usize,
+    /// No other can come to lie there.
+    is_permanent: bool,
+    /// The loader's name for it.
+    name: Range<usize>,
     path: Range<usize>,
     build_id: Range<usize>,
 }
 
 pub struct Modules {
     list: List<Module>,
-    /// Paths and build ids.
+    /// Names, paths and build ids.
     texts: List<u8>,
-    /// File contents. They are kept off the stack, which may be a small one.
-    buffer: List<u8>,
 }
 
 impl Modules {
-    pub fn new() -> Self {
-        Self { list: List::new_in(Pages), texts: List::new_in(Pages), buffer: List::new_in(Pages) }
+    pub const fn new() -> Self {
+        Self { list: List::new_in(Pages), texts: List::new_in(Pages) }
+    }
+
+    /// `None` if memory has run out.
+    pub fn copy(&self) -> Option<Self> {
+        let mut copy = Self::new();
+        copy.list.try_reserve(self.list.len()).ok()?;
+        copy.list.extend_from_slice(&self.list);
+        append(&mut copy.texts, &self.texts).map(|_| copy)
     }
 
     pub fn all(&self) -> &[Module] {
         &self.list
     }
 
+    /// Empty if no file holds it.
     pub fn path(&self, module: &Module) -> &[u8] {
         &self.texts[module.path.clone()]
     }
@@ -46,63 +57,86 @@ impl Modules {
         &self.texts[module.build_id.clone()]
     }
 
-    /// The index of the module that holds `address`.
-    pub fn locate(&mut self, address: usize) -> Option<usize> {
-        let known = self.list.iter().position(|module| module.addresses.contains(&address));
-        known.or_else(|| self.discover(address))
+    /// The index of the module at `address`, if that is known without asking the loader.
+    pub fn permanent_at(&self, address: usize) -> Option<usize> {
+        self.list.iter().position(|it| it.is_permanent && it.addresses.contains(&address))
     }
 
-    fn discover(&mut self, address: usize) -> Option<usize> {
+    /// The index of the module for `code`, which is added if it is new.
+    pub fn index_of(&mut self, code: &Code, is_permanent: bool) -> Option<usize> {
+        let is_it = |module: &Module| {
+            module.addresses == code.addresses
+                && self.build_id(module) == code.build_id
+                && self.texts[module.name.clone()] == *code.name
+        };
+        self.list.iter().position(is_it).or_else(|| self.add(code, is_permanent))
+    }
+
+    #[cold]
+    fn add(&mut self, code: &Code, is_permanent: bool) -> Option<usize> {
+        (self.list.len() < MOST_MODULES).then_some(())?;
         self.list.try_reserve(1).ok()?;
-        read(c"/proc/self/maps", &mut self.buffer, usize::MAX)?;
-        let mut lines = self.buffer.split(|&byte| byte == b'\n').filter_map(parse_mapping);
-        let (addresses, file_offset, path) = lines.find(|line| line.0.contains(&address))?;
-        let path = append(&mut self.texts, if path.starts_with(b"/") { path } else { b"" })?;
-        append(&mut self.texts, &[0])?;
-        let build_id = self.keep_build_id(path.start).unwrap_or_default();
-        self.list.push(Module { addresses, file_offset, path, build_id });
+        // It is kept off the stack, which may be a small one.
+        let mut room = List::new_in(Pages);
+        let path = match mapped_path(code.addresses.start, &mut room) {
+            Some(path) => append(&mut self.texts, path),
+            None => append(&mut self.texts, anchored(code.name, &mut room)?),
+        }?;
+        self.list.push(Module {
+            addresses: code.addresses.clone(),
+            file_offset: code.file_offset,
+            is_permanent,
+            name: append(&mut self.texts, code.name)?,
+            path,
+            build_id: append(&mut self.texts, code.build_id)?,
+        });
         Some(self.list.len() - 1)
     }
-
-    fn keep_build_id(&mut self, path: usize) -> Option<Range<usize>> {
-        let path = CStr::from_bytes_until_nul(&self.texts[path..]).ok()?;
-        read(path, &mut self.buffer, READ_SIZE)?;
-        append(&mut self.texts, find_build_id(&self.buffer)?)
-    }
 }
 
-/// Replaces the buffer's contents with the file's, stopping once it has `enough`.
-fn read(path: &CStr, buffer: &mut List<u8>, enough: usize) -> Option<()> {
-    let file = Fd::open(path, libc::O_RDONLY).ok()?;
-    buffer.clear();
-    let mut fill = || loop {
-        let room = append(buffer, &[0; READ_SIZE])?;
-        let count = file.read(&mut buffer[room.clone()]).ok()?;
-        buffer.truncate(room.start + count);
-        if count == 0 || buffer.len() >= enough {
+/// The path by /proc, which has followed links and knows the working directory of that time.
+fn mapped_path(address: usize, room: &mut List<u8>) -> Option<&[u8]> {
+    let file = Fd::open(c"/proc/self/maps", libc::O_RDONLY).ok()?;
+    let mut find = || loop {
+        let new = append(room, &[0; READ_SIZE])?;
+        let count = file.read(&mut room[new.clone()]).ok().filter(|&count| count != 0)?;
+        room.truncate(new.start + count);
+        let whole = room.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
+        if path_at(address, &room[..whole]).is_some() {
             return Some(());
         }
+        room.drain(..whole);
     };
-    fill().and(file.close().ok())
+    let found = find();
+    // Nothing was written, so nothing can be lost.
+    let _ = file.close();
+    found.and_then(|()| path_at(address, room))
 }
 
-/// Splits `start-end permissions offset device inode path`.
-fn parse_mapping(line: &[u8]) -> Option<(Range<usize>, usize, &[u8])> {
-    let hex = |digits| usize::from_str_radix(digits, 16).ok();
-    let mut fields = line.splitn(6, |&byte| byte == b' ');
-    let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
-    let offset = str::from_utf8(fields.nth(1)?).ok()?;
-    Some((
-        hex(start)?..hex(end)?,
-        hex(offset)?,
-        fields.nth(2).unwrap_or_default().trim_ascii_start(),
-    ))
+/// Looks in lines of `start-end permissions offset device inode path`.
+fn path_at(address: usize, lines: &[u8]) -> Option<&[u8]> {
+    lines.split(|&byte| byte == b'\n').find_map(|line| {
+        let hex = |digits| usize::from_str_radix(digits, 16).ok();
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
+        (hex(start)?..hex(end)?).contains(&address).then_some(())?;
+        let path = fields.nth(4).map(<[u8]>::trim_ascii_start).filter(|it| it.starts_with(b"/"));
+        Some(path.map_or(&b""[..], |path| path.strip_suffix(b" (deleted)").unwrap_or(path)))
+    })
 }
 
-fn find_build_id(file_start: &[u8]) -> Option<&[u8]> {
-    let (words, _) = file_start.as_chunks::<4>();
-    let at = words.windows(3).position(|note| note[1..] == BUILD_ID_NOTE)?;
-    words[at + 3..].as_flattened().get(..u32::from_ne_bytes(words[at]) as usize)
+/// The loader's name for a file, which serves without /proc or a free descriptor.
+fn anchored<'a>(name: &'a [u8], room: &'a mut List<u8>) -> Option<&'a [u8]> {
+    let name = if name.is_empty() { crate::inspect::identity::program_file() } else { name };
+    if name.starts_with(b"/") {
+        return Some(name);
+    }
+    room.clear();
+    append(room, &[0; READ_SIZE])?;
+    let len = file::working_directory(room).unwrap_or(0);
+    room.truncate(len);
+    append(room, b"/").and_then(|_| append(room, name.strip_prefix(b"./").unwrap_or(name)))?;
+    Some(room)
 }
 
 #[cfg(test)]
@@ -110,13 +144,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_path_keeps_its_spaces() {
-        let line = b"7f00-7f80 r-xp 0002a000 fe:01 42       /opt/my app/lib x.so";
-        assert_eq!(
-            parse_mapping(line),
-            Some((0x7f00..0x7f80, 0x2a000, &b"/opt/my app/lib x.so"[..]))
-        );
-        assert_eq!(parse_mapping(b"10-20 rwxp 00000000 00:00 0"), Some((0x10..0x20, 0, &b""[..])));
-        assert_eq!(parse_mapping(b""), None);
+    fn a_path_keeps_its_spaces_and_loses_the_kernels_remark() {
+        let lines = b"10-20 rwxp 00000000 00:00 0\n\
+            7f00-7f80 r-xp 0002a000 fe:01 42       /opt/my app/lib x.so (deleted)\n";
+        assert_eq!(path_at(0x7f00, lines), Some(&b"/opt/my app/lib x.so"[..]));
+        assert_eq!([0x10, 0x20].map(|it| path_at(it, lines)), [Some(&b""[..]), None]);
     }
 }

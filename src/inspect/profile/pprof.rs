@@ -1,8 +1,14 @@
 //! Writes the samples as pprof's `profile.proto`. See docs/formats.md.
 
-use super::sites::Sites;
+use super::modules::Modules;
+use super::sites::Form;
+use super::stack::Frame;
+use super::table::Row;
 use crate::inspect::encode::{Encode, Length};
-use crate::inspect::{Moment, family, program_name};
+use crate::inspect::identity::program_name;
+use crate::inspect::pages::Map;
+use crate::inspect::{Ending, Moment, family};
+use crate::options::options;
 use crate::os::{clock, task};
 use crate::output::{Seconds, Text};
 use core::fmt;
@@ -18,6 +24,17 @@ const SAMPLE_TYPES: [(&str, &str); 4] = [
     ("inuse_objects", "count"),
     ("inuse_space", "bytes"),
 ];
+const LABELS: [(&str, &str); 7] = [
+    ("peak_objects", "count"),
+    ("peak_bytes", "bytes"),
+    ("inherited_objects", "count"),
+    ("inherited_bytes", "bytes"),
+    ("peak_inherited_objects", "count"),
+    ("peak_inherited_bytes", "bytes"),
+    ("folded", "count"),
+];
+/// The labels after these are left out where they are 0.
+const LABELS_OF_ALL: usize = 2;
 
 /// The fields of the `Profile` message.
 #[derive(Clone, Copy)]
@@ -55,9 +72,14 @@ impl fmt::Write for Letters<'_> {
     }
 }
 
-struct Writer<'a> {
+pub struct Writer<'a> {
     out: &'a mut dyn Encode,
     strings: usize,
+    /// The index of the first label's key. Units and further keys follow in turn.
+    first_label: usize,
+    /// The id of each frame that has been written.
+    locations: Map<Frame, usize>,
+    is_of_peak: bool,
 }
 
 impl Writer<'_> {
@@ -104,51 +126,100 @@ impl Writer<'_> {
     }
 }
 
-pub fn write(out: &mut dyn Encode, sites: &Sites, interval: usize, moment: Moment) {
-    let mut writer = Writer { out, strings: 0 };
-    writer.string(b"");
-    writer.text_field(Field::Comment, SIGNATURE);
-    let name = match moment {
-        Moment::Request => "on request",
-        Moment::Exit => "at exit",
-        Moment::Peak => "near the peak",
-        Moment::Signal => "on a signal",
-        Moment::Periodic => "periodic",
-    };
-    writer.text_field(Field::Comment, name.as_bytes());
-    writer.comment(format_args!("pid {}", task::process_id()));
-    writer.comment(format_args!("start_time {}", Seconds(family::start_time_ns())));
-    writer.comment(format_args!("program {}", Text(program_name())));
-    writer.comment(format_args!("peak_time {}", Seconds(sites.peak_time_ns())));
-    writer.number(Field::Time, clock::unix_ns() as usize);
-    writer.text_field(Field::DropFrames, ALLOCATOR_FRAMES);
-    for sample_type in SAMPLE_TYPES {
-        writer.value_type(Field::SampleType, sample_type);
+impl<'a> Writer<'a> {
+    pub fn begin(
+        out: &'a mut dyn Encode,
+        moment: Moment,
+        ending: Option<Ending>,
+        peak_time_ns: u64,
+    ) -> Self {
+        let (locations, is_of_peak) = (Map::default(), moment == Moment::Peak);
+        let mut writer = Self { out, strings: 0, first_label: 0, locations, is_of_peak };
+        writer.string(b"");
+        writer.text_field(Field::Comment, SIGNATURE);
+        let name = match moment {
+            Moment::Request => "on request",
+            Moment::Exit if ending == Some(Ending::Exec) => "before exec",
+            Moment::Exit => "at exit",
+            Moment::Peak => "near the peak",
+            Moment::Signal => "on a signal",
+            Moment::Periodic => "periodic",
+        };
+        writer.text_field(Field::Comment, name.as_bytes());
+        writer.describe_process(ending, peak_time_ns);
+        writer.number(Field::Time, clock::unix_ns() as usize);
+        writer.text_field(Field::DropFrames, ALLOCATOR_FRAMES);
+        for sample_type in SAMPLE_TYPES {
+            writer.value_type(Field::SampleType, sample_type);
+        }
+        writer.first_label = writer.strings;
+        for text in LABELS.into_iter().flat_map(|(key, unit)| [key, unit]) {
+            writer.string(text.as_bytes());
+        }
+        writer
     }
-    for (id, module) in (1..).zip(sites.modules.all()) {
-        let path = writer.string(sites.modules.path(module));
-        let build_id = writer.hex_string(sites.modules.build_id(module));
-        let (start, end) = (module.addresses.start, module.addresses.end);
-        writer.message(Field::Mapping, &[id, start, end, module.file_offset, path, build_id]);
+
+    fn describe_process(&mut self, ending: Option<Ending>, peak_time_ns: u64) {
+        self.comment(format_args!("pid {}", task::process_id()));
+        self.comment(format_args!("start_time {}", Seconds(family::start_time_ns())));
+        self.comment(format_args!("program {}", Text(program_name())));
+        self.comment(format_args!("peak_time {}", Seconds(peak_time_ns)));
+        let (founder, start_ns) = family::founder();
+        self.comment(format_args!("family {founder} {}", Seconds(start_ns)));
+        self.comment(format_args!("generation {}", family::generation()));
+        if let Some(ms) = options().interval_ms() {
+            self.comment(format_args!("report_interval {}.{:03}", ms / 1000, ms % 1000));
+        }
+        match ending {
+            None => {}
+            Some(Ending::Exit | Ending::Immediate) => self.comment(format_args!("ending exit")),
+            Some(Ending::Exec) => self.comment(format_args!("ending exec")),
+            Some(Ending::Signal(number)) => self.comment(format_args!("ending signal {number}")),
+        }
     }
-    // A location's id is its address.
-    for (&address, module) in &sites.locations {
-        writer.message(Field::Location, &[address, module.map_or(0, |index| index + 1), address]);
-    }
-    let labels = [("peak_objects", "count"), ("peak_bytes", "bytes")]
-        .map(|(key, unit)| (writer.string(key.as_bytes()), writer.string(unit.as_bytes())));
-    for (site, peak, stack) in sites.iter() {
-        let live = if moment == Moment::Peak { peak } else { site.live };
-        let values = [site.total.blocks(), site.total.bytes, live.blocks(), live.bytes];
-        sized_field(writer.out, Field::Sample as usize, |out| {
-            sized_field(out, 1, |out| out.numbers(stack));
+
+    /// `None` if memory has run out.
+    pub fn sample(&mut self, Row { stack, site, .. }: &Row, form: Form) -> Option<()> {
+        let (peak, total) = (site.at_peak, site.total);
+        // A forked child has all of its parent's stacks.
+        if total.bytes == 0 && peak.all.bytes == 0 {
+            return Some(());
+        }
+        self.locations.try_reserve(stack.frames().len()).ok()?;
+        for &frame in stack.frames() {
+            let id = self.locations.len() + 1;
+            if *self.locations.entry(frame).or_insert(id) == id {
+                let mapping = frame.module().map_or(0, |index| index + 1);
+                self.message(Field::Location, &[id, mapping, frame.address()]);
+            }
+        }
+        let live = if self.is_of_peak { peak } else { site.live };
+        let values = [total.blocks(), total.bytes, live.all.blocks(), live.all.bytes];
+        let amounts = [peak.all, live.inherited, peak.inherited].map(|it| [it.blocks(), it.bytes]);
+        let labels = amounts.into_iter().flatten().chain([usize::from(form == Form::Folded)]);
+        let labels = labels.enumerate().filter(|&(index, it)| index < LABELS_OF_ALL || it != 0);
+        let ids = stack.frames().iter().filter_map(|frame| self.locations.get(frame));
+        sized_field(self.out, Field::Sample as usize, |out| {
+            sized_field(out, 1, |out| ids.clone().for_each(|&id| out.number(id)));
             sized_field(out, 2, |out| out.numbers(&values));
-            for ((key, unit), value) in labels.into_iter().zip([peak.blocks(), peak.bytes]) {
-                sized_field(out, 3, |out| out.numbers(&[1 << 3, key, 3 << 3, value, 4 << 3, unit]));
+            for (index, value) in labels.clone() {
+                let key = self.first_label + 2 * index;
+                let fields = [1 << 3, key, 3 << 3, value, 4 << 3, key + 1];
+                sized_field(out, 3, |out| out.numbers(&fields));
             }
         });
+        Some(())
     }
-    writer.value_type(Field::PeriodType, ("space", "bytes"));
-    // Last, so that a reader can tell a whole file from a truncated one.
-    writer.number(Field::Period, interval);
+
+    pub fn end(mut self, modules: &Modules, interval: usize) {
+        for (id, module) in (1..).zip(modules.all()) {
+            let path = self.string(modules.path(module));
+            let build_id = self.hex_string(modules.build_id(module));
+            let (start, end) = (module.addresses.start, module.addresses.end);
+            self.message(Field::Mapping, &[id, start, end, module.file_offset, path, build_id]);
+        }
+        self.value_type(Field::PeriodType, ("space", "bytes"));
+        // Last, so that a reader can tell a whole file from a truncated one.
+        self.number(Field::Period, interval);
+    }
 }

@@ -1,12 +1,12 @@
 //! Call stacks from the unwind tables, which distribution binaries have and frame pointers lack.
 
 use super::walk::walk;
-pub use super::walk::{follow_the_loader, note_permanent_objects};
+pub use super::walk::{follow_the_loader, is_permanent, note_permanent_objects};
 use crate::os::preserving_errno;
 use core::ffi::{c_int, c_void};
 
 /// Deeper stacks lose their outermost frames.
-const MAX_FRAMES: usize = 64;
+pub const MAX_FRAMES: usize = 64;
 const CONTINUE: c_int = 0;
 const STOP: c_int = 5;
 
@@ -124,7 +124,7 @@ mod tests {
 
     #[test]
     fn remembered_rules_give_the_frames_that_libgcc_does() {
-        note_permanent_objects();
+        note_permanent_objects(true);
         (0..black_box(3)).for_each(|_| compare_below(4));
     }
 }

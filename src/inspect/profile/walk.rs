@@ -35,10 +35,10 @@ fn loader_base() -> usize {
     unsafe { libc::getauxval(libc::AT_BASE) as usize }
 }
 
-/// Call from our constructor. That of `libmymalloc.so` mostly runs before anything can be opened, and
+/// The constructor of `libmymalloc.so` mostly runs before anything can be opened, and
 /// otherwise what was opened comes after the loader. For other builds only the program is certain to stay.
-pub fn note_permanent_objects() {
-    let may_go = c_library::UNLOADS && !loaded::is_initialised_first();
+pub fn note_permanent_objects(is_in_constructor: bool) {
+    let may_go = c_library::UNLOADS && !(is_in_constructor && loaded::is_initialised_first());
     let is_last = |bias| {
         !cfg!(feature = "replace-operator-new") || (may_go && [0, bias].contains(&loader_base()))
     };
@@ -56,6 +56,10 @@ pub fn note_permanent_objects() {
         });
         list
     });
+}
+
+pub fn is_permanent(address: usize) -> bool {
+    PERMANENT.get().into_iter().flatten().any(|code| code.contains(&address))
 }
 
 /// Lets the rules of opened libraries be remembered too. From now on, the stack of every allocation
@@ -164,7 +168,7 @@ fn learn(rules: &Rules, address: usize, callee: usize) -> Packed {
         return rule;
     }
     let rule = Packed::new(rule_at(address - 1));
-    let is_permanent = PERMANENT.get().into_iter().flatten().any(|code| code.contains(&address));
+    let is_permanent = is_permanent(address);
     if LOADER.get().is_some_and(|code| code.contains(&address)) && loaded::is_our_code(callee) {
         // This call is not remembered, so that it comes here each time.
         forget_transient_rules(rules);

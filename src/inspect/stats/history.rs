@@ -11,6 +11,7 @@ pub struct Row {
     pub time_ns: u64,
     /// RSS, resident, live and cached.
     pub bytes: [usize; 4],
+    pub idle_bytes: usize,
 }
 
 impl Row {
@@ -18,7 +19,7 @@ impl Row {
         let census = &figures.census;
         let bytes =
             [figures.size(), figures.resident_bytes, census.live_bytes, census.cached_bytes];
-        Self { time_ns: figures.time_ns, bytes }
+        Self { time_ns: figures.time_ns, bytes, idle_bytes: figures.idle_bytes }
     }
 }
 
@@ -33,8 +34,12 @@ impl History {
         Self { rows: List::new_in(Pages), span_ns: 1_000_000 }
     }
 
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
     pub fn is_empty(&self) -> bool {
-        self.rows.is_empty()
+        self.len() == 0
     }
 
     pub fn add(&mut self, figures: &Figures) {
@@ -83,7 +88,7 @@ mod tests {
         let mut history = History::new();
         for second in 0..86_400 {
             let rss = if second == 12_345 { 1 << 30 } else { second as usize };
-            history.push(Row { time_ns: second * SECOND, bytes: [rss, 0, 0, 0] });
+            history.push(Row { time_ns: second * SECOND, bytes: [rss, 0, 0, 0], idle_bytes: 0 });
             assert!(history.rows.len() <= MOST_ROWS);
         }
         let times: Vec<_> = history.rows.iter().map(|row| row.time_ns / SECOND).collect();

@@ -1,7 +1,8 @@
 //! The figures as one line of JSON. See docs/formats.md.
 
 use super::{ClassUse, Figures, History, Setting, settings};
-use crate::inspect::{Moment, family, program_name};
+use crate::inspect::identity::{self, program_name};
+use crate::inspect::{Ending, Moment, family};
 use crate::options::options;
 use crate::output::Seconds;
 use core::fmt::{self, Display, Write};
@@ -12,6 +13,7 @@ pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::
     let census = &figures.census;
     write!(out, r#"{{"version":{VERSION},"program":{}"#, Quoted(program_name()))?;
     let moment = match figures.moment {
+        Moment::Exit if figures.ending == Some(Ending::Exec) => "exec",
         Moment::Exit => "exit",
         Moment::Periodic => "periodic",
         Moment::Signal => "signal",
@@ -19,6 +21,13 @@ pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::
     };
     let (time, start) = (Seconds(figures.time_ns), Seconds(figures.start_time_ns));
     write!(out, r#","moment":"{moment}","time":{time},"start_time":{start}"#)?;
+    let signal = match figures.ending {
+        Some(Ending::Signal(number)) => Some(number),
+        _ => None,
+    };
+    let interval = options().interval_ms().map(|ms| Seconds(ms.saturating_mul(1_000_000)));
+    write!(out, r#","signal":{},"report_interval":{}"#, OrNull(signal), OrNull(interval))?;
+    write!(out, r#","limit_hit_time":{}"#, OrNull(figures.limit_hit_ns.map(Seconds)))?;
     match figures.rss {
         Some(rss) => write!(out, r#","rss_bytes":{},"peak_rss_bytes":{}"#, rss.now, rss.peak)?,
         None => out.write_str(r#","rss_bytes":null,"peak_rss_bytes":null"#)?,
@@ -41,6 +50,7 @@ pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::
         ("metadata_bytes", census.metadata_bytes()),
         ("resident_bytes", figures.resident_bytes),
         ("wasted_bytes", figures.wasted_bytes()),
+        ("idle_bytes", figures.idle_bytes),
         ("returned_bytes", census.returned_bytes),
         ("peak_bytes", census.peak_bytes),
         ("threads", census.threads.running),
@@ -66,13 +76,17 @@ pub fn write(out: &mut dyn Write, figures: &Figures, history: &History) -> fmt::
         Setting::Milliseconds(ms) => write!(out, r#""{name}":{}.{:03}"#, ms / 1000, ms % 1000),
         Setting::Path(path) => write!(out, r#""{name}":{}"#, Quoted(path)),
     })?;
-    out.write_str("}")?;
+    out.write_str(r#"},"arguments":["#)?;
+    separated(out, identity::arguments(), |out, it| write!(out, "{}", Quoted(it)))?;
+    out.write_str("]")?;
     if !history.is_empty() {
         out.write_str(r#","history":["#)?;
         separated(out, history.up_to(figures), |out, row| {
             let (time, [rss, resident, live, cached]) = (Seconds(row.time_ns), row.bytes);
             write!(out, "[{time},{rss},{resident},{live},{cached}]")
         })?;
+        out.write_str(r#"],"idle_history":["#)?;
+        separated(out, history.up_to(figures), |out, row| write!(out, "{}", row.idle_bytes))?;
         out.write_str("]")?;
     }
     out.write_str("}\n")
@@ -87,6 +101,17 @@ fn separated<T>(
         out.write_str(if index == 0 { "" } else { "," })?;
         write_item(out, item)
     })
+}
+
+struct OrNull<T>(Option<T>);
+
+impl<T: Display> Display for OrNull<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Some(value) => value.fmt(f),
+            None => f.write_str("null"),
+        }
+    }
 }
 
 /// Any bytes as a JSON string.

@@ -9,15 +9,15 @@ pub use history::History;
 
 use super::files::{self, Kind, Target};
 use super::pages::{List, Pages, append};
-use super::{Moment, family};
+use super::{Ending, Moment, family};
 use crate::class::Class;
-use crate::destination;
 use crate::heap::Policy;
 use crate::options::{At, Check, HugePages, OnError, Options, Stats};
 use crate::os::procfs::{self, Rss};
 use crate::os::{self, Errno, clock, task};
 use crate::output::PathTemplate;
 use crate::process::{self, Census};
+use crate::{arena, backing, destination};
 use core::fmt::{self, Write};
 
 /// The slabs of one size class.
@@ -31,6 +31,7 @@ struct ClassUse {
 
 pub struct Figures {
     moment: Moment,
+    pub ending: Option<Ending>,
     time_ns: u64,
     start_time_ns: u64,
     pid: u32,
@@ -38,7 +39,10 @@ pub struct Figures {
     rss: Option<Rss>,
     census: Census,
     resident_bytes: usize,
+    /// Free pages that are kept for reuse.
+    idle_bytes: usize,
     system_calls: usize,
+    limit_hit_ns: Option<u64>,
 }
 
 impl Figures {
@@ -47,14 +51,21 @@ impl Figures {
         let (resident_bytes, system_calls) = (process::resident_bytes(), os::calls_made());
         Self {
             moment,
+            ending: None,
             time_ns: clock::unix_ns(),
             start_time_ns: family::start_time_ns(),
             pid: task::process_id(),
             rss: procfs::rss(),
             census,
             resident_bytes,
+            idle_bytes: arena::all().map(|arena| arena.heap.idle_bytes()).sum(),
             system_calls,
+            limit_hit_ns: backing::limit_hit_ns(),
         }
+    }
+
+    pub fn at_end(ending: Ending) -> Self {
+        Self { ending: Some(ending), ..Self::gather(Moment::Exit) }
     }
 
     /// How large the process is, as far as can be told.
@@ -68,6 +79,12 @@ impl Figures {
         let needed = self.census.live_bytes + self.census.overhead_bytes;
         let cached = self.census.cached_bytes.min(self.resident_bytes);
         self.resident_bytes.saturating_sub(needed).max(cached)
+    }
+
+    /// The part of that which lies among live blocks, and so cannot be returned.
+    fn scattered_bytes(&self) -> usize {
+        let cached = self.census.cached_bytes.min(self.resident_bytes);
+        self.wasted_bytes().saturating_sub(self.idle_bytes).max(cached)
     }
 
     /// The object size and the use of each class that has slabs.
@@ -168,7 +185,7 @@ pub fn write(
     figures: &Figures,
     history: &History,
 ) -> Result<(), Errno> {
-    files::write(target, Kind::Statistics, |out| format(out, style, figures, history).unwrap_or(()))
+    files::write(target, Kind::Statistics, |out| format(out, style, figures, history).ok())
 }
 
 /// Adds to a log or a stream.

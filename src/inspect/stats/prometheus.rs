@@ -3,7 +3,8 @@
 //! node_exporter's textfile collector refuses samples with timestamps, so the time is a metric.
 
 use super::Figures;
-use crate::inspect::program_name;
+use crate::inspect::identity::first_name;
+use crate::options::options;
 use crate::output::Seconds;
 use core::fmt::{self, Display, Write};
 
@@ -37,6 +38,12 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
         metric("rss_bytes", "Resident set size of the whole process.", &rss.now)?;
         metric("peak_rss_bytes", "Highest resident set size of the whole process.", &rss.peak)?;
     }
+    if let Some(limit) = options().limit {
+        metric("limit_bytes", "MYMALLOC_LIMIT.", &limit)?;
+    }
+    if let Some(time_ns) = figures.limit_hit_ns {
+        metric("limit_hit_time_seconds", "When it first made a request fail.", &Seconds(time_ns))?;
+    }
     metric("start_time_seconds", "When the process began.", &Seconds(figures.start_time_ns))?;
     metric("report_time_seconds", "When these figures were taken.", &Seconds(figures.time_ns))?;
     describe(out, "size_class_bytes", "Slabs of objects of one size.")?;
@@ -61,7 +68,7 @@ struct Labels(u32);
 impl Display for Labels {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(r#"program=""#)?;
-        for chunk in program_name().utf8_chunks() {
+        for chunk in first_name().utf8_chunks() {
             let invalid = chunk.invalid().first().map(|_| char::REPLACEMENT_CHARACTER);
             for character in chunk.valid().chars().chain(invalid) {
                 match character {

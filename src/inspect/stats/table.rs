@@ -2,7 +2,8 @@
 
 use super::{Figures, Setting, settings};
 use crate::class::SLAB_CLASSES;
-use crate::inspect::{Moment, program_name};
+use crate::inspect::Moment;
+use crate::inspect::identity::program_name;
 use crate::options::options;
 use crate::output::Text;
 use core::cmp::Reverse;
@@ -32,6 +33,9 @@ pub fn write(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
     if figures.census.mistakes != 0 {
         writeln!(out, "  mistakes found: {}", figures.census.mistakes)?;
     }
+    if let Some(time_ns) = figures.limit_hit_ns {
+        writeln!(out, "  the limit was hit: a request first failed at {}", Date(time_ns))?;
+    }
     write_settings(out)
 }
 
@@ -57,10 +61,11 @@ fn write_bytes(out: &mut dyn Write, figures: &Figures) -> fmt::Result {
     )?;
     let (resident, wasted) = (figures.resident_bytes, figures.wasted_bytes());
     let is_emptied = census.live_bytes < resident / 8 && resident <= KEPT_WHEN_EMPTY;
-    if is_emptied || wasted.min(census.live_bytes) < NOTABLE_BYTES {
+    let scattered = figures.scattered_bytes();
+    if is_emptied || scattered.min(census.live_bytes) < NOTABLE_BYTES {
         row("resident", resident, format_args!("of that total; {} is not in use", Bytes(wasted)))?;
     } else {
-        let (percent, wasted) = ((wasted * 200 / resident).div_ceil(2), Bytes(wasted));
+        let (percent, wasted) = ((scattered * 200 / resident).div_ceil(2), Bytes(wasted));
         row(
             "resident",
             resident,
