@@ -23,7 +23,7 @@ $(call deliver,$(LIB_FROM)/libmymalloc.so)
 endef
 
 .PHONY: all lib archive cli header run test plain-path test-rust test-unit test-cli test-viewers \
-	test-header test-manual lint lint-lib clean
+	test-header test-manual check-trends lint lint-lib clean
 all: lib archive cli
 
 lib: $(TOOLCHAIN)
@@ -80,6 +80,10 @@ test-cli: lib archive
 # Opens pages in chromium, a profile in `go tool pprof` and metrics in `promtool`.
 test-viewers: lib archive
 	$(TEST_CLI) --test inspect -- --ignored
+
+# Marks "kept growing" on real programs that are stopped at random moments. It takes minutes.
+check-trends: all
+	scripts/check_trends.py
 
 test-header:
 	@for header in include/*.h; do \

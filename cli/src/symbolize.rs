@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, BufRead, BufReader, Write},
+    io::{self, BufRead, BufReader, Read, Write},
     path::PathBuf,
 };
 
@@ -14,6 +14,9 @@ use crate::{
     message::warn,
     symbols::{Module, Role, Search, Symbols},
 };
+
+/// No frame's line is longer. Those that are longer pass through in pieces.
+const LONGEST_LINE: u64 = 64 << 10;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -97,14 +100,22 @@ pub fn run(args: &Args) -> Result<()> {
     // Only what has arrived is looked at, as the log may still be growing.
     match Kind::of(log.fill_buf().with_context(unreadable)?) {
         Kind::Gzip => log = Box::new(BufReader::new(MultiGzDecoder::new(log))),
-        kind @ (Kind::Foreign(_) | Kind::Profile | Kind::Snapshot) => {
+        kind @ (Kind::Foreign(_) | Kind::Utf16 | Kind::Profile | Kind::Snapshot) => {
             bail!("{}: it is {kind}, not a log", unreadable())
         }
         _ => {}
     }
     let (mut namer, mut line) = (Namer::new(&args.search)?, Vec::new());
-    while log.read_until(b'\n', &mut line).with_context(unreadable)? != 0 {
-        match namer.copy(&line, &mut io::stdout()) {
+    let mut starts_line = true;
+    while (&mut log).take(LONGEST_LINE).read_until(b'\n', &mut line).with_context(unreadable)? != 0
+    {
+        let ends_line = line.ends_with(b"\n") || (line.len() as u64) < LONGEST_LINE;
+        let copied = match starts_line && ends_line {
+            true => namer.copy(&line, &mut io::stdout()),
+            false => io::stdout().write_all(&line),
+        };
+        starts_line = ends_line;
+        match copied {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
             result => result.context("cannot write to standard output")?,
         }

@@ -2,6 +2,8 @@
 
 use std::{
     fmt::{self, Display},
+    os::unix::process::ExitStatusExt,
+    process::ExitStatus,
     str::FromStr,
     time::{Duration, SystemTime},
 };
@@ -57,6 +59,7 @@ impl Display for Count {
 }
 
 /// A part and its whole. Shows as `42%`, and as `0%` or `100%` only if that is exact.
+/// With `#` it shows as `42.3%`.
 #[derive(Clone, Copy)]
 pub struct Share(pub u64, pub u64);
 
@@ -69,6 +72,7 @@ impl Share {
 impl Display for Share {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.percent().round() {
+            _ if f.alternate() => f.pad(&format!("{:.1}%", self.percent())),
             0.0 if self.0 > 0 => f.pad("<1%"),
             100.0 if self.0 < self.1 => f.pad(">99%"),
             percent => f.pad(&format!("{percent}%")),
@@ -123,6 +127,21 @@ impl Display for Date {
         let Some(time) = self.system_time() else { return f.write_str("an unknown time") };
         let text = humantime::format_rfc3339_seconds(time).to_string();
         f.write_str(&text.replace('T', " ").replace('Z', " UTC"))
+    }
+}
+
+/// Shows as `SIGKILL`, or without a name as `signal 40`.
+#[derive(Clone, Copy)]
+pub struct Signal(pub i32);
+
+impl Display for Signal {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // std spells it `signal: 9 (SIGKILL)`.
+        let text = ExitStatus::from_raw(self.0).to_string();
+        match text.split(['(', ')']).find(|part| part.starts_with("SIG")) {
+            Some(name) => f.write_str(name),
+            None => write!(f, "signal {}", self.0),
+        }
     }
 }
 

@@ -7,6 +7,9 @@ use super::{profile, snapshot};
 /// How many bytes [`Kind::of`] wants.
 pub const HEAD: u64 = 16 << 10;
 
+/// Some editors put it before a text.
+pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum Kind {
     Empty,
@@ -17,6 +20,7 @@ pub enum Kind {
     Table,
     Page,
     Gzip,
+    Utf16,
     /// Something recognisable that is not ours, such as "a tar archive".
     Foreign(&'static str),
     Unknown,
@@ -40,7 +44,7 @@ const PAGE_MARKS: [&str; 2] =
 
 impl Kind {
     pub fn of(head: &[u8]) -> Self {
-        let text = String::from_utf8_lossy(head);
+        let text = String::from_utf8_lossy(head.strip_prefix(BYTE_ORDER_MARK).unwrap_or(head));
         let has_line = |test: fn(&str) -> bool| text.lines().any(test);
         let has_at = |offset, magic| head.get(offset..).is_some_and(|it| it.starts_with(magic));
         if head.is_empty() {
@@ -51,11 +55,15 @@ impl Kind {
             Self::Profile
         } else if head.starts_with(b"\x1f\x8b") {
             Self::Gzip
+        } else if head.starts_with(b"\xff\xfe") || head.starts_with(b"\xfe\xff") {
+            Self::Utf16
         } else if let Some(known) = FOREIGN.iter().find(|&&(at, magic, _)| has_at(at, magic)) {
             Self::Foreign(known.2)
         } else if head.starts_with(PAGE_START) && PAGE_MARKS.iter().any(|it| text.contains(it)) {
             Self::Page
-        } else if has_line(|line| line.starts_with('{')) && text.contains(r#""heap_bytes""#) {
+        } else if has_line(|line| line.trim_start().starts_with('{'))
+            && text.contains(r#""heap_bytes""#)
+        {
             Self::Statistics
         } else if has_line(|line| line.starts_with("# TYPE mymalloc_")) {
             Self::Metrics
@@ -73,6 +81,7 @@ impl Kind {
             Self::Snapshot => Some("`mymalloc map` and `mymalloc report` read it"),
             Self::Statistics | Self::Metrics => Some("`mymalloc report` reads it"),
             Self::Table => Some("MYMALLOC_STATS=json writes what `mymalloc report` reads"),
+            Self::Utf16 => Some("`iconv -f UTF-16 -t UTF-8` converts it"),
             Self::Page => Some("open it in a browser"),
             Self::Foreign(what) if what.starts_with("compressed") || what.ends_with("archive") => {
                 Some("unpack it first")
@@ -94,6 +103,7 @@ impl Display for Kind {
             Self::Table => "a table of statistics",
             Self::Page => "a web page",
             Self::Gzip => "compressed with gzip",
+            Self::Utf16 => "text in UTF-16",
             Self::Foreign(what) => what,
             Self::Unknown => "of an unknown kind",
         })

@@ -20,6 +20,9 @@ use profile::Profile;
 use snapshot::Snapshot;
 use statistics::Log;
 
+/// A process that has missed more of its periodic reports than this is gone.
+pub const MISSED_REPORTS: f64 = 3.0;
+
 pub enum Contents {
     Profile(Profile),
     Snapshot(Snapshot),
@@ -77,6 +80,9 @@ fn contents(path: &Path, kinds: &[Kind], wanted: &str) -> Result<(Kind, Vec<u8>)
         let advice = kind.advice().map(|advice| format!("; {advice}")).unwrap_or_default();
         ensure!(kind != Kind::Unknown, "{subject} is not {wanted}");
         bail!("{subject} is {kind}, not {wanted}{advice}");
+    }
+    if bytes.starts_with(kind::BYTE_ORDER_MARK) {
+        bytes.drain(..kind::BYTE_ORDER_MARK.len());
     }
     input.read_to_end(&mut bytes).map_err(explain)?;
     Ok((kind, bytes))

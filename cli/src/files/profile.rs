@@ -9,7 +9,6 @@ use prost::Message;
 
 use super::Origin;
 use crate::{symbols::Module, units::Date};
-#[allow(unused_imports, reason = "top does not call it yet")]
 pub use inherited::count_inherited_once;
 
 /// A profile opens with two strings: the empty one, and this followed by the version.
@@ -20,7 +19,6 @@ const DAMAGED: &str = "the profile is damaged: it refers to an entry that it lac
 /// Keeps the sums of a profile's figures far from overflow.
 const SUM_LIMIT: u128 = 1 << 62;
 
-#[allow(dead_code, reason = "the page does not show all of it yet")]
 pub struct Profile {
     pub origin: Origin,
     /// When it was written, such as "at exit".
@@ -51,7 +49,6 @@ pub enum Ending {
     Exec,
 }
 
-#[allow(dead_code, reason = "the page does not show all of it yet")]
 pub struct Stack {
     /// Indices into `places`, innermost first.
     pub places: Vec<u32>,

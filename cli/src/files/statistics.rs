@@ -24,19 +24,36 @@ pub struct Statistics {
     pub time: Option<f64>,
     start_time: Option<f64>,
     pub parent_pid: Option<u32>,
+    #[serde(default)]
+    pub arguments: Vec<String>,
     moment: Option<String>,
+    /// That which ended it.
+    pub signal: Option<i32>,
+    pub report_interval: Option<f64>,
+    pub limit_hit_time: Option<f64>,
+    #[serde(default)]
+    pub options: Options,
     pub rss_bytes: Option<u64>,
     pub peak_rss_bytes: Option<u64>,
     pub resident_bytes: u64,
     pub live_bytes: u64,
     pub live_blocks: u64,
     pub cached_bytes: u64,
+    pub idle_bytes: Option<u64>,
+    pub free_blocks: Option<u64>,
     pub header_bytes: u64,
     pub peak_bytes: u64,
     #[serde(default)]
     pub size_classes: Vec<SizeClass>,
     #[serde(default)]
     pub history: Vec<Reading>,
+    #[serde(default)]
+    idle_history: Vec<u64>,
+}
+
+#[derive(Default, Deserialize)]
+pub struct Options {
+    pub limit: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -54,6 +71,9 @@ pub struct Reading {
     pub resident: u64,
     pub live: u64,
     pub cached: u64,
+    /// From `idle_history`.
+    #[serde(skip)]
+    pub idle: Option<u64>,
 }
 
 impl Log {
@@ -81,7 +101,11 @@ impl Statistics {
     pub(super) fn from_json(value: Value) -> Result<Self> {
         super::ensure_version(value["version"].as_u64().unwrap_or(VERSION), VERSION)?;
         ensure!(is_in_range(&value), "the statistics are damaged: a figure is impossibly large");
-        let record: Self = serde_json::from_value(value).context("the statistics are damaged")?;
+        let mut record: Self =
+            serde_json::from_value(value).context("the statistics are damaged")?;
+        for (row, &idle) in record.history.iter_mut().zip(&record.idle_history) {
+            row.idle = Some(idle);
+        }
         let mut times = record.history.iter().map(|row| row.time).chain(record.time);
         ensure!(
             times.all(|time| Date(time).is_possible()),
@@ -100,6 +124,11 @@ impl Statistics {
         self.moment.as_deref().is_none_or(|moment| moment == "exit")
     }
 
+    /// Whether the program then replaced itself with another.
+    pub fn is_at_exec(&self) -> bool {
+        self.moment.as_deref() == Some("exec")
+    }
+
     /// This record as a row of the history.
     pub fn reading(&self) -> Option<Reading> {
         Some(Reading {
@@ -108,6 +137,7 @@ impl Statistics {
             resident: self.resident_bytes,
             live: self.live_bytes,
             cached: self.cached_bytes,
+            idle: self.idle_bytes,
         })
     }
 }

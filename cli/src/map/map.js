@@ -29,7 +29,7 @@ function readPanel(section) {
     caption: section.querySelector("figcaption"),
     states: [...section.querySelectorAll(".legend li")].map((item) => ({
       label: item.querySelector("span").textContent,
-      colour: getComputedStyle(item.querySelector("i")).backgroundColor,
+      style: getComputedStyle(item.querySelector("i")),
     })),
   };
 }
@@ -54,6 +54,8 @@ function draw({ runs, canvas, states }, rowBytes) {
   const context = canvas.getContext("2d");
   context.scale(1, devicePixelRatio);
   const columnBytes = rowBytes / width;
+  const colours = states.map((state) => state.style.backgroundColor);
+  const ink = getComputedStyle(canvas).color;
   const fill = (column, colour, share) => {
     const top = Math.floor(column / width) * ROW_PITCH + (1 - share) * ROW_HEIGHT;
     context.fillStyle = colour;
@@ -63,12 +65,12 @@ function draw({ runs, canvas, states }, rowBytes) {
   columnShares(runs, columnBytes).forEach((shares, column) => {
     // From the top down, each state over the last, so that no seam shows between them.
     for (let state = shares.length - 1; state >= 0; state--) {
-      if (shares[state]) fill(column, states[state].colour, sum(shares.slice(0, state + 1)));
+      if (shares[state]) fill(column, colours[state], sum(shares.slice(0, state + 1)));
     }
   });
   for (const { gap, offset, size, count } of runs.slice(1)) {
     const column = Math.floor(offset / columnBytes);
-    if (gap) fill(column, "black", 1);
+    if (gap) fill(column, ink, 1);
     else if (count === 1 && size > 6 * columnBytes) fill(column, "#fff8", 1);
   }
 }
@@ -95,17 +97,43 @@ function runAt(event, { runs, canvas }, rowBytes) {
   return runs.find((run) => offset < run.offset + run.size);
 }
 
+// Left and right lead to the next run, up and down to the next row.
+function addMapKeys({ runs, size, canvas, states }, rowBytes) {
+  let offset = 0;
+  const index = () => runs.findIndex((run) => offset < run.offset + run.size);
+  const toRun = (step) => () => (offset = runs[clamp(index() + step, 0, runs.length - 1)].offset);
+  const by = (bytes) => () => (offset = clamp(offset + bytes, 0, size - 1));
+  const marker = canvas.parentNode.querySelector(".marker");
+  const actions = {
+    ArrowLeft: toRun(-1),
+    ArrowRight: toRun(1),
+    ArrowUp: by(-rowBytes),
+    ArrowDown: by(rowBytes),
+    Home: by(-size),
+    End: by(size),
+  };
+  addKeys(canvas, actions, () => {
+    marker.style.left = `${(100 * (offset % rowBytes)) / rowBytes}%`;
+    marker.style.top = `${Math.floor(offset / rowBytes) * ROW_PITCH}px`;
+    const { x, y } = marker.getBoundingClientRect();
+    showTip(describe(runs[index()], states), x, y);
+  });
+}
+
 for (const group of document.querySelectorAll(".maps")) {
   const panels = [...group.querySelectorAll(".map")].map(readPanel);
   const rowBytes = Math.ceil(Math.max(1, ...panels.map((panel) => panel.size)) / ROWS);
   for (const panel of panels) {
     panel.caption.textContent =
       `Addresses rise along rows of ${formatBytes(rowBytes)}. ` +
-      "Height shows fullness; a black tick skips addresses.";
+      "Height shows fullness; a tick skips addresses.";
     addTip(panel.canvas, (event) => {
       const run = runAt(event, panel, rowBytes);
       return run && describe(run, panel.states);
     });
-    whenWide(panel.canvas, () => draw(panel, rowBytes));
+    if (panel.size) addMapKeys(panel, rowBytes);
+    const redraw = () => draw(panel, rowBytes);
+    whenWide(panel.canvas, redraw);
+    matchMedia("(prefers-color-scheme: dark)").addEventListener("change", redraw);
   }
 }

@@ -77,7 +77,9 @@ pub fn side_by_side(panels: &[Panel], heading: impl Fn(&Panel) -> Markup) -> Mar
                     header { (heading(panel)) }
                     (legend(&panel.summary))
                     figure {
-                        canvas role="img" aria-label="The heap's address range" {}
+                        canvas tabindex="0" role="img"
+                            aria-label="The heap's address range; the arrow keys read it" {}
+                        i.marker {}
                         figcaption.note {}
                         (page::data(&panel.runs))
                     }

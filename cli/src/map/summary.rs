@@ -10,6 +10,8 @@ use crate::{
 /// The bytes of a block and of a mapping that the program cannot use.
 const BLOCK_HEADER: u64 = 8;
 const MAPPING_HEADER: u64 = 16;
+/// The smallest that any system has.
+pub const PAGE: u64 = 4096;
 
 /// What a byte of the heap is doing, in the statistics' terms. Every byte has exactly one state.
 #[derive(Clone, Copy)]
@@ -113,6 +115,8 @@ pub struct Summary {
     /// By the base-2 logarithm of their size.
     pub holes: BTreeMap<u32, Tally>,
     largest_hole: u64,
+    /// The bytes of holes that share a page with a block, and so cannot be returned.
+    pub pinned: u64,
     /// The bytes of blocks in threads' caches.
     cached_blocks: u64,
     /// By object size.
@@ -132,6 +136,9 @@ impl Summary {
                     tally.count += 1;
                     tally.bytes += extent.size;
                     tally.held += extent.size - returned;
+                    let pages = ((extent.start + extent.size) / PAGE)
+                        .saturating_sub(extent.start.div_ceil(PAGE));
+                    summary.pinned += (extent.size - pages * PAGE).min(extent.size - returned);
                     summary.largest_hole = summary.largest_hole.max(extent.size);
                 }
                 Kind::Slab { object_size, live, .. } if !is_cached_block(&extent) => {

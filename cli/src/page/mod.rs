@@ -20,7 +20,7 @@ pub fn document(title: &str, styles: &[&str], scripts: &[&str], content: &Markup
             }
             body {
                 (content)
-                div #tip role="tooltip" hidden {}
+                div #tip role="tooltip" aria-live="polite" hidden {}
                 script { (PreEscaped(include_str!("page.js"))) }
                 @for script in scripts { script { "{" (PreEscaped(script)) "}" } }
             }

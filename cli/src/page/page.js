@@ -12,28 +12,48 @@ function formatBytes(bytes) {
   return `${bytes.toFixed(power ? 1 : 0)} ${units[power]}`;
 }
 
-// Shows the lines that `describe(event)` gives beside the pointer, or under a finger.
-function addTip(element, describe) {
-  const tip = document.getElementById("tip");
-  const room = document.documentElement;
-  const show = (event) => {
-    const lines = describe(event);
-    tip.hidden = !lines;
-    if (!lines) return;
-    tip.textContent = lines.join("\n");
-    const left = Math.min(event.clientX + 12, room.clientWidth - tip.offsetWidth - 4);
-    const above = event.clientY + 16 + tip.offsetHeight > room.clientHeight;
-    tip.style.left = `${Math.max(0, left)}px`;
-    tip.style.top = `${event.clientY + (above ? -8 - tip.offsetHeight : 16)}px`;
-  };
-  element.addEventListener("pointermove", show);
-  element.addEventListener("pointerdown", show);
-  element.addEventListener("pointerleave", (event) => (tip.hidden ||= event.pointerType !== "touch"));
+// Shows lines beside a point of the window, or hides them.
+function showTip(lines, x, y) {
+  const [tip, room] = [document.getElementById("tip"), document.documentElement];
+  tip.hidden = !lines;
+  if (!lines) return;
+  tip.textContent = lines.join("\n");
+  const left = Math.min(x + 12, room.clientWidth - tip.offsetWidth - 4);
+  const above = y + 16 + tip.offsetHeight > room.clientHeight;
+  tip.style.left = `${Math.max(0, left)}px`;
+  tip.style.top = `${y + (above ? -8 - tip.offsetHeight : 16)}px`;
 }
 
-for (const type of ["scroll", "pointerdown"]) {
-  addEventListener(type, () => (document.getElementById("tip").hidden = true), { capture: true });
+// Shows the lines that `describe(event)` gives beside the pointer, or under a finger.
+function addTip(element, describe) {
+  const show = (event) => showTip(describe(event), event.clientX, event.clientY);
+  element.addEventListener("pointermove", show);
+  element.addEventListener("pointerdown", show);
+  element.addEventListener("pointerleave", (event) => event.pointerType === "touch" || showTip());
 }
+
+// Shows the tip of the picture that the keyboard is in.
+let showKeyboardTip;
+
+// Lets the keyboard into a picture. `actions` has a function for each key, and `show` then shows
+// where that has led.
+function addKeys(element, actions, show) {
+  element.addEventListener("keydown", (event) => {
+    if (!actions[event.key] || event.altKey || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    actions[event.key]();
+    (showKeyboardTip = show)();
+  });
+  element.addEventListener("focus", () => {
+    if (element.matches(":focus-visible")) (showKeyboardTip = show)();
+  });
+  element.addEventListener("blur", () => showTip((showKeyboardTip = undefined)));
+}
+
+addEventListener("scroll", () => (showKeyboardTip ?? showTip)(), { capture: true });
+addEventListener("pointerdown", () => showTip((showKeyboardTip = undefined)), { capture: true });
+
+const clamp = (value, least, most) => Math.max(least, Math.min(value, most));
 
 // Calls `draw` now, and whenever the element's width changes, as it does when it is unfolded.
 function whenWide(element, draw) {

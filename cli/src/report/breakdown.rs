@@ -2,7 +2,7 @@
 
 use crate::{
     files::statistics::{Reading, Statistics},
-    map::summary::{Mix, State},
+    map::summary::{PAGE, State, Summary},
 };
 
 /// With less than this live or wasted, a share says nothing about fragmentation. The library's
@@ -31,8 +31,8 @@ impl Part {
             Self::Live => ("live", "Live", "allocated and not yet freed"),
             Self::Headers => ("headers", "Headers", "malloc's bookkeeping"),
             Self::Cached => ("cached", "Cached", "freed, and kept for objects of the same size"),
-            Self::Fragmented => ("fragmented", "Fragmented", "freed, in holes between live blocks"),
-            Self::Idle => ("idle", "Idle", "free pages of an empty heap, kept for reuse"),
+            Self::Fragmented => ("fragmented", "Fragmented", "freed, on pages with live blocks"),
+            Self::Idle => ("idle", "Idle", "whole free pages, kept for reuse"),
             Self::Other => ("other", "Not malloc's", "code, stacks and other mappings"),
         }
     }
@@ -46,6 +46,10 @@ pub struct Figures {
     pub live: u64,
     pub headers: u64,
     cached: u64,
+    /// The free pages that are in memory, where that is known.
+    idle: Option<u64>,
+    /// The most that can lie in holes on pages with blocks in use.
+    pinned: u64,
 }
 
 impl Figures {
@@ -56,6 +60,9 @@ impl Figures {
             live: record.live_bytes,
             headers: record.header_bytes,
             cached: record.cached_bytes,
+            idle: record.idle_bytes,
+            // A hole shares a page at each end, at most.
+            pinned: record.free_blocks.map_or(u64::MAX, |holes| holes.saturating_mul(2 * PAGE)),
         }
     }
 
@@ -69,16 +76,20 @@ impl Figures {
             live: reading.live,
             headers: (reading.live as f64 * ratio) as u64,
             cached: reading.cached,
+            idle: reading.idle,
+            pinned: u64::MAX,
         }
     }
 
-    pub fn of_map(mix: &Mix) -> Self {
+    pub fn of_map(Summary { mix, pinned, .. }: &Summary) -> Self {
         Self {
             rss: None,
             resident: mix.held(),
             live: mix.live(),
             headers: mix.get(State::Header),
             cached: mix.get(State::Cached),
+            idle: Some(mix.get(State::Hole) - pinned),
+            pinned: *pinned,
         }
     }
 }
@@ -101,16 +112,18 @@ impl Breakdown {
         let resident = figures.resident.min(figures.rss.unwrap_or(u64::MAX));
         let is_empty =
             figures.live < NOTABLE || (figures.live < resident / 8 && resident <= KEPT_WHEN_EMPTY);
-        let holes = if is_empty { Part::Idle } else { Part::Fragmented };
+        let idle = figures.idle.unwrap_or(if is_empty { u64::MAX } else { 0 });
         let (mut parts, mut rest) = ([0; Part::ALL.len()], resident);
         for (part, claim) in [
             (Part::Cached, figures.cached),
             (Part::Live, figures.live),
             (Part::Headers, figures.headers),
-            (holes, u64::MAX),
+            (Part::Idle, idle),
+            (Part::Fragmented, figures.pinned),
+            (Part::Idle, u64::MAX),
         ] {
-            parts[part as usize] = claim.min(rest);
-            rest -= parts[part as usize];
+            parts[part as usize] += claim.min(rest);
+            rest -= claim.min(rest);
         }
         parts[Part::Other as usize] = figures.rss.map_or(0, |rss| rss - resident);
         let untouched = figures.live - parts[Part::Live as usize];
@@ -119,6 +132,11 @@ impl Breakdown {
 
     pub fn get(&self, part: Part) -> u64 {
         self.parts[part as usize]
+    }
+
+    /// In memory or not.
+    pub fn live(&self) -> u64 {
+        self.get(Part::Live) + self.untouched
     }
 
     pub fn total(&self) -> u64 {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use maud::{Markup, html};
 
-use super::{findings::Findings, verdict::capitalised};
+use super::{findings::Findings, sentence::capitalised};
 use crate::{
     files::statistics::Statistics,
     map::summary::{Summary, Use},

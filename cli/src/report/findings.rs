@@ -3,9 +3,13 @@
 use anyhow::Result;
 
 use super::{
+    account::Outside,
     breakdown::{Breakdown, Figures},
-    flame, growth,
+    flame,
+    growth::{self, Gain},
     process::Process,
+    subject::Subject,
+    trend::State,
 };
 use crate::{
     files::{
@@ -23,6 +27,8 @@ use crate::{
 const NEAR: f64 = 0.9;
 /// Readings this close to the highest are equally high.
 const LEVEL: f64 = 0.98;
+/// A rise that is not sure to go on earns a mention by this percentage of what is live.
+const LEAST_RISE: u64 = 5;
 
 /// How finely a process is drawn, so that a page of many stays small.
 #[derive(Clone, Copy)]
@@ -35,7 +41,7 @@ impl Detail {
     pub const MOST_DRAWN: usize = 32;
     const FLAME_BYTES: usize = 1 << 20;
 
-    /// `rank` is 0 for the largest.
+    /// `rank` is 0 for the first.
     pub fn of(rank: usize, processes: usize) -> Self {
         let coarseness = if rank == 0 { 1 } else { processes.min(Self::MOST_DRAWN).div_ceil(2) };
         Self { coarseness: (rank < Self::MOST_DRAWN).then_some(coarseness) }
@@ -69,10 +75,9 @@ pub struct View {
 
 pub struct Findings<'a> {
     pub process: &'a Process,
-    pub ending: Option<&'a str>,
+    pub subject: &'a Subject<'a>,
     pub detail: Detail,
     pub readings: Vec<Reading>,
-    pub peak_rss: Option<u64>,
     /// When the RSS was highest, if a reading caught it.
     pub peak_time: Option<f64>,
     pub peak: Option<Breakdown>,
@@ -81,29 +86,31 @@ pub struct Findings<'a> {
     pub views: Vec<View>,
     /// The length of the stretch in which growth was looked for.
     pub growth_seconds: f64,
+    is_too_short: bool,
+    /// Those that go on come first.
+    pub rises: Vec<(Site, Gain)>,
+    pub outside: Option<Outside>,
     pub maps: Vec<Panel>,
 }
 
 impl<'a> Findings<'a> {
-    pub fn new(
-        process: &'a Process,
-        ending: Option<&'a str>,
-        detail: Detail,
-        symbols: &mut Symbols,
-    ) -> Result<Self> {
+    pub fn new(subject: &'a Subject, detail: Detail, symbols: &mut Symbols) -> Result<Self> {
+        let (process, readings) = (subject.process, subject.process.readings());
         let resolution = detail.coarseness.map_or(1, |times| FULL_RESOLUTION / times);
         let maps = process.snapshots.iter().map(|it| Panel::new(String::new(), it, resolution));
         let mut findings = Self {
             process,
-            ending,
+            subject,
             detail,
-            readings: process.readings(),
-            peak_rss: process.peak_rss(),
+            outside: Outside::new(subject.outside, &readings),
+            readings,
             peak_time: None,
             peak: None,
             end: None,
             views: Vec::new(),
             growth_seconds: 0.0,
+            is_too_short: false,
+            rises: Vec::new(),
             maps: maps.collect(),
         };
         findings
@@ -123,9 +130,44 @@ impl<'a> Findings<'a> {
         self.views.iter().find(|view| view.question == question && view.is_known)
     }
 
+    /// At the peak if that is known, or else at the end.
+    pub fn fullest(&self) -> Option<&Breakdown> {
+        self.peak.as_ref().or(self.end.as_ref())
+    }
+
+    /// How long after its start `time` was.
+    pub fn age(&self, time: f64) -> Seconds {
+        let first = self.process.profiles.first().and_then(|profile| profile.origin.time);
+        let first = self.readings.first().map(|reading| reading.time).or(first);
+        Seconds(time - self.process.origin.start_time.or(first).unwrap_or(time))
+    }
+
+    /// The rises in this state that are large enough to speak of.
+    pub fn notable_rises(&self, state: State) -> impl Iterator<Item = &(Site, Gain)> {
+        let live = self.view(Question::End).map_or(0, |view| view.bytes);
+        let least = if state == State::Growing { 0 } else { live / 100 * LEAST_RISE };
+        self.rises.iter().filter(move |(_, gain)| gain.state == state && gain.bytes >= least)
+    }
+
+    /// Whether "nothing kept growing" would say too much.
+    pub fn is_growth_in_doubt(&self) -> bool {
+        self.is_too_short
+            || self.notable_rises(State::TooShort).next().is_some()
+            || self.subject.gain.is_some_and(|gain| gain.is_growing())
+    }
+
+    /// A view's answer in a word or two.
+    pub fn figure(&self, view: &View) -> String {
+        match view.question {
+            _ if !view.is_known => "unknown".into(),
+            Question::Growth if view.bytes == 0 && self.is_growth_in_doubt() => "unclear".into(),
+            _ => Bytes(view.bytes).to_string(),
+        }
+    }
+
     fn divide_memory(&mut self) {
         let maps = || self.maps.iter().filter(|map| !map.header.is_explicit);
-        let figures = |map: &Panel| Figures::of_map(&map.summary.mix);
+        let figures = |map: &Panel| Figures::of_map(&map.summary);
         let near_peak = maps().find(|map| map.header.moment == NEAR_PEAK).map(figures);
         let last_map = maps().rfind(|map| map.header.moment != NEAR_PEAK);
         let record = self.process.statistics.last();
@@ -146,7 +188,7 @@ impl<'a> Findings<'a> {
                     None => Figures::of_reading(&reading, fullest),
                 };
                 let is_peak =
-                    self.peak_rss.is_some_and(|it| reading.rss as f64 >= LEVEL * it as f64);
+                    self.subject.peak_rss.is_some_and(|it| reading.rss as f64 >= LEVEL * it as f64);
                 Some(Breakdown::new(
                     if is_peak { "at the peak" } else { "near the peak" },
                     &figures,
@@ -162,7 +204,7 @@ impl<'a> Findings<'a> {
         let highest = self.readings.iter().map(|reading| reading.rss).max()? as f64;
         let level = self.readings.iter().filter(|reading| reading.rss as f64 >= LEVEL * highest);
         let reading = level.max_by_key(|reading| reading.live).copied();
-        reading.filter(|_| self.peak_rss.is_some_and(|peak| highest >= NEAR * peak as f64))
+        reading.filter(|_| self.subject.peak_rss.is_some_and(|peak| highest >= NEAR * peak as f64))
     }
 
     fn read_profiles(&mut self, symbols: &mut Symbols) -> Result<()> {
@@ -179,7 +221,8 @@ impl<'a> Findings<'a> {
         // A profile without samples has no labels, and no peak to miss.
         let with_peak =
             named.iter().rfind(|it| it.profile.has_peak || it.profile.stacks.is_empty());
-        let peak = with_peak.map(|it| {
+        let before_exec = self.process.peak_profile.as_ref().map(|it| Named::new(it, symbols));
+        let peak = before_exec.as_ref().or(with_peak).map(|it| {
             let note =
                 format!("Live when the program held the most{}", after(it.profile.peak_time));
             (note, it.stacks(|stack| stack.peak).collect())
@@ -193,16 +236,12 @@ impl<'a> Findings<'a> {
         self.add(Question::End, end, &nothing, "These profiles are all of the peak.")?;
 
         let growth = growth::find(&named).map(|growth| {
-            self.growth_seconds = growth.seconds;
-            let note = format!(
-                "Gained over {} and {} profiles, by sites that still grew in the later half",
-                Seconds(growth.seconds),
-                growth.profiles
-            );
-            (note, growth.stacks)
+            (self.growth_seconds, self.rises) = (growth.seconds, growth.rises);
+            self.is_too_short = growth.is_too_short;
+            ("Gained by the sites that are still growing, since each began".into(), growth.stacks)
         });
         let missing = "This takes profiles from two moments: see MYMALLOC_REPORT_EVERY.";
-        self.add(Question::Growth, growth, "no site kept growing", missing)?;
+        self.add(Question::Growth, growth, &nothing, missing)?;
 
         let all = (
             "Allocated since the start, freed or not".to_owned(),

@@ -1,4 +1,4 @@
-//! Has inferno merge stacks and lay them out. report.js adds zooming and searching.
+//! Has inferno merge stacks and lay them out. flame.js adds zooming and searching.
 
 use std::{
     cmp::Reverse,
@@ -44,7 +44,7 @@ pub fn draw(stacks: &[Weighed], budget: usize) -> Result<String> {
         let frames = document[start..].split_once('>').and_then(|it| it.1.split("</svg>").next());
         let frames = frames.unwrap_or_default();
         if frames.len() <= budget || options.min_width > 10.0 {
-            return Ok(format!(r#"<svg role="img" aria-label="Flame graph">{frames}</svg>"#));
+            return Ok(format!(r#"<svg aria-hidden="true">{frames}</svg>"#));
         }
         options.min_width *= 2.0;
     }
@@ -98,7 +98,7 @@ fn trimmed<'a>(frames: &[&'a Frame]) -> Vec<&'a Frame> {
     callees[inner..].iter().chain(callers.iter().filter(|it| !is_runtime(it))).copied().collect()
 }
 
-/// Spaces and semicolons divide a line, so twins stand in for them until report.js reads it.
+/// Spaces and semicolons divide a line, so twins stand in for them until flame.js reads it.
 fn label(frame: &Frame) -> String {
     frame.short_name().replace(' ', "\u{a0}").replace(';', "\u{37e}")
 }

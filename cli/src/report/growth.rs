@@ -1,58 +1,82 @@
-//! Finds what kept growing, as against what grew at first or only rose and fell.
+//! Finds the sites that rose, when each began to, and whether it has stopped.
 
-use std::collections::HashMap;
+use std::{cmp::Reverse, collections::HashMap};
 
+use super::trend::{self, Point, Rise, State};
 use crate::{
     files::profile::Amount,
     stacks::{Named, Weighed, by_site},
     symbols::{Frame, Site},
 };
 
-/// A rise of fewer samples is no sign of anything.
-const LEAST_SAMPLES: u64 = 2;
-/// A rise of so many standard deviations counts although the way there was uneven.
-const DEVIATIONS: f64 = 3.0;
+const LEAST_PROFILES: usize = 3;
+const LEAST_SECONDS: f64 = 2.0;
 
-pub struct Growth<'a> {
-    /// What each stack gained between the first profile and the last.
-    pub stacks: Vec<Weighed<'a>>,
-    pub seconds: f64,
-    pub profiles: usize,
+/// A rise of one site, or of another figure. Times are in seconds since 1970.
+#[derive(Clone, Copy)]
+pub struct Gain {
+    pub state: State,
+    pub began: f64,
+    pub ended: f64,
+    pub bytes: u64,
 }
 
-/// `profiles` are one process's, the oldest first. `None` if they cover no stretch of time.
+impl Gain {
+    /// The latest rise of a figure that is known exactly, in a whole of `scale` bytes.
+    pub fn of(course: impl Iterator<Item = (f64, u64)>, scale: u64) -> Option<Self> {
+        const LEAST_STEP: u64 = 256 << 10;
+        let point = |(time, bytes)| Point { time, bytes: bytes as f64, error: 0.0 };
+        let points: Vec<_> = course.map(point).collect();
+        let rise = trend::judge(&points, (scale / 64).max(LEAST_STEP) as f64)?;
+        Some(Self::between(&points, rise))
+    }
+
+    fn between(points: &[Point], Rise { state, from, to }: Rise) -> Self {
+        let (from, to) = (points[from], points[to]);
+        Self { state, began: from.time, ended: to.time, bytes: (to.bytes - from.bytes) as u64 }
+    }
+
+    pub fn is_growing(&self) -> bool {
+        self.state == State::Growing
+    }
+}
+
+pub struct Growth<'a> {
+    /// Those that go on come first, and of each state the largest.
+    pub rises: Vec<(Site, Gain)>,
+    /// What the stacks of the sites that still grow have gained since each began to.
+    pub stacks: Vec<Weighed<'a>>,
+    pub seconds: f64,
+    /// Whether the profiles are too few, or too close, to show that nothing grows.
+    pub is_too_short: bool,
+}
+
+/// `profiles` are one program's, the oldest first. `None` if they cover no stretch of time.
 pub fn find<'a>(profiles: &'a [Named]) -> Option<Growth<'a>> {
     let series = series(profiles);
-    let (first, last) = (series.first()?, series.last()?);
+    let [first, .., last] = series[..] else { return None };
+    let (mut rises, mut growing) = (Vec::new(), HashMap::new());
+    for (site, mut points) in courses(&series) {
+        // A site that frees everything on the way out may have grown until then.
+        if let [.., before, end] = points[..]
+            && last.profile.is_at_exit()
+            && end.bytes < before.bytes / 2.0
+        {
+            points.pop();
+        }
+        let Some(rise) = trend::judge(&points, last.profile.interval as f64) else { continue };
+        let gain = Gain::between(&points, rise);
+        if gain.is_growing() {
+            growing.insert(site.clone(), (rise, gain.bytes));
+        }
+        rises.push((site, gain));
+    }
+    rises.sort_by(|(a, one), (b, other)| {
+        (one.state, Reverse(one.bytes), a).cmp(&(other.state, Reverse(other.bytes), b))
+    });
     let seconds = time(last) - time(first);
-    if seconds <= 0.0 {
-        return None;
-    }
-    let is_early = |named: &&Named| time(named) <= time(first) + seconds / 2.0;
-    let middle = series.iter().rposition(is_early)?;
-
-    let mut courses: HashMap<Site, Vec<u64>> = HashMap::new();
-    for (index, named) in series.iter().enumerate() {
-        for (site, amount) in by_site(named.stacks(|stack| stack.live), 1) {
-            courses.entry(site).or_insert_with(|| vec![0; series.len()])[index] = amount.bytes;
-        }
-    }
-    courses.retain(|_, course| keeps_growing(course, middle, last.profile.interval));
-
-    let mut gains: HashMap<Vec<&Frame>, Amount> = HashMap::new();
-    for (frames, amount) in last.stacks(|stack| stack.live) {
-        if courses.contains_key(&Site::of(&frames, 1)) {
-            gains.entry(frames).or_default().add(amount);
-        }
-    }
-    for (frames, before) in first.stacks(|stack| stack.live) {
-        if let Some(gain) = gains.get_mut(&frames) {
-            gain.bytes = gain.bytes.saturating_sub(before.bytes);
-            gain.blocks = gain.blocks.saturating_sub(before.blocks);
-        }
-    }
-    let stacks = gains.into_iter().filter(|(_, gain)| gain.bytes > 0).collect();
-    Some(Growth { stacks, seconds, profiles: series.len() })
+    let is_too_short = seconds < LEAST_SECONDS || series.len() < LEAST_PROFILES;
+    Some(Growth { rises, stacks: gains(&series, growing), seconds, is_too_short })
 }
 
 fn time(named: &Named) -> f64 {
@@ -66,45 +90,64 @@ fn series<'a, 'p>(profiles: &'a [Named<'p>]) -> Vec<&'a Named<'p>> {
     if series.iter().filter(|named| !named.profile.is_of_peak()).count() >= 2 {
         series.retain(|named| !named.profile.is_of_peak());
     }
-    for _ in 0..2 {
-        if let [_, .., before, last] = series[..]
-            && last.profile.live_bytes() < before.profile.live_bytes()
-            && (last.profile.is_at_exit()
-                || last.profile.live_bytes() < before.profile.live_bytes() / 2)
-        {
-            series.pop();
-        }
+    // The newest profile may be there a second time, as an earlier one.
+    series.reverse();
+    series.dedup_by(|earlier, later| time(later) - time(earlier) < 0.005);
+    series.reverse();
+    if let [_, .., before, last, end] = series[..]
+        && end.profile.is_at_exit()
+        && last.profile.live_bytes() < before.profile.live_bytes() / 2
+        && end.profile.live_bytes() < last.profile.live_bytes() / 2
+    {
+        series.truncate(series.len() - 2);
     }
     series
 }
 
-/// Whether a site's live bytes rose through the half of `course` that starts at `middle`.
-fn keeps_growing(course: &[u64], middle: usize, interval: u64) -> bool {
-    let (first, halfway, last) = (course[0], course[middle], course[course.len() - 1]);
-    let rise = last.saturating_sub(halfway);
-    let steps = || course[middle..].windows(2);
-    let falls = steps().map(|step| step[0].saturating_sub(step[1])).fold(0, u64::saturating_add);
-    let deviation = ((halfway as f64 + last as f64) * interval as f64).sqrt();
-    let is_steady = falls <= rise / 2 || rise as f64 > DEVIATIONS * deviation;
-    let rises = course.windows(2).filter(|step| step[1] > step[0]).count();
-    let is_repeated = rises >= 2 || course.len() == 2;
-    rise >= interval.saturating_mul(LEAST_SAMPLES) && last > first && is_steady && is_repeated
+fn courses(series: &[&Named]) -> HashMap<Site, Vec<Point>> {
+    let blank: Vec<_> =
+        series.iter().map(|named| Point { time: time(named), ..Point::default() }).collect();
+    let mut courses: HashMap<Site, Vec<Point>> = HashMap::new();
+    for (index, named) in series.iter().enumerate() {
+        let totals: HashMap<_, _> = by_site(named.stacks(|it| it.total), 1).into_iter().collect();
+        for (site, live) in by_site(named.stacks(|stack| stack.live), 1) {
+            let freed = totals.get(&site).map_or(0, |total| total.bytes.saturating_sub(live.bytes));
+            // Large blocks are counted exactly, but come and go whole.
+            let step = named.profile.interval.max(live.bytes / live.blocks.max(1));
+            let point = &mut courses.entry(site).or_insert_with(|| blank.clone())[index];
+            point.bytes = live.bytes as f64;
+            point.error = (live.bytes.min(freed) as f64 * step as f64).sqrt();
+        }
+    }
+    courses
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn only_a_lasting_rise_counts() {
-        let grows = |course: &[u64]| keeps_growing(course, (course.len() - 1) / 2, 1);
-        assert!(grows(&[1, 2, 3, 4, 5, 6, 7]), "a leak");
-        assert!(grows(&[8, 8, 16, 16, 16, 32, 32]), "a table that doubles");
-        assert!(grows(&[100, 200, 300, 400, 600, 450, 650]), "a leak under churn");
-        assert!(grows(&[10, 20]), "all that two profiles can show");
-        assert!(!grows(&[10, 50, 90, 90, 90, 90, 90]), "a cache that has filled");
-        assert!(!grows(&[100, 108, 95, 97, 110, 92, 104]), "the noise of sampling");
-        assert!(!grows(&[0, 0, 0, 0, 0, 64, 64]), "one allocation");
-        assert!(!grows(&[0, 20, 40, 60, 40, 20, 0]), "a burst");
+/// Divides each site's gain among its stacks that rose, so that they add up to it.
+fn gains<'a>(series: &[&'a Named], mut sites: HashMap<Site, (Rise, u64)>) -> Vec<Weighed<'a>> {
+    let mut changes: HashMap<Vec<&Frame>, [Amount; 2]> = HashMap::new();
+    for (index, named) in series.iter().enumerate() {
+        if sites.values().all(|(rise, _)| index != rise.from && index != rise.to) {
+            continue;
+        }
+        for (frames, amount) in named.stacks(|stack| stack.live) {
+            let ends = sites.get(&Site::of(&frames, 1)).map(|(rise, _)| [rise.from, rise.to]);
+            if let Some(end) = ends.and_then(|ends| ends.iter().position(|&it| it == index)) {
+                changes.entry(frames).or_default()[end].add(amount);
+            }
+        }
     }
+    let gain = |[before, after]: [Amount; 2]| Amount {
+        bytes: after.bytes.saturating_sub(before.bytes),
+        blocks: after.blocks.saturating_sub(before.blocks),
+    };
+    let mut stacks: Vec<_> = changes.into_iter().map(|(it, ends)| (it, gain(ends))).collect();
+    stacks.sort_by(|a, b| (Reverse(a.1.bytes), &a.0).cmp(&(Reverse(b.1.bytes), &b.0)));
+    // What some stacks of a site lost is taken from those that gained the least.
+    stacks.retain_mut(|(frames, amount)| {
+        let Some((_, left)) = sites.get_mut(&Site::of(frames, 1)) else { return false };
+        amount.bytes = amount.bytes.min(*left);
+        *left -= amount.bytes;
+        amount.bytes > 0
+    });
+    stacks
 }

@@ -1,35 +1,35 @@
 //! The page's markup.
 
-use std::sync::LazyLock;
-
-use maud::{Markup, PreEscaped, html};
-use regex_lite::Regex;
+use maud::{Markup, html};
 
 use super::{
     Options,
     breakdown::{Breakdown, Part},
-    classes,
-    findings::{Detail, Findings, Question, View},
-    timeline,
-    verdict::{self, Span, capitalised},
+    classes, explorer,
+    findings::Findings,
+    overview,
+    pieces::{bar, or_dash, state, with_bold_sizes},
+    sentence::{Span, capitalised},
+    timeline, verdict,
 };
 use crate::{
-    files::{profile::Amount, snapshot::NEAR_PEAK},
-    map::panel,
+    files::snapshot::NEAR_PEAK,
+    map::panel::{self, Panel},
     page,
-    symbols::Site,
-    units::{Bytes, Count, Date, Seconds, Share},
+    units::{Bytes, Date, Seconds, Share},
 };
 
-const LISTED_SITES: usize = 10;
 const NO_TIMELINE: &str = "This takes statistics from two moments: see MYMALLOC_REPORT_EVERY.";
 const NO_PROFILE: &str = "There is no profile. MYMALLOC_PROFILE=FILE writes one.";
 const NO_CLASSES: &str = "There are no statistics or snapshots with anything in use.";
 const NO_SNAPSHOT: &str = "There is no snapshot. MYMALLOC_SNAPSHOT=FILE writes one.";
-const TERMS: [(&str, &str); 5] = [
+const TERMS: [(&str, &str); 8] = [
     ("RSS", "All of the process's pages that are in memory, as ps and the kernel count them."),
     ("Heap resident", "The part of RSS that is malloc's heap and mappings."),
     ("Not malloc's", "RSS less the heap's resident bytes. It includes mymalloc's own tables."),
+    ("Private", "The part of RSS that no other process has."),
+    ("Proportional", "RSS with each page divided by the number that share it (PSS)."),
+    ("Idle", "Whole free pages that are still in memory. The heap map counts them as free holes."),
     (
         "Fragmentation",
         "The share of the heap's resident bytes that is cached or fragmented. \
@@ -41,27 +41,25 @@ const TERMS: [(&str, &str); 5] = [
     ),
 ];
 
-/// `all` has the largest process first.
-pub fn render(all: &[Findings], options: &Options, notes: &[String]) -> String {
-    let is_main =
-        |it: &&Findings| it.process.origin.pid.is_some_and(|pid| Some(pid) == options.main_pid);
-    let main = all.iter().find(is_main).or(all.first());
+/// `all` is the first few of `count` processes.
+pub fn render(all: &[Findings], count: usize, options: &Options, notes: &[String]) -> String {
+    let main = all.iter().find(|it| it.subject.is_main).or(all.first());
     let name = main.map_or("", |main| main.process.origin.name());
     let content = html! {
         main.report {
             header.masthead { p.note { "mymalloc memory report" } h1 { (name) } }
-            @if let [only] = all {
+            @if let ([only], 1) = (all, count) {
                 p.facts { (facts(only)) }
-                section.process { (sections(only)) }
+                section.process { (sections(only, &verdict::on_the_service(options, 1))) }
             } @else {
-                (overview(all, options))
+                (overview::render(all, count, options))
                 @for (index, findings) in all.iter().enumerate() {
                     details.process id={ "process-" (index) } open[index == 0] {
                         summary {
                             b { (findings.process.origin.name()) }
                             span.facts { (facts(findings)) }
                         }
-                        (sections(findings))
+                        (sections(findings, &[]))
                     }
                 }
             }
@@ -77,7 +75,12 @@ pub fn render(all: &[Findings], options: &Options, notes: &[String]) -> String {
     page::document(
         &format!("Memory of {name}"),
         &[panel::STYLE, include_str!("report.css")],
-        &[panel::SCRIPT, include_str!("report.js")],
+        &[
+            panel::SCRIPT,
+            include_str!("flame.js"),
+            include_str!("timeline.js"),
+            include_str!("overview.js"),
+        ],
         &content,
     )
 }
@@ -87,8 +90,8 @@ fn facts(Findings { process, .. }: &Findings) -> String {
     let parent = process.statistics.last().and_then(|record| record.parent_pid);
     let span = origin.start_time.zip(origin.time).map(|(start, end)| Seconds(end - start));
     let facts = [
-        (origin.program != origin.name() && !origin.program.is_empty())
-            .then(|| origin.program.clone()),
+        Some(format!("{} {}", origin.program, process.arguments()).trim().to_owned())
+            .filter(|command| command != origin.name() && !command.is_empty()),
         origin.pid.map(|pid| format!("pid {pid}")),
         parent.map(|pid| format!("parent {pid}")),
         origin.start_time.map(|time| format!("started {}", Date(time))),
@@ -97,55 +100,8 @@ fn facts(Findings { process, .. }: &Findings) -> String {
     facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")
 }
 
-fn overview(all: &[Findings], options: &Options) -> Markup {
-    let widest = all
-        .iter()
-        .filter_map(|it| it.peak.as_ref().or(it.end.as_ref()))
-        .map(Breakdown::total)
-        .max();
-    let bytes = |bytes: Option<u64>| or_dash(bytes.map(Bytes));
-    html! {
-        section.card.overview {
-            h2 {
-                @let count = Count(all.len() as u64);
-                @match all.first().and_then(|largest| largest.peak_rss) {
-                    Some(rss) => { "Of " (count) " processes, the largest reached " (Bytes(rss)) "." }
-                    None => { (count) " processes left files." }
-                }
-            }
-            @if let Some(ending) = &options.ending { p { (verdict::ending("The program", ending)) } }
-            div.scroll { table {
-                thead { tr {
-                    th { "Process" } th { "Pid" } th { "Peak RSS" } th.wide { "Live at the end" }
-                    th { "Kept growing" } th.wide {}
-                } }
-                tbody { @for (index, findings) in all.iter().enumerate() {
-                    @let origin = &findings.process.origin;
-                    @let live = findings.end.as_ref().map(|end| end.get(Part::Live) + end.untouched);
-                    tr {
-                        td { a href={ "#process-" (index) } { (origin.name()) } }
-                        td { @if let Some(pid) = origin.pid { (pid) } }
-                        td { (bytes(findings.peak_rss)) }
-                        td.wide { (bytes(live.or(findings.view(Question::End).map(|it| it.bytes)))) }
-                        td { (bytes(findings.view(Question::Growth).map(|view| view.bytes))) }
-                        td.wide { @if let Some(it) = findings.peak.as_ref().or(findings.end.as_ref()) {
-                            (bar(it, widest.unwrap_or_default()))
-                        } }
-                    }
-                } }
-            } }
-            p.note {
-                "A forked process shares pages with its parent, and its figures include what it "
-                "inherited, so the rows do not add up."
-                @if all.len() > Detail::MOST_DRAWN {
-                    " Only the largest " (Detail::MOST_DRAWN) " have pictures."
-                }
-            }
-        }
-    }
-}
-
-fn sections(findings: &Findings) -> Markup {
+/// `remarks` follow the verdict.
+fn sections(findings: &Findings, remarks: &[String]) -> Markup {
     let has_pictures = findings.detail.has_pictures();
     html! {
         section.card.summary {
@@ -156,35 +112,21 @@ fn sections(findings: &Findings) -> Markup {
                         Span::Words(words) => (with_bold_sizes(words)),
                         Span::Name(name) => code { (name) },
                     } } }
-                } }
+                }
+                @for remark in remarks { p { (with_bold_sizes(remark)) } } }
                 (parts(findings))
             }
         }
         @if has_pictures {
             (card("Over time", timeline::render(findings), NO_TIMELINE))
         }
-        (card("Who allocated it", explorer(findings), NO_PROFILE))
+        (card("Who allocated it", explorer::render(findings), NO_PROFILE))
+        @if let Some(table) = outside(findings) { (card("Outside malloc", Some(table), "")) }
         @if has_pictures {
             (card("Size classes", classes::render(findings), NO_CLASSES))
             (card("Heap map", maps(findings), NO_SNAPSHOT))
         }
     }
-}
-
-/// Sizes also stay on one line.
-fn with_bold_sizes(words: &str) -> Markup {
-    static SIZE: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r"\d[\d.]* (B|[KMGTPE]iB)\b").expect("the pattern is valid"));
-    let mut sizes = SIZE.find_iter(words);
-    html! {
-        @for text in SIZE.split(words) {
-            (text) @if let Some(size) = sizes.next() { b { (size.as_str()) } }
-        }
-    }
-}
-
-fn or_dash(figure: Option<impl ToString>) -> String {
-    figure.map_or("–".into(), |figure| figure.to_string())
 }
 
 fn card(title: &str, content: Option<Markup>, if_missing: &str) -> Markup {
@@ -204,6 +146,8 @@ fn parts(findings: &Findings) -> Markup {
         Part::Headers | Part::Idle | Part::Other => moments.iter().any(|it| it.get(*part) > 0),
         _ => true,
     };
+    let hides_live_bytes =
+        |it: &&Breakdown| Bytes(it.live()).to_string() != Bytes(it.get(Part::Live)).to_string();
     html! {
         div.parts {
             @for moment in &moments {
@@ -225,10 +169,10 @@ fn parts(findings: &Findings) -> Markup {
                 }
                 tfoot {
                     tr { td { "In memory" } @for moment in &moments { td { (Bytes(moment.total())) } } }
-                    @if moments.iter().any(|it| it.is_mostly_untouched()) {
+                    @if moments.iter().any(hides_live_bytes) {
                         tr {
-                            td { "Also live " span.note { "never touched, or swapped out" } }
-                            @for moment in &moments { td { (Bytes(moment.untouched)) } }
+                            td { "Live in all " span.note { "with what is untouched or swapped out" } }
+                            @for moment in &moments { td { (Bytes(moment.live())) } }
                         }
                     }
                     tr {
@@ -243,101 +187,55 @@ fn parts(findings: &Findings) -> Markup {
     }
 }
 
-fn bar(breakdown: &Breakdown, widest: u64) -> Markup {
-    html! {
-        div.bar { @for part in Part::ALL {
-            @let ((class, name, _), bytes) = (part.terms(), breakdown.get(part));
-            i class=(class) title={ (name) ": " (Bytes(bytes)) }
-                style=(format!("width:{:.2}%", Share(bytes, widest).percent())) {}
-        } }
-    }
-}
-
-/// A tab for each question, with its flame graph and its largest sites.
-fn explorer(findings: &Findings) -> Option<Markup> {
-    let interval = Bytes(findings.process.profiles.last()?.interval);
-    let chosen = findings.views.iter().position(|view| view.bytes > 0).unwrap_or(0);
-    let title = |view: &View| match view.question {
-        Question::Peak => "At the peak",
-        Question::End => "At the end",
-        Question::Growth => "Kept growing",
-        Question::Allocated => "All allocated",
-    };
+fn outside(findings: &Findings) -> Option<Markup> {
+    let outside = findings.outside.as_ref()?;
     Some(html! {
-        div.explorer {
-            div.controls {
-                div.tabs role="tablist" { @for (index, view) in findings.views.iter().enumerate() {
-                    button type="button" role="tab" aria-selected=(index == chosen) {
-                        (title(view))
-                        small { @if view.is_known { (Bytes(view.bytes)) } @else { "unknown" } }
-                    }
-                } }
-                input type="search" placeholder="Search functions" aria-label="Search functions";
-            }
-            @for (index, view) in findings.views.iter().enumerate() {
-                div.view role="tabpanel" hidden[index != chosen] {
-                    p.caption { span { (view.note) } output {} }
-                    @if let Some(flame) = &view.flame {
-                        div.flame { template { (PreEscaped(flame)) } }
-                        p.note {
-                            "Callers stand above what they call, and width is bytes. Click a frame "
-                            "to zoom. Orange is the program, green a library, grey a container or "
-                            "a wrapper of malloc. Sizes are as requested, estimated from one "
-                            "sample per " (interval) "."
+        table.outside {
+            thead { tr {
+                th {} th { "After " (findings.age(outside.time)) } th.wide { "At most" } th { "Last rise" }
+            } }
+            tbody { @for kind in &outside.kinds {
+                tr {
+                    td { (capitalised(kind.name)) }
+                    td { (Bytes(kind.last)) }
+                    td.wide { (Bytes(kind.highest)) }
+                    td { @match kind.gain {
+                        Some(gain) => {
+                            (Bytes(gain.bytes)) " from " (findings.age(gain.began)) ", " (state(gain.state))
                         }
-                    }
-                    @if view.bytes > 0 { (sites(view)) }
+                        None => "–",
+                    } }
                 }
-            }
+            } }
+        }
+        p.note {
+            "These were read from outside, at other moments than the verdict's, so their sum, "
+            (Bytes(outside.total())) " of an RSS of " (Bytes(outside.rss)) ", may differ from its "
+            "“not malloc's”. Anonymous mappings are what the program maps itself, and "
+            "mymalloc's own tables."
         }
     })
-}
-
-fn sites(view: &View) -> Markup {
-    let (listed, rest) = view.sites.split_at(view.sites.len().min(LISTED_SITES));
-    let row = |(site, amount): &(Site, Amount)| {
-        html! {
-            tr {
-                td { (Bytes(amount.bytes)) }
-                td { (Share(amount.bytes, view.bytes)) }
-                td.wide { (Count(amount.blocks)) }
-                td {
-                    @match site.frames.first() {
-                        Some(frame) => {
-                            code title=[frame.function.as_deref()] { (frame.short_name()) }
-                            @if frame.function.is_some() { " " span.note { (frame.position) } }
-                        }
-                        None => "no stack",
-                    }
-                    @if let Some(library) = &site.via { span.note { " via " (library) } }
-                }
-            }
-        }
-    };
-    html! {
-        table.sites {
-            thead { tr { th { "Bytes" } th { "Share" } th.wide { "Blocks" } th { "Site" } } }
-            tbody { @for site in listed { (row(site)) } }
-        }
-        @if !rest.is_empty() {
-            p.note { (Bytes(rest.iter().map(|it| it.1.bytes).sum())) " more is at smaller sites." }
-        }
-    }
 }
 
 fn maps(findings: &Findings) -> Option<Markup> {
-    (!findings.maps.is_empty()).then(|| {
-        panel::side_by_side(&findings.maps, |panel| {
-            html! {
-                h4 {
-                    (capitalised(panel.header.moment))
-                    @if panel.header.is_explicit { ", an explicit heap" }
-                    " " span.policy { (panel.header.policy) }
+    let heading = |panel: &Panel| {
+        let is_of_peak = panel.header.moment == NEAR_PEAK;
+        let told = if is_of_peak { &findings.peak } else { &findings.end };
+        let shown = Bytes(panel.summary.mix.live()).to_string();
+        let differs = |it: &&Breakdown| Bytes(it.live()).to_string() != shown;
+        html! {
+            h4 {
+                (capitalised(panel.header.moment))
+                @if panel.header.is_explicit { ", an explicit heap" }
+                " " span.policy { (panel.header.policy) }
             }
-            @if panel.header.moment == NEAR_PEAK {
-                p.note { "Taken on the way up, so it may be an eighth below the peak." }
+            @if let Some(told) = told.as_ref().filter(differs).filter(|_| !panel.header.is_explicit) {
+                p.note {
+                    @if is_of_peak { "Taken on the way up" } @else { "Taken at another moment" }
+                    ", so it differs from the " (Bytes(told.live())) " that was live " (told.when) "."
+                }
             }
-            }
-        })
-    })
+        }
+    };
+    (!findings.maps.is_empty()).then(|| panel::side_by_side(&findings.maps, heading))
 }

@@ -1,13 +1,20 @@
 //! `mymalloc report`: one page that explains the memory of a process and its children.
 
+mod account;
 mod breakdown;
 mod classes;
+mod explorer;
 mod findings;
 mod flame;
 mod growth;
 mod layout;
+mod overview;
+mod pieces;
 mod process;
+mod sentence;
+mod subject;
 mod timeline;
+mod trend;
 mod verdict;
 
 use std::{
@@ -20,10 +27,15 @@ use anyhow::{Result, ensure};
 use crate::{
     message::{printable, warn},
     output,
+    run::record::{Record, ServiceReading},
     symbols::{Search, Symbols},
 };
 use findings::{Detail, Findings};
-use process::Gathered;
+use process::{Gathered, Process};
+
+/// What a page has room for.
+const MOST_PROCESSES: usize = 64;
+const MOST_NOTES: usize = 50;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,7 +55,15 @@ pub struct Options {
     pub ending: Option<String>,
     /// The process that was started; the others are its descendants.
     pub main_pid: Option<u32>,
+    /// What was seen of the processes from outside.
+    pub record: Option<Record>,
     pub search: Search,
+}
+
+impl Options {
+    fn service(&self) -> &[ServiceReading] {
+        self.record.as_ref().map_or(&[], |record| &record.service)
+    }
 }
 
 struct Outcome {
@@ -67,25 +87,34 @@ pub fn write(files: &[PathBuf], options: &Options, output: &Path) -> Result<()> 
 fn build(files: &[PathBuf], options: &Options, output: &Path) -> Result<Outcome> {
     output::check(output, output::Kind::Page)?;
     let mut symbols = Symbols::new(&options.search)?;
-    let Gathered { processes, mut notes, is_complete } = process::gather(files, output);
+    let Gathered { processes, notes, is_complete, .. } = process::gather(files, output);
     notes.iter().for_each(warn);
     ensure!(!processes.is_empty(), "there are no statistics, profiles or snapshots to report on");
+    let (page, verdict) = explain(&processes, notes, options, &mut symbols)?;
+    output::write(output, output::Kind::Page, page.as_bytes())?;
+    Ok(Outcome { verdict, is_complete })
+}
 
-    let findings: Vec<_> = (processes.iter().enumerate())
-        .map(|(rank, process)| {
-            let is_main = options.main_pid.is_some() && process.origin.pid == options.main_pid;
-            let is_replaced = processes.iter().any(|other| {
-                other.origin.pid == process.origin.pid
-                    && other.origin.start_time > process.origin.start_time
-            });
-            let ending = options.ending.as_deref().filter(|_| is_main && !is_replaced);
-            Findings::new(process, ending, Detail::of(rank, processes.len()), &mut symbols)
-        })
+/// The page and its verdict, for at least one process, wherever its figures came from. `notes` say
+/// what is missing.
+fn explain(
+    processes: &[Process],
+    mut notes: Vec<String>,
+    options: &Options,
+    symbols: &mut Symbols,
+) -> Result<(String, String)> {
+    let subjects = subject::rank(processes, options);
+    let count = subjects.len() + options.record.as_ref().map_or(0, |record| record.left_out);
+    let shown: Vec<_> = (subjects.iter().enumerate())
+        .filter(|(rank, subject)| *rank < MOST_PROCESSES || subject.is_main)
+        .map(|(rank, subject)| Findings::new(subject, Detail::of(rank, subjects.len()), symbols))
         .collect::<Result<_>>()?;
     symbols.problems().iter().for_each(warn);
     notes.extend(symbols.problems());
-
-    let page = layout::render(&findings, options, &notes);
-    output::write(output, output::Kind::Page, page.as_bytes())?;
-    Ok(Outcome { verdict: printable(&verdict::in_brief(&findings)), is_complete })
+    if notes.len() > MOST_NOTES {
+        let more = notes.split_off(MOST_NOTES).len();
+        notes.push(format!("and {more} more, which were written to standard error"));
+    }
+    let page = layout::render(&shown, count, options, &notes);
+    Ok((page, printable(&verdict::in_brief(&shown[0], count, options))))
 }

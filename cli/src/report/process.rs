@@ -1,8 +1,7 @@
 //! Reads the files and sorts them by process. It goes by what they hold, never by their names.
 
 use std::{
-    cmp::Reverse,
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     fs, io,
     path::{Path, PathBuf},
 };
@@ -10,8 +9,8 @@ use std::{
 use crate::{
     files::{
         self, Contents, Origin,
-        profile::Profile,
-        snapshot::Snapshot,
+        profile::{Ending, Profile},
+        snapshot::{NEAR_PEAK, Snapshot},
         statistics::{Reading, Statistics},
     },
     message::plain,
@@ -20,10 +19,15 @@ use crate::{
 /// What one process left. Each list has the oldest first.
 #[derive(Default)]
 pub struct Process {
-    /// With the time of its newest file.
+    /// With the time of its newest file, and the start of its first program.
     pub origin: Origin,
     pub statistics: Vec<Statistics>,
+    /// Of its last program.
     pub profiles: Vec<Profile>,
+    /// The programs that it ran before, with the time at which `exec` replaced each.
+    pub replaced: Vec<Origin>,
+    /// The last profile of one of those, if that was the largest.
+    pub peak_profile: Option<Profile>,
     /// One for each moment.
     pub snapshots: Vec<Snapshot>,
     /// Where its first file lay.
@@ -32,8 +36,9 @@ pub struct Process {
 
 #[derive(Default)]
 pub struct Gathered {
-    /// The largest first.
     pub processes: Vec<Process>,
+    /// Indices into `processes`, while files are being added.
+    by_pid: HashMap<u32, Vec<usize>>,
     /// What was left out, and why.
     pub notes: Vec<String>,
     /// Whether every file that was named could be read. A folder may hold anything.
@@ -73,7 +78,7 @@ pub fn gather(paths: &[PathBuf], output: &Path) -> Gathered {
     snapshots.into_iter().rev().for_each(|(path, snapshot)| gathered.add_snapshot(&path, snapshot));
     old_profiles.into_iter().for_each(|(path, profile)| gathered.add_old_profile(&path, profile));
     gathered.processes.iter_mut().for_each(Process::sort);
-    gathered.processes.sort_by_cached_key(|process| Reverse(process.size()));
+    gathered.join_programs();
     gathered
 }
 
@@ -96,12 +101,41 @@ impl Gathered {
         files
     }
 
+    fn with_pid(&self, pid: Option<u32>) -> impl Iterator<Item = (usize, &Process)> {
+        let indices = pid.and_then(|pid| self.by_pid.get(&pid)).into_iter().flatten();
+        indices.map(|&index| (index, &self.processes[index]))
+    }
+
+    /// A process stays the same one through `exec`.
+    fn join_programs(&mut self) {
+        let mut programs = std::mem::take(&mut self.processes);
+        self.by_pid.clear();
+        programs.sort_by_key(|it| (it.origin.pid, it.origin.start_time.map(f64::to_bits)));
+        for mut program in programs {
+            let is_replaced = |earlier: &mut Process| {
+                earlier.origin.pid == program.origin.pid
+                    && (earlier.statistics.last().is_some_and(Statistics::is_at_exec)
+                        || earlier
+                            .profiles
+                            .last()
+                            .is_some_and(|it| it.ending == Some(Ending::Exec)))
+            };
+            if let Some(earlier) = self.processes.pop_if(is_replaced) {
+                program.follow(earlier);
+            }
+            self.processes.push(program);
+        }
+    }
+
     fn process_of(&mut self, origin: &Origin, path: &Path) -> &mut Process {
-        let known = self.processes.iter().position(|it| it.origin.is_same_process(origin));
+        let known = self.with_pid(origin.pid).find(|it| it.1.origin.is_same_process(origin));
+        let known = known.map(|it| it.0);
         let index = known.unwrap_or_else(|| {
             let folder = path.parent().map(Path::to_owned);
             self.processes.push(Process { origin: origin.clone(), folder, ..Process::default() });
-            self.processes.len() - 1
+            let index = self.processes.len() - 1;
+            origin.pid.inspect(|&pid| self.by_pid.entry(pid).or_default().push(index));
+            index
         });
         let process = &mut self.processes[index];
         if origin.time > process.origin.time {
@@ -118,7 +152,7 @@ impl Gathered {
             let is_beside = folder.as_deref() == path.parent();
             (is_beside, origin.program == header.origin.program, origin.time.map(f64::to_bits))
         };
-        let owners = self.processes.iter().filter(|it| it.origin.pid == header.origin.pid);
+        let owners = self.with_pid(header.origin.pid).map(|it| it.1);
         let owner =
             owners.max_by_key(|it| rank(it)).map_or(&header.origin, |it| &it.origin).clone();
         let snapshots = &mut self.process_of(&owner, path).snapshots;
@@ -156,6 +190,34 @@ impl Process {
         self.profiles.sort_by(|a, b| order(a.origin.time, b.origin.time));
     }
 
+    fn follow(&mut self, mut earlier: Self) {
+        if earlier.peak_heap() > self.peak_heap() {
+            self.peak_profile = earlier.peak_profile.or(earlier.profiles.pop());
+            let is_of_peak = |snapshot: &Snapshot| snapshot.header.moment == NEAR_PEAK;
+            self.snapshots.retain(|it| !is_of_peak(it));
+            self.snapshots.extend(earlier.snapshots.into_iter().filter(is_of_peak));
+        }
+        self.origin.start_time = earlier.origin.start_time;
+        self.statistics.splice(..0, earlier.statistics);
+        self.replaced = earlier.replaced;
+        self.replaced.push(earlier.origin);
+    }
+
+    /// The program that it was started as, whatever title it has taken since.
+    pub fn command(&self) -> &str {
+        self.origin.name().split([' ', ':']).next().unwrap_or_default()
+    }
+
+    pub fn arguments(&self) -> String {
+        self.statistics.last().map(|record| record.arguments.join(" ")).unwrap_or_default()
+    }
+
+    /// What is live in it, but was allocated before it was forked.
+    pub fn inherited_bytes(&self) -> u64 {
+        let stacks = self.profiles.last().into_iter().flat_map(|profile| &profile.stacks);
+        stacks.map(|stack| stack.inherited.bytes).sum()
+    }
+
     /// All that the statistics say of the run, in order of time.
     pub fn readings(&self) -> Vec<Reading> {
         let rows =
@@ -171,11 +233,15 @@ impl Process {
         told.chain(self.readings().iter().map(|reading| reading.rss)).max().filter(|&it| it > 0)
     }
 
-    /// The best measure that its files give.
-    fn size(&self) -> u64 {
-        let heap = self.statistics.iter().map(|record| record.peak_bytes);
+    /// The most that its heap had in memory, by the best measure that its files give.
+    pub fn peak_heap(&self) -> u64 {
+        let rss = self.peak_rss().unwrap_or(u64::MAX);
+        let told = self.statistics.iter().flat_map(|record| {
+            let history = record.history.iter().map(|reading| reading.resident);
+            history.chain([record.resident_bytes, record.peak_bytes.min(rss)])
+        });
         let sampled = self.profiles.iter().map(Profile::live_bytes);
         let drawn = self.snapshots.iter().map(|it| it.extents().map(|extent| extent.size).sum());
-        self.peak_rss().or_else(|| heap.chain(sampled).chain(drawn).max()).unwrap_or(0)
+        told.max().or_else(|| sampled.chain(drawn).max()).unwrap_or(0)
     }
 }

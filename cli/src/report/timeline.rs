@@ -40,8 +40,10 @@ pub fn render(findings: &Findings) -> Option<Markup> {
     let [first, .., last] = readings[..] else { return None };
     let start = findings.process.origin.start_time.map_or(first.time, |it| it.min(first.time));
     let span = last.time - start;
-    let highest =
-        readings.iter().map(|it| it.rss.max(it.live).max(it.resident)).chain(findings.peak_rss);
+    let highest = readings
+        .iter()
+        .map(|it| it.rss.max(it.live).max(it.resident))
+        .chain(findings.subject.peak_rss);
     let top = highest.max()?.max(1) as f64 * 1.1;
     let x = |time: f64| 100.0 * (time - start) / span;
     let y = |bytes: u64| 100.0 - 100.0 * bytes as f64 / top;
@@ -69,14 +71,13 @@ pub fn render(findings: &Findings) -> Option<Markup> {
             ul.legend {
                 @for curve in &CURVES { li { i class=(curve.class) {} span { (curve.name) } } }
             }
-            div.plot {
+            div.plot tabindex="0" role="group" aria-label="Memory over time; the arrow keys read it" {
                 @for bytes in (0..top as u64).step_by(byte_step as usize) {
                     div.level style={ "top:" (format!("{:.2}%", y(bytes))) } {
                         span { (Bytes(bytes).to_string().replace(".0", "")) }
                     }
                 }
-                svg viewBox="0 0 100 100" preserveAspectRatio="none"
-                    role="img" aria-label="Memory over time" {
+                svg viewBox="0 0 100 100" preserveAspectRatio="none" aria-hidden="true" {
                     @for curve in &CURVES {
                         polygon class=(curve.class)
                             points=(format!("{:.2},100 {}100,100", x(first.time), points(curve))) {}
@@ -84,13 +85,16 @@ pub fn render(findings: &Findings) -> Option<Markup> {
                     // Over all the areas, as untouched blocks can make live exceed RSS.
                     @for curve in &CURVES { polyline class=(curve.class) points=(points(curve)) {} }
                 }
-                @if let Some(peak) = findings.peak_rss {
+                @if let Some(peak) = findings.subject.peak_rss {
                     div.peak style={ "top:" (format!("{:.2}%", y(peak))) } {
                         span { "peak RSS " (Bytes(peak)) }
                     }
                 }
                 @for tick in (0..=(span / time_step) as u32).map(|count| f64::from(count) * time_step) {
                     span.tick style={ "left:" (format!("{:.2}%", x(start + tick))) } { (Seconds(tick)) }
+                }
+                @for time in findings.process.replaced.iter().filter_map(|program| program.time) {
+                    div.exec style={ "left:" (format!("{:.2}%", x(time))) } { span { "exec" } }
                 }
                 div.cursor hidden {}
             }

@@ -1,96 +1,97 @@
 //! The findings in plain words.
 
 use super::{
+    Options, account,
     breakdown::{Breakdown, Part},
     findings::{Findings, Question, View},
+    growth::Gain,
+    sentence::{Sentence, capitalised, list},
+    trend::State,
 };
 use crate::{
-    symbols::Frame,
-    units::{Bytes, Seconds, Share},
+    symbols::{Frame, Site},
+    units::{Bytes, Count, Seconds, Share},
 };
 
 /// How many sites a sentence names, and the least percentage that earns a mention.
 const NAMED_SITES: usize = 3;
 const LEAST_SHARE: f64 = 5.0;
-
-/// A sentence. Names from the program stand apart, to be set as code.
-#[derive(Default)]
-pub struct Sentence(pub Vec<Span>);
-
-pub enum Span {
-    Words(String),
-    Name(String),
-}
-
-impl Sentence {
-    fn words(mut self, text: impl Into<String>) -> Self {
-        self.0.push(Span::Words(text.into()));
-        self
-    }
-
-    /// Appends `a (3 MiB), b (2 MiB) and c (1 MiB)`. A function's sites count as one.
-    fn sites(mut self, view: &View) -> Self {
-        let mut functions: Vec<(String, u64)> = Vec::new();
-        for (site, amount) in view.sites.iter().take(1000) {
-            let name = site.frames.first().map_or("unknown code".into(), Frame::short_name);
-            match functions.iter_mut().find(|known| known.0 == name) {
-                Some(known) => known.1 += amount.bytes,
-                None => functions.push((name, amount.bytes)),
-            }
-        }
-        functions.sort_by_key(|function| std::cmp::Reverse(function.1));
-        let notable =
-            functions.iter().filter(|it| Share(it.1, view.bytes).percent() >= LEAST_SHARE);
-        functions.truncate(notable.count().clamp(1, NAMED_SITES));
-        let count = functions.len();
-        for (index, (name, bytes)) in functions.into_iter().enumerate() {
-            self = self.words(separator(index, count));
-            self.0.push(Span::Name(name));
-            self = self.words(format!(" ({})", Bytes(bytes)));
-        }
-        self.words(".")
-    }
-}
-
-fn separator(index: usize, count: usize) -> &'static str {
-    match index {
-        0 => "",
-        _ if index + 1 == count => " and ",
-        _ => ", ",
-    }
-}
-
-pub fn capitalised(text: &str) -> String {
-    let mut letters = text.chars();
-    letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
-}
+/// What any process may have in code and stacks, and any heap in free pages.
+const ORDINARY: u64 = 16 << 20;
+const SLACK: u64 = 4 << 20;
 
 /// `how` is such as "exited with status 0" or "killed by SIGKILL".
-pub fn ending(subject: &str, how: &str) -> String {
+fn ending(subject: &str, how: &str) -> String {
     let verb = if how.starts_with("exit") { "" } else { "was " };
     format!("{subject} {verb}{how}.")
 }
 
-/// One line on the largest process, for the terminal.
-pub fn in_brief(all: &[Findings]) -> String {
-    let Some(largest) = all.first() else { return String::new() };
-    let mut text = headline(largest);
-    if let Some(breakdown) = largest.peak.as_ref().or(largest.end.as_ref()) {
-        text = format!("{text} {}", composition(breakdown));
-    }
-    match all.len() {
-        1 => text,
-        count => format!("{text} It is the largest of {count} processes."),
-    }
+/// One line for the terminal, on the first of `count` processes.
+pub fn in_brief(findings: &Findings, count: usize, options: &Options) -> String {
+    let parts = [
+        (count > 1).then(|| foremost(findings, count)),
+        Some(headline(findings)),
+        limit(findings),
+        findings.fullest().map(composition),
+        growing(findings).map(|sentence| sentence.to_string()),
+        growing_outside(findings),
+        cgroup(options).filter(|it| it.1).map(|it| it.0),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}
+
+/// Names the first of `count` processes.
+pub fn foremost(Findings { process, subject, .. }: &Findings, count: usize) -> String {
+    let pid = process.origin.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
+    let why = match subject.gain.is_some_and(|gain| gain.is_growing()) {
+        true => "is the one to look at: it kept growing",
+        false => "had the most memory of its own",
+    };
+    format!("Of {} processes, {}{pid} {why}.", Count(count as u64), process.origin.name())
+}
+
+/// What holds for all `count` processes together, a paragraph each.
+pub fn on_the_service(options: &Options, count: usize) -> Vec<String> {
+    let several = count > 1;
+    let together = account::fullest(options.service()).filter(|_| several).map(|most| {
+        format!(
+            "Together they had {} at most, with each shared page counted once; {} of that was \
+             private to one of them.",
+            Bytes(most.pss),
+            Bytes(most.private)
+        )
+    });
+    let unexplained = options.record.as_ref().and_then(|record| record.unexplained_peak_rss);
+    let parts = [
+        together,
+        unexplained.map(|rss| format!("One reached {}, but left no report of it.", Bytes(rss))),
+        cgroup(options).map(|it| it.0),
+        options.ending.as_ref().filter(|_| several).map(|how| ending("The program", how)),
+    ];
+    parts.into_iter().flatten().collect()
+}
+
+/// With whether it came near its limit.
+fn cgroup(options: &Options) -> Option<(String, bool)> {
+    let (charge, limit) = account::highest_charge(options.service())?;
+    let room = limit.map_or("and has no limit".into(), |limit| {
+        format!("{} of its limit of {}", Share(charge, limit), Bytes(limit))
+    });
+    let text = format!(
+        "The cgroup was charged {} at most, {room}. That includes cached files, the kernel's \
+         memory and any other processes in it.",
+        Bytes(charge)
+    );
+    Some((text, limit.is_some_and(|limit| charge >= limit - limit / 5)))
 }
 
 /// How big the process got, and what most of that was.
 pub fn headline(findings: &Findings) -> String {
     let name = findings.process.origin.name();
     let record = findings.process.statistics.last();
-    let breakdown = findings.peak.as_ref().or(findings.end.as_ref());
+    let breakdown = findings.fullest();
     let sampled = findings.view(Question::Peak).or(findings.view(Question::End));
-    match (findings.peak_rss, record, breakdown) {
+    match (findings.subject.peak_rss, record, breakdown) {
         (Some(rss), ..) => {
             let cause = findings.peak.as_ref().filter(|it| it.has_rss).and_then(cause);
             let cause = cause.map(|cause| format!(", mostly {cause}")).unwrap_or_default();
@@ -123,12 +124,9 @@ fn cause(breakdown: &Breakdown) -> Option<&'static str> {
 /// What follows the headline, a paragraph each.
 pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
     let (peak, end) = (findings.peak.as_ref(), findings.end.as_ref());
-    let mut paragraphs = Vec::new();
-    let mut say = |texts: &[Option<String>]| {
-        let text = texts.iter().flatten().cloned().collect::<Vec<_>>().join(" ");
-        paragraphs.extend((!text.is_empty()).then(|| Sentence::default().words(text)));
+    let say = |texts: &[Option<String>]| {
+        Sentence::join(texts.iter().map(|it| it.as_ref().map(Sentence::of)))
     };
-    let ending = findings.ending.map(|it| ending("It", it));
     let differs = |end: &&Breakdown| {
         peak.is_none_or(|peak| {
             Part::ALL.iter().any(|&it| peak.get(it).abs_diff(end.get(it)) > peak.total() / 20)
@@ -138,25 +136,48 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
     let is_new = |end: &&Breakdown| peak.and_then(Remark::on) != Remark::on(end);
     let same =
         end.filter(|_| news.is_none()).map(|it| format!("It was much the same {}.", it.when));
-    say(&[missed_peak(findings), peak.map(composition), peak.and_then(diagnosis), same]);
-    say(&[news.map(composition), news.filter(is_new).and_then(diagnosis)]);
-    paragraphs.extend(holders(findings));
-    paragraphs.extend(growth(findings));
     let caveat = match end.filter(|end| end.when != "at exit") {
         Some(_) => " What happened after its last report is unknown.",
         None => "",
     };
-    paragraphs.extend(ending.map(|ending| Sentence::default().words(ending + caveat)));
-    paragraphs
+    let unusual = findings.subject.ending.as_ref().filter(|ending| !ending.is_ordinary);
+    let paragraphs = [
+        say(&[limit(findings)]),
+        say(&[missed_peak(findings), peak.map(composition), peak.and_then(diagnosis), same]),
+        say(&[news.map(composition), news.filter(is_new).and_then(diagnosis)]),
+        say(&[outside(findings), growing_outside(findings)]),
+        holders(findings),
+        growth(findings),
+        say(&[replaced(findings), unusual.map(|it| ending("It", &it.how) + caveat)]),
+    ];
+    paragraphs.into_iter().flatten().collect()
+}
+
+fn limit(findings: &Findings) -> Option<String> {
+    let record = findings.process.statistics.iter().rfind(|it| it.limit_hit_time.is_some())?;
+    let size = record.options.limit.map(|it| format!(" of {}", Bytes(it))).unwrap_or_default();
+    let age = findings.age(record.limit_hit_time?);
+    Some(format!("It hit its MYMALLOC_LIMIT{size} after {age}, and was refused memory."))
+}
+
+fn replaced(findings: &Findings) -> Option<String> {
+    let earlier = findings.process.replaced.last()?;
+    let age = findings.age(earlier.time?);
+    Some(format!("It ran {} until an exec after {age}.", earlier.name()))
 }
 
 fn missed_peak(findings: &Findings) -> Option<String> {
     let record = findings.process.statistics.last()?;
-    (findings.peak_rss.is_some() && findings.peak_time.is_none()).then(|| {
-        format!(
-            "No reading caught the peak, but malloc never had more than {} in use.",
-            Bytes(record.peak_bytes)
-        )
+    (findings.subject.peak_rss.is_some() && findings.peak_time.is_none()).then(|| {
+        let most = Bytes(findings.process.statistics.iter().fold(0, |a, b| b.peak_bytes.max(a)));
+        match record.is_at_exit() || findings.subject.peak_rss == findings.process.peak_rss() {
+            true => {
+                format!("No reading caught the peak, but malloc never had more than {most} in use.")
+            }
+            false => format!(
+                "The peak came after its last report, by which malloc had had {most} in use."
+            ),
+        }
     })
 }
 
@@ -175,8 +196,7 @@ fn composition(breakdown: &Breakdown) -> String {
     if breakdown.has_rss {
         parts.push(format!("{} not malloc's at all", bytes(Part::Other)));
     }
-    let list: String =
-        parts.iter().enumerate().flat_map(|(i, part)| [separator(i, parts.len()), part]).collect();
+    let list = list(&parts);
     let subject = if breakdown.has_rss { "it" } else { "the heap" };
     format!("{} {subject} held {}: {list}.", capitalised(breakdown.when), Bytes(breakdown.total()))
 }
@@ -187,19 +207,18 @@ enum Remark {
     NotMalloc,
     Untouched,
     Fragmentation,
+    Idle,
 }
 
 impl Remark {
-    /// What any process may have in code and stacks, and any heap in free pages.
-    const ORDINARY: u64 = 16 << 20;
-    const SLACK: u64 = 4 << 20;
-
     fn on(breakdown: &Breakdown) -> Option<Self> {
         let heap = breakdown.heap();
-        if breakdown.get(Part::Other) > heap.max(Self::ORDINARY) {
+        if breakdown.get(Part::Other) > heap.max(ORDINARY) {
             Some(Self::NotMalloc)
-        } else if breakdown.waste() > Some(Self::SLACK.max(heap / 4)) {
+        } else if breakdown.waste() > Some(SLACK.max(heap / 4)) {
             Some(Self::Fragmentation)
+        } else if breakdown.get(Part::Idle) > SLACK.max(heap / 4) {
+            Some(Self::Idle)
         } else {
             breakdown.is_mostly_untouched().then_some(Self::Untouched)
         }
@@ -217,6 +236,9 @@ fn diagnosis(breakdown: &Breakdown) -> Option<String> {
             "Beyond that, {} was live but never touched, or swapped out.",
             Bytes(breakdown.untouched)
         ),
+        Remark::Idle => "Idle pages are not fragmentation: they serve any request, and mymalloc \
+                         keeps them only up to a bound. malloc_trim returns them."
+            .into(),
         Remark::Fragmentation => format!(
             "That is {} fragmentation: freed memory that lay scattered among live blocks.",
             Share(breakdown.waste()?, breakdown.heap())
@@ -224,26 +246,99 @@ fn diagnosis(breakdown: &Breakdown) -> Option<String> {
     })
 }
 
+fn outside(findings: &Findings) -> Option<String> {
+    let outside = findings.outside.as_ref().filter(|it| it.total() > ORDINARY)?;
+    let notable = outside.kinds.iter().filter(|it| is_notable(it.last, outside.total()));
+    let parts: Vec<_> =
+        notable.map(|kind| format!("{} of {}", Bytes(kind.last), kind.name)).collect();
+    Some(format!("Outside malloc, after {}, it had {}.", findings.age(outside.time), list(&parts)))
+}
+
+fn growing_outside(findings: &Findings) -> Option<String> {
+    let parts: Vec<_> = (findings.outside.as_ref()?.kinds.iter())
+        .filter_map(|kind| Some((kind.name, kind.gain.filter(Gain::is_growing)?)))
+        .map(|(name, gain)| format!("{name} ({})", rise(findings, &gain)))
+        .collect();
+    (!parts.is_empty()).then(|| format!("What kept growing outside malloc: {}.", list(&parts)))
+}
+
+fn is_notable(part: u64, whole: u64) -> bool {
+    Share(part, whole).percent() >= LEAST_SHARE
+}
+
+/// The first few sites by name. Two in one function have their positions too.
+fn names<'a>(sites: impl Iterator<Item = (&'a Site, String)>) -> Vec<(String, String)> {
+    let sites: Vec<_> = sites.take(NAMED_SITES).map(|it| (it.0.frames.first(), it.1)).collect();
+    let name = |frame: Option<&Frame>| frame.map_or("unknown code".into(), Frame::short_name);
+    let distinct = |frame| match frame {
+        Some(at) if sites.iter().filter(|other| name(other.0) == name(frame)).count() > 1 => {
+            format!("{} {}", name(frame), at.position)
+        }
+        _ => name(frame),
+    };
+    sites.iter().map(|(frame, remark)| (distinct(*frame), remark.clone())).collect()
+}
+
 fn holders(findings: &Findings) -> Option<Sentence> {
     let sampled = |question| findings.view(question).filter(|view| view.bytes > 0);
     let (peak, end) = (sampled(Question::Peak), sampled(Question::End));
-    let mut sentence = Sentence::default();
-    if let Some(peak) = peak {
-        sentence = sentence.words("At the peak, the most was held by ").sites(peak).words(" ");
-    }
+    let say = |opening: &str, view: &View| {
+        let notable = view.sites.iter().filter(|it| is_notable(it.1.bytes, view.bytes)).count();
+        let sites = view.sites.iter().take(notable.max(1));
+        let names = names(sites.map(|(site, amount)| (site, Bytes(amount.bytes).to_string())));
+        Sentence::of(opening).names(names).words(".")
+    };
     let is_news = |end: &&View| peak.is_none_or(|peak| end.bytes < peak.bytes - peak.bytes / 10);
-    if let Some(end) = end.filter(is_news) {
-        let opening =
-            if peak.is_some() { "At the end, by " } else { "At the end, the most was held by " };
-        sentence = sentence.words(opening).sites(end);
+    let opening =
+        if peak.is_some() { "At the end, by " } else { "At the end, the most was held by " };
+    let inherited = Some(findings.process.inherited_bytes()).filter(|&bytes| bytes > 0);
+    Sentence::join([
+        peak.map(|peak| say("At the peak, the most was held by ", peak)),
+        end.filter(is_news).map(|end| say(opening, end)),
+        inherited.map(|bytes| {
+            Sentence::of(format!("Of what is live at the end, it inherited {}.", Bytes(bytes)))
+        }),
+    ])
+}
+
+/// Such as `3 MiB from 2 s to 5 s`, or `3 MiB from 2 s on`.
+fn rise(findings: &Findings, gain: &Gain) -> String {
+    let (bytes, began) = (Bytes(gain.bytes), findings.age(gain.began));
+    match gain.state {
+        State::Stopped => format!("{bytes} from {began} to {}", findings.age(gain.ended)),
+        _ => format!("{bytes} from {began} on"),
     }
-    (!sentence.0.is_empty()).then_some(sentence)
+}
+
+fn rises(findings: &Findings, state: State, opening: &str) -> Option<Sentence> {
+    let largest = findings.notable_rises(state).next()?.1.bytes;
+    let notable = findings.notable_rises(state).filter(|it| is_notable(it.1.bytes, largest));
+    let names = names(notable.map(|(site, gain)| (site, rise(findings, gain))));
+    Some(Sentence::of(opening).names(names).words("."))
+}
+
+fn growing(findings: &Findings) -> Option<Sentence> {
+    rises(findings, State::Growing, "What kept growing: ").or_else(|| {
+        let gain = findings.subject.gain.filter(Gain::is_growing)?;
+        let rise = rise(findings, &gain);
+        Some(Sentence::of(format!("Its live bytes rose by {rise}, but no profile shows whose.")))
+    })
 }
 
 fn growth(findings: &Findings) -> Option<Sentence> {
-    let (view, span) = (findings.view(Question::Growth)?, Seconds(findings.growth_seconds));
-    Some(match view.bytes {
-        0 => Sentence::default().words(format!("No call site kept growing over {span}.")),
-        _ => Sentence::default().words(format!("What kept growing, over {span}: ")).sites(view),
-    })
+    let (growing, span) = (growing(findings), Seconds(findings.growth_seconds));
+    let unsure = rises(findings, State::TooShort, "Too short to tell whether it keeps growing: ");
+    let nothing = findings.view(Question::Growth).filter(|_| growing.is_none() && unsure.is_none());
+    let nothing = nothing.map(|_| match findings.is_growth_in_doubt() {
+        true => Sentence::of(format!(
+            "What was seen in {span} is too short to tell whether anything keeps growing."
+        )),
+        false => Sentence::of(format!("No call site kept growing over {span}.")),
+    });
+    Sentence::join([
+        growing,
+        unsure,
+        nothing,
+        rises(findings, State::Stopped, "What rose and has stopped: "),
+    ])
 }

@@ -1,5 +1,4 @@
 //! What the supervising command saw of a run from outside, which no process can tell of itself.
-#![allow(dead_code, reason = "the page does not show all of it yet")]
 
 use std::collections::BTreeMap;
 

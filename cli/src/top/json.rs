@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{
-    Args, Input,
+    Args,
+    inputs::{Input, Role},
     lists::{List, Lists, Row},
 };
 use crate::symbols::Frame;
@@ -31,7 +32,7 @@ pub fn render(inputs: &[Input], lists: &Lists, args: &Args, failed: bool) -> Str
     format!("{document:#}\n")
 }
 
-fn file(Input { path, profile, is_base, is_counted }: &Input) -> Value {
+fn file(Input { path, profile, is_base, role }: &Input) -> Value {
     json!({
         "path": path.to_string_lossy(),
         "program": profile.origin.program,
@@ -41,7 +42,7 @@ fn file(Input { path, profile, is_base, is_counted }: &Input) -> Value {
         "moment": profile.moment,
         "interval": profile.interval,
         "base": is_base,
-        "counted": is_counted,
+        "counted": *role == Role::Counted,
     })
 }
 

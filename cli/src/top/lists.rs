@@ -36,7 +36,7 @@ pub struct Row {
 
 impl Lists {
     pub fn new(inputs: &[Input], args: &Args, symbols: &mut Symbols) -> Self {
-        let counted = || inputs.iter().filter(|input| input.is_counted);
+        let counted = || inputs.iter().filter(|input| input.is_counted());
         let named: Vec<_> = counted()
             .map(|input| (Named::new(&input.profile, symbols), if input.is_base { -1 } else { 1 }))
             .collect();

@@ -1,5 +1,6 @@
 //! `mymalloc top`: lists the call sites of profiles, and can fail a build that leaks.
 
+mod inputs;
 mod json;
 mod lists;
 mod text;
@@ -10,17 +11,18 @@ use anyhow::{Context, Result};
 use regex_lite::Regex;
 
 use crate::{
-    files::{self, profile::Profile},
     message::warn,
     output,
     symbols::{Search, Symbols},
     units::Bytes,
 };
+use inputs::Input;
 use lists::Lists;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Files written by MYMALLOC_PROFILE; processes are added up, each by its newest file
+    /// Files written by MYMALLOC_PROFILE; processes are added up, each by its newest file, but
+    /// while a service runs, not those that have ended
     #[arg(required = true, value_name = "PROFILE")]
     profiles: Vec<PathBuf>,
     /// How many sites each list shows [default: 10, or all with --json]
@@ -55,30 +57,26 @@ fn pattern(text: &str) -> Result<Regex, String> {
     Ok(pattern)
 }
 
-struct Input {
-    path: PathBuf,
-    profile: Profile,
-    is_base: bool,
-    /// False if a newer file of the same process is there. Adding both would count blocks twice.
-    is_counted: bool,
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let mut inputs = inputs::read(&args.profiles, false)?;
+    inputs.extend(inputs::read(&args.base, true)?);
+    show(&inputs, args)
 }
 
-pub fn run(args: &Args) -> Result<ExitCode> {
-    let mut inputs = read(&args.profiles, false)?;
-    inputs.extend(read(&args.base, true)?);
+fn show(inputs: &[Input], args: &Args) -> Result<ExitCode> {
     let mut symbols = Symbols::new(&args.search)?;
-    let lists = Lists::new(&inputs, args, &mut symbols);
+    let lists = Lists::new(inputs, args, &mut symbols);
     symbols.problems().iter().for_each(warn);
     for pattern in &lists.idle_patterns {
         warn(format_args!("--ignore {pattern} matches no frame"));
     }
-    if is_base_newer(&inputs) {
+    if inputs::is_base_newer(inputs) {
         warn("the base is newer than the profile, so growth shows as a fall");
     }
     let exceeded = args.fail_over.filter(|most| lists.live.bytes > i128::from(most.0));
     let text = match args.json {
-        true => json::render(&inputs, &lists, args, exceeded.is_some()),
-        false => text::render(&inputs, &lists, args.limit.unwrap_or(10))?,
+        true => json::render(inputs, &lists, args, exceeded.is_some()),
+        false => text::render(inputs, &lists, args.limit.unwrap_or(10))?,
     };
     output::print(text.as_bytes()).context("cannot write the lists")?;
     let Some(most) = exceeded else { return Ok(ExitCode::SUCCESS) };
@@ -88,29 +86,4 @@ pub fn run(args: &Args) -> Result<ExitCode> {
         text::size(lists.live.bytes)
     ));
     Ok(ExitCode::FAILURE)
-}
-
-fn read(paths: &[PathBuf], is_base: bool) -> Result<Vec<Input>> {
-    let mut inputs: Vec<Input> = Vec::new();
-    for path in paths {
-        let profile = files::profile(path)?;
-        let rival = inputs.iter_mut().find(|other| {
-            let is_same = other.profile.origin.is_same_process(&profile.origin);
-            other.is_counted && (is_same || other.path == *path)
-        });
-        let is_counted = rival.is_none_or(|rival| {
-            rival.is_counted = rival.profile.origin.time >= profile.origin.time;
-            !rival.is_counted
-        });
-        inputs.push(Input { path: path.clone(), profile, is_base, is_counted });
-    }
-    Ok(inputs)
-}
-
-fn is_base_newer(inputs: &[Input]) -> bool {
-    let side = |is_base| {
-        let inputs = inputs.iter().filter(move |it| it.is_counted && it.is_base == is_base);
-        inputs.map(|input| &input.profile.origin)
-    };
-    side(true).any(|old| side(false).any(|new| old.is_same_process(new) && old.time > new.time))
 }

@@ -1,34 +1,50 @@
 //! The lists, for people.
 
-use std::fmt::{self, Write};
+use std::{
+    cmp::Reverse,
+    fmt::{self, Write},
+};
 
 use super::{
-    Input,
+    inputs::{Input, Role},
     lists::{List, Lists},
 };
 use crate::{
     message::printable,
     symbols::Site,
-    units::{Bytes, Count, Date, Seconds},
+    units::{Bytes, Count, Date, Seconds, Share},
 };
+
+/// Of more files than this, only the largest that count are named.
+const MOST_FILES: usize = 12;
 
 pub fn render(inputs: &[Input], lists: &Lists, limit: usize) -> Result<String, fmt::Error> {
     let mut out = String::new();
-    for input in inputs {
-        writeln!(out, "{}", printable(&provenance(input)?))?;
-    }
-    let counted = || inputs.iter().filter(|input| input.is_counted);
+    write_inputs(&mut out, inputs, limit)?;
+    let counted = || inputs.iter().filter(|input| input.is_counted());
     let interval = counted().map(|input| input.profile.interval).max().unwrap_or_default();
     writeln!(out, "Sizes are estimates from one sample per {}.", Bytes(interval))?;
 
+    if counted().count() > 1
+        && counted().flat_map(|it| &it.profile.stacks).any(|it| it.inherited.bytes > 0)
+    {
+        writeln!(out, "What forked processes share is counted once.")?;
+    }
+
     let is_change = inputs.iter().any(|input| input.is_base);
-    let first = inputs.iter().find(|input| input.is_counted).map_or("", |it| it.profile.when());
+    let first = inputs.iter().find(|input| input.is_counted()).map_or("", |it| it.profile.when());
     let (live, allocated) = if is_change {
         ("Change in live bytes".to_owned(), "Allocated in between")
     } else if counted().all(|input| input.profile.when() == first) {
         (format!("Live {}", printable(first)), "Allocated in total")
     } else {
         ("Live when last seen".to_owned(), "Allocated in total")
+    };
+    let live = match counted().count() {
+        count @ 2.. if !is_change => {
+            format!("{live}, summed over {} processes", Count(count as u64))
+        }
+        _ => live,
     };
     let peak = if counted().count() == 1 { "Live at the peak" } else { "Live at each one's peak" };
     write_list(&mut out, &live, &lists.live, limit, is_change)?;
@@ -39,8 +55,31 @@ pub fn render(inputs: &[Input], lists: &Lists, limit: usize) -> Result<String, f
     Ok(out)
 }
 
+fn write_inputs(out: &mut String, inputs: &[Input], limit: usize) -> fmt::Result {
+    if inputs.len() <= MOST_FILES {
+        return inputs.iter().try_for_each(|it| writeln!(out, "{}", printable(&provenance(it)?)));
+    }
+    let mut counted: Vec<_> = inputs.iter().filter(|input| input.is_counted()).collect();
+    counted.sort_by_cached_key(|input| Reverse(input.profile.live_bytes()));
+    writeln!(out, "The processes that add the most:")?;
+    for input in counted.iter().take(limit) {
+        writeln!(out, "{}", printable(&provenance(input)?))?;
+    }
+    let with_role = |role| inputs.iter().filter(|input| input.role == role).count();
+    for (count, what) in [
+        (counted.len().saturating_sub(limit), "Smaller processes, which count too"),
+        (with_role(Role::Ended), "Left out, as they had ended while others ran on"),
+        (with_role(Role::Superseded), "Older files, which are left out"),
+    ] {
+        if count > 0 {
+            writeln!(out, "{what}: {}.", Count(count as u64))?;
+        }
+    }
+    Ok(())
+}
+
 /// Says which process wrote the file and when, so that an old one is not taken for new.
-fn provenance(Input { path, profile, is_base, is_counted }: &Input) -> Result<String, fmt::Error> {
+fn provenance(Input { path, profile, is_base, role }: &Input) -> Result<String, fmt::Error> {
     let origin = &profile.origin;
     let base = if *is_base { "base " } else { "" };
     let mut line = format!("{base}{}: {}", path.display(), origin.program);
@@ -60,9 +99,11 @@ fn provenance(Input { path, profile, is_base, is_counted }: &Input) -> Result<St
             }
         }
     }
-    if !is_counted {
-        line.push_str("; left out, as another file has this process");
-    }
+    line.push_str(match role {
+        Role::Counted => "",
+        Role::Superseded => "; left out, as another file has this process",
+        Role::Ended => "; left out, as it had ended while others ran on",
+    });
     Ok(line)
 }
 
@@ -97,7 +138,7 @@ fn write_list(
     for row in list.rows.iter().take(limit) {
         let share = match row.bytes {
             ..0 => String::new(),
-            bytes => format!("{:.1}%", 100.0 * bytes as f64 / grown as f64),
+            bytes => format!("{:#}", Share(magnitude(bytes), magnitude(grown))),
         };
         let blocks = format!("{}{}", sign(row.blocks), Count(magnitude(row.blocks)));
         let figures = format!("{:>width$} {share:>6} {blocks:>12}", signed_size(row.bytes));

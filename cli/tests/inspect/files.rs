@@ -35,10 +35,41 @@ fn gzipped_files_are_read() {
 }
 
 #[test]
+fn text_is_read_as_editors_save_it_but_not_if_it_is_cut() {
+    let scratch = files();
+    scratch.preloaded(&["STATS=prometheus", "OUTPUT=metrics"], &["ls"]).succeeds();
+    let report = |text: &str| {
+        scratch.write("changed", text);
+        scratch.mymalloc(&["report", "changed"])
+    };
+    for text in ["json", "metrics"].map(|file| scratch.read(file)) {
+        let verdict = report(&text).succeeds();
+        assert_eq!(report(&format!("\u{feff}{}", text.replace('\n', "\r\n"))).succeeds(), verdict);
+    }
+    let metrics = scratch.read("metrics");
+    let start_of = |name| metrics.find(&format!("# HELP mymalloc_{name} ")).unwrap();
+    let last_line = metrics.trim_end().rfind('\n').unwrap() + 1;
+    for end in [start_of("rss_bytes"), start_of("size_class_bytes"), last_line, metrics.len() - 2] {
+        assert_contains(&report(&metrics[..end]).fails(), "truncated");
+    }
+    let two = metrics.clone() + &metrics.replace("pid=\"", "pid=\"1");
+    assert_contains(&report(&two).succeeds(), "Of 2 processes");
+}
+
+#[test]
+fn a_line_of_any_length_passes_through_symbolize() {
+    let scratch = Scratch::new();
+    let script = r#"head -c 300M /dev/zero | (ulimit -d 102400; exec "$0" symbolize) | wc -c"#;
+    let length = scratch.command("sh", &["-c", script, env!("CARGO_BIN_EXE_mymalloc")]).succeeds();
+    assert_eq!(length.trim(), (300 << 20).to_string());
+}
+
+#[test]
 fn a_wrong_kind_of_file_is_named() {
     let scratch = files();
     scratch.mymalloc(&["map", "heap"]).succeeds();
     scratch.write("zstd", b"\x28\xb5\x2f\xfd....");
+    scratch.write("wide", b"\xff\xfe{\0");
     scratch.write("zipped", gzipped(b"some words"));
     for (command, file, cause) in [
         ("top", "heap", "it is a snapshot, not a mymalloc profile; `mymalloc map`"),
@@ -46,6 +77,7 @@ fn a_wrong_kind_of_file_is_named() {
         ("top", "json", "it is a file of statistics"),
         ("map", "heap.html", "it is a web page"),
         ("report", "/bin/sh", "it is an executable"),
+        ("report", "wide", "it is text in UTF-16"),
         ("top", "zstd", "compressed with zstd"),
         ("top", "zipped", "once unzipped, it is not a mymalloc profile"),
         ("top", "/dev/zero", "it is not a mymalloc profile"),

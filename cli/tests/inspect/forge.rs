@@ -56,8 +56,18 @@ fn fields(values: &[(u64, u64)]) -> Vec<u8> {
 /// A periodic profile. Each stack is offsets in `program`, innermost first, with its live MiB and
 /// its MiB at the peak. It has allocated their sum.
 pub fn profile(program: &str, pid: u32, seconds: u64, stacks: &[(&[u64], u64, u64)]) -> Vec<u8> {
+    profile_at("periodic", program, pid, seconds, stacks)
+}
+
+pub fn profile_at(
+    moment: &str,
+    program: &str,
+    pid: u32,
+    seconds: u64,
+    stacks: &[(&[u64], u64, u64)],
+) -> Vec<u8> {
     let (pid, start) = (format!("pid {pid}"), format!("start_time {START}"));
-    let texts = ["", "mymalloc profile 1", "periodic", &pid, &start, program, "peak_bytes"];
+    let texts = ["", "mymalloc profile 1", moment, &pid, &start, program, "peak_bytes"];
     let mut bytes: Vec<u8> = texts.iter().flat_map(|text| sized(6, text.as_bytes())).collect();
     bytes.extend(sized(13, &[1, 2, 3, 4]));
     bytes.extend(sized(3, &fields(&[(1, 1), (5, 5)])));

@@ -6,6 +6,7 @@ mod files;
 mod forge;
 mod map;
 mod mistakes;
+mod page;
 mod profiles;
 mod released;
 mod report;

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::{
-    browser,
+    browser::Browser,
     forge::snapshot,
     support::{Run, Scratch, assert_contains},
 };
@@ -99,7 +99,13 @@ fn the_page_works_in_a_browser() {
     scratch.write("left", quarters(HOSTILE_NAME));
     scratch.write("right", snapshot("p", &[&[4, 0x7f00_0000_0000, 128 * KIB]]));
     scratch.mymalloc(&["map", "left", "right"]).succeeds();
-    let seen = browser::probe(&scratch, "heap.html", 1400, include_str!("map_probe.js"));
+    let mut browser = Browser::new(&scratch, "heap.html");
+    browser.open(1400, "dark");
+    for (keys, tip) in [("Tab", "Used block"), ("ArrowRight", "Slab"), ("End", "Returned pages")] {
+        browser.press(keys);
+        assert_contains(&browser.ask("document.querySelector('#tip').textContent"), tip);
+    }
+    let seen = browser.probe(include_str!("map_probe.js"));
     for line in [
         "side by side: true; images: 0; requests: 0; title: Heap map · left · right",
         "block/block: Used block, 64.0 KiB|0x10000 to 0x20000",

@@ -1,4 +1,4 @@
-// Appended to the page: tells what a user would see in each quarter.
+// Tells what a user would see in each quarter.
 {
   const [left, right] = document.querySelectorAll("canvas");
   const tooltip = document.querySelector("[role=tooltip]");

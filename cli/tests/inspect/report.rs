@@ -6,7 +6,6 @@ use regex_lite::Regex;
 use serde_json::{Value, json};
 
 use crate::{
-    browser,
     forge::{self, MIB},
     support::{Link, Run, Scratch, assert_contains, mebibytes},
 };
@@ -33,7 +32,7 @@ fn report_on(statistics: &Value) -> String {
 }
 
 /// In the folder `files`: a leak at 0x10, a cache that fills at 0x20, and a burst at 0x30.
-fn service(program: &str) -> Scratch {
+pub fn service(program: &str) -> Scratch {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("files")).unwrap();
     let rows = [[0, 10, 2, 2, 0], [30, 120, 110, 100, 4], [60, 60, 50, 40, 4]];
@@ -59,7 +58,8 @@ fn the_verdict_answers_the_three_questions() {
         "At exit it held 60.0 MiB: 40.0 MiB live",
         "At the peak, the most was held by app+0x30 (75.0 MiB), app+0x10 (15.0 MiB) and app+0x20",
         "At the end, by app+0x10 (30.0 MiB) and app+0x20 (10.0 MiB).",
-        "What kept growing, over 50 s: app+0x10 (25.0 MiB).",
+        "What kept growing: app+0x10 (25.0 MiB from 10 s on).",
+        "What rose and has stopped: app+0x20 (5.0 MiB from 10 s to 20 s).",
         "All allocated 140.0 MiB",
         "live 40.0 MiB + cached 0 B + free 0 B + headers 8 B",
         "no symbols for /srv/app",
@@ -218,28 +218,121 @@ fn many_stacks_make_a_page_of_bounded_size() {
 }
 
 #[test]
-#[ignore = "needs chromium"]
-fn the_page_works_on_a_laptop_and_on_a_phone() {
-    let scratch = service("<b>; 7");
-    scratch.mymalloc(&["report", "files"]).succeeds();
-    for width in [1280, 360] {
-        let seen = browser::probe(&scratch, "report.html", width, include_str!("report_probe.js"));
-        for line in [
-            "overflows: false; images: 0",
-            "requests: 0; title: Memory of <b>; 7",
-            "timeline: After 30 s|Process RSS: 120.0 MiB|Heap resident: 110.0 MiB|Live: 100.0 MiB",
-            "burst: 75%; <b>; 7+0x30|75.0 MiB, 75.0%",
-            "zoomed: 100%; frames: 3",
-            "zoomed out: 75%",
-            "0X10: Matched 15.0 MiB, 15.0%",
-            "0x(10|30): Matched 90.0 MiB, 90.0%",
-            "((: No frame matches",
-            "At the peak: Matched 100.0 MiB, 100.0%",
-            "At the end: Matched 40.0 MiB",
-            "Kept growing: Matched 25.0 MiB",
-            "All allocated: Matched 140.0 MiB",
-        ] {
-            assert_contains(&seen, line);
-        }
+fn a_short_run_gets_no_verdict_on_growth() {
+    let scratch = Scratch::new();
+    for (name, seconds, live) in [("a", 1, 10), ("b", 2, 10), ("c", 60, 50)] {
+        scratch.write(name, forge::profile("app", 1, seconds, &[(&[0x10], live, live)]));
     }
+    let page = report(&scratch, &["a", "b"]);
+    assert_contains(&page, "1 s is too short to tell whether anything keeps growing.");
+    let page = report(&scratch, &["b", "c"]);
+    assert_contains(
+        &page,
+        "Too short to tell whether it keeps growing: app+0x10 (40.0 MiB from 2 s on)",
+    );
+    assert_contains(&page, "Kept growing unclear");
+}
+
+#[test]
+fn the_page_and_top_agree_and_other_figures_are_explained() {
+    let scratch = service("app");
+    let mut statistics: Value = scratch.read("files/s").parse().unwrap();
+    statistics["live_bytes"] = json!(43 * MIB);
+    scratch.write("files/s", statistics.to_string());
+    let page = report(&scratch, &["files"]);
+    let lists = text(&scratch.mymalloc(&["top", "files/a"]).succeeds()).replace(" ? ", " ");
+    for row in
+        ["30.0 MiB 75.0% 30 app+0x10 10.0 MiB 25.0% 10 app+0x20", "45.0 MiB 32.1% 45 app+0x10"]
+    {
+        assert_contains(&page, row);
+        assert_contains(&lists, row);
+    }
+    assert_contains(
+        &page,
+        "40.0 MiB. This is an estimate from samples, as in mymalloc top. The verdict's 43.0 MiB live",
+    );
+    assert_contains(&page, "so it differs from the 43.0 MiB that was live at exit");
+}
+
+#[test]
+fn idle_pages_are_not_fragmentation() {
+    let mut statistics = forge::statistics("app", 1, &[[1, 154, 150, 90, 0], [2, 104, 100, 40, 0]]);
+    statistics["idle_bytes"] = json!(58 * MIB);
+    statistics["idle_history"] = json!([59 * MIB, 58 * MIB]);
+    let page = report_on(&statistics);
+    assert_contains(&page, "90.0 MiB live, 0 B cached, 1.0 MiB fragmented, 59.0 MiB idle");
+    assert_contains(&page, "40.0 MiB live, 0 B cached, 2.0 MiB fragmented, 58.0 MiB idle");
+    assert!(!page.contains("% fragmentation"), "{page}");
+
+    let scratch = Scratch::new();
+    scratch.write(
+        "h",
+        forge::snapshot("app", &[&[1, 0, 40 * MIB + 1024], &[2, 0, 60 * MIB - 1024, 0]]),
+    );
+    assert_contains(&report(&scratch, &["h"]), "3.0 KiB fragmented and 60.0 MiB idle");
+}
+
+#[test]
+fn the_process_that_matters_is_named() {
+    let scratch = Scratch::new();
+    // The first has touched more of the memory that they all share.
+    let mut lines = format!("{}\n", forge::statistics("postgres", 1, &[[60, 140, 2, 1, 0]]));
+    for pid in 2..9 {
+        lines += &format!("{}\n", forge::statistics("postgres", pid, &[[60, 20, 2, 1, 0]]));
+    }
+    let mut verdict = |pid, rows: &[[u64; 5]]| {
+        lines += &format!("{}\n", forge::statistics("postgres: app", pid, rows));
+        scratch.write("s", &lines);
+        scratch.mymalloc(&["report", "s"]).succeeds()
+    };
+    assert_contains(&verdict(9, &[[60, 90, 80, 79, 0]]), "(pid 9) had the most memory of its own");
+    let leak: Vec<_> = (1..=6).map(|it| [10 * it, 10 + 5 * it, 5 * it, 5 * it, 0]).collect();
+    assert_contains(
+        &verdict(10, &leak),
+        "Of 10 processes, postgres: app (pid 10) is the one to look at",
+    );
+}
+
+#[test]
+fn endings_and_the_limit_are_told() {
+    let scratch = Scratch::new();
+    let process = |program, pid, seconds, fields: Value| {
+        let mut record = forge::statistics(program, pid, &[[seconds, 10 + seconds, 5, 5, 0]]);
+        record.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        format!("{record}\n")
+    };
+    let start = forge::START;
+    let limit = json!({ "limit_hit_time": start + 7, "options": { "limit": 64 * MIB } });
+    let lines = [
+        process("stopped", 1, 100, json!({ "signal": 15, "arguments": ["--shard", "3"] })),
+        process("lost", 2, 20, json!({ "moment": "periodic", "report_interval": 5 })),
+        process("alive", 3, 97, json!({ "moment": "periodic", "report_interval": 5 })),
+        process("launcher", 4, 2, json!({ "moment": "exec" })),
+        process("server", 4, 50, json!({ "start_time": start + 2 })),
+        process("limited", 5, 9, limit),
+    ];
+    scratch.write("s", lines.concat());
+    let page = report(&scratch, &["s"]);
+    for part in [
+        "Of 5 processes",
+        "stopped --shard 3 1 110.0 MiB 5.0 MiB – killed by SIGTERM",
+        "lost 2 30.0 MiB 5.0 MiB – killed or crashed",
+        "alive 3 107.0 MiB 5.0 MiB – running",
+        "It ran launcher until an exec after 2 s.",
+        "It hit its MYMALLOC_LIMIT of 64.0 MiB after 7 s",
+    ] {
+        assert_contains(&page, part);
+    }
+}
+
+#[test]
+fn many_processes_make_a_page_of_bounded_size() {
+    let scratch = Scratch::new();
+    let line = |pid| format!("{}\n", forge::statistics("app", pid, &[[1, pid.into(), 1, 1, 0]]));
+    scratch.write("s", (1..=2000).map(line).collect::<String>());
+    let verdict = scratch.mymalloc(&["report", "s"]).succeeds();
+    assert_contains(&verdict, "Of 2,000 processes, app (pid 2000)");
+    let page = scratch.read("report.html");
+    assert!(page.len() < 1 << 20, "{}", page.len());
+    assert_contains(&page, "1,936 smaller processes are not listed");
 }

@@ -1,4 +1,4 @@
-// Appended to a report: uses it as a reader would, and tells what is to be seen.
+// Uses a report as a reader would, and tells what is to be seen.
 {
   const room = document.documentElement;
   const view = () => document.querySelector(".view:not([hidden])");
@@ -33,7 +33,7 @@
     input.dispatchEvent(new Event("input"));
     tell(`${text}: ${view().querySelector("output").textContent}`);
   }
-  for (const tab of document.querySelectorAll("[role=tab]")) {
+  for (const tab of document.querySelector(".tabs").children) {
     tab.click();
     tell(`${tab.firstChild.textContent}: ${view().querySelector("output").textContent}`);
   }

@@ -35,7 +35,7 @@ fn processes_are_added_up_each_by_its_newest_file() {
     let scratch = profiles();
     for files in ["old new worker", "worker new old new"] {
         let lists = top(&scratch, files);
-        assert_contains(&lists, "Live while running: 22.0 MiB");
+        assert_contains(&lists, "Live while running, summed over 2 processes: 22.0 MiB");
         assert_contains(&lists, "15.0 MiB 68.2% 15 ? app+0x10");
         assert_contains(&lists, "Live at each one's peak: 100.0 MiB");
         assert_contains(
@@ -44,6 +44,25 @@ fn processes_are_added_up_each_by_its_newest_file() {
         );
         assert_contains(&lists, "left out");
     }
+}
+
+#[test]
+fn processes_that_have_ended_count_only_once_the_service_has() {
+    let scratch = profiles();
+    let ended = |pid: u32, seconds| {
+        let profile = forge::profile_at("at exit", "/srv/app", pid, seconds, &[(&[0x30], 1, 1)]);
+        scratch.write(&pid.to_string(), profile);
+        pid.to_string()
+    };
+    let workers = (100..120).map(|pid| ended(pid, 5)).collect::<Vec<_>>().join(" ");
+    let lists = top(&scratch, &format!("old new {workers}"));
+    assert_contains(&lists, "Live while running: 20.0 MiB");
+    assert_contains(
+        &lists,
+        "as they had ended while others ran on: 20. Older files, which are left out: 1.",
+    );
+    let lists = top(&scratch, &format!("new {} {workers}", ended(7, 80)));
+    assert_contains(&lists, "Live at exit, summed over 21 processes: 21.0 MiB");
 }
 
 #[test]

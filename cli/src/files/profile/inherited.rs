@@ -4,7 +4,6 @@
 //! earlier generations, and is among their own unless they have freed it or are not in the sum. So
 //! for one stack, a family holds at least the most that any member inherited, plus the own blocks
 //! of that member's generation and later ones. The highest such figure is taken.
-#![allow(dead_code, reason = "top does not call it yet")]
 
 use std::collections::HashMap;
 

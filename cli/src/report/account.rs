@@ -1,0 +1,72 @@
+//! What is not malloc's, by kind, and what all the processes cost together.
+
+use super::growth::Gain;
+use crate::{
+    files::statistics::Reading,
+    run::record::{self, ServiceReading},
+};
+
+/// A kind of memory that is not malloc's.
+pub struct Kind {
+    pub name: &'static str,
+    pub last: u64,
+    pub highest: u64,
+    pub gain: Option<Gain>,
+}
+
+pub struct Outside {
+    /// When `last` was read.
+    pub time: f64,
+    pub rss: u64,
+    pub kinds: [Kind; 4],
+}
+
+impl Outside {
+    /// `heap` is the process's own account. The heap is anonymous memory too, so only the moments
+    /// that both cover can tell it from the rest.
+    pub fn new(outside: &[record::Reading], heap: &[Reading]) -> Option<Self> {
+        let with_heap = |it: &record::Reading| Some((*it, resident_at(heap, it.time)?));
+        let rows: Vec<_> = outside.iter().filter_map(with_heap).collect();
+        let (last, largest_heap) = (rows.last()?, rows.iter().map(|row| row.1).max()?);
+        let kind = |name, scale: u64, bytes: fn(&(record::Reading, u64)) -> u64| {
+            let highest = rows.iter().map(bytes).max().unwrap_or(0);
+            let course = rows.iter().map(|row| (row.0.time, bytes(row)));
+            Kind { name, last: bytes(last), highest, gain: Gain::of(course, scale.max(highest)) }
+        };
+        let kinds = [
+            kind("stacks", 0, |row| row.0.stacks),
+            kind("code and files", 0, |row| row.0.files),
+            kind("shared memory", 0, |row| row.0.shared),
+            // Our own tables grow with the heap, and the two accounts are of different moments.
+            kind("anonymous mappings", largest_heap, |row| row.0.anonymous.saturating_sub(row.1)),
+        ];
+        Some(Self { time: last.0.time, rss: last.0.rss, kinds })
+    }
+
+    pub fn total(&self) -> u64 {
+        self.kinds.iter().map(|kind| kind.last).sum()
+    }
+}
+
+/// The more of the two readings around `time`, lest the heap's growth be blamed on the rest.
+fn resident_at(heap: &[Reading], time: f64) -> Option<u64> {
+    let next = heap.partition_point(|reading| reading.time < time);
+    Some(heap.get(next)?.resident.max(heap[next.saturating_sub(1)].resident))
+}
+
+/// The moment at which all the processes together had the most.
+pub fn fullest(service: &[ServiceReading]) -> Option<&ServiceReading> {
+    service.iter().max_by_key(|reading| reading.pss)
+}
+
+/// The cgroup's highest charge, and its limit then.
+pub fn highest_charge(service: &[ServiceReading]) -> Option<(u64, Option<u64>)> {
+    service.iter().filter_map(|it| Some((it.cgroup_charge?, it.cgroup_limit))).max()
+}
+
+/// A process's reading nearest to `time`, if it was running then.
+pub fn reading_at(outside: &[record::Reading], time: f64) -> Option<&record::Reading> {
+    let was_running = (outside.first()?.time..=outside.last()?.time).contains(&time);
+    let distance = |reading: &record::Reading| (reading.time - time).abs();
+    outside.iter().min_by(|a, b| distance(a).total_cmp(&distance(b))).filter(|_| was_running)
+}

@@ -1,0 +1,73 @@
+//! The top of a page of several processes: which one matters, and what they cost together.
+
+use maud::{Markup, html};
+
+use super::{
+    Options, account,
+    breakdown::Breakdown,
+    findings::{Detail, Findings, Question},
+    pieces::{bar, or_dash, with_bold_sizes},
+    verdict,
+};
+use crate::units::{Bytes, Count};
+
+/// `count` includes the processes that are not `shown`.
+pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
+    let widest = shown.iter().filter_map(Findings::fullest).map(Breakdown::total).max();
+    let service = options.service();
+    let together = account::fullest(service);
+    let bytes = |bytes: Option<u64>| or_dash(bytes.map(Bytes));
+    html! {
+        section.card.overview {
+            h2 { (verdict::foremost(&shown[0], count)) }
+            div.words { @for text in verdict::on_the_service(options, count) {
+                p { (with_bold_sizes(&text)) }
+            } }
+            div.scroll { table {
+                thead { tr {
+                    th { "Process" } th { "Pid" } th { "Peak RSS" }
+                    @if together.is_some() { th.wide { "Private" } th.wide { "Proportional" } }
+                    th.wide { "Live at the end" } th { "Kept growing" } th.wide { "Ending" } th.wide {}
+                } }
+                tbody { @for (index, findings) in shown.iter().enumerate() {
+                    @let subject = findings.subject;
+                    @let live = findings.end.as_ref().map(Breakdown::live);
+                    @let sampled = findings.view(Question::End).map(|view| view.bytes);
+                    tr {
+                        td {
+                            a href={ "#process-" (index) } { (subject.process.origin.name()) }
+                            " " span.note.arguments { (subject.process.arguments()) }
+                        }
+                        td { @if let Some(pid) = subject.process.origin.pid { (pid) } }
+                        td { (bytes(subject.peak_rss)) }
+                        @if let Some(together) = together {
+                            @let then = account::reading_at(subject.outside, together.time);
+                            td.wide { (bytes(then.map(|it| it.private))) }
+                            td.wide { (bytes(then.map(|it| it.pss))) }
+                        }
+                        td.wide { (bytes(live.or(sampled))) }
+                        td { (or_dash(findings.view(Question::Growth).map(|it| findings.figure(it)))) }
+                        td.wide { (subject.ending.as_ref().map_or("running", |it| &it.how)) }
+                        td.wide { @if let Some(it) = findings.fullest() {
+                            (bar(it, widest.unwrap_or_default()))
+                        } }
+                    }
+                } }
+            } }
+            p.note {
+                "Those that are growing come first, then those with the most memory of their own. "
+                "RSS and live bytes include what a process inherited or shares, so they do not add up."
+                @if together.is_some() {
+                    " Private and proportional memory do: they are of the moment when all together "
+                    "had the most."
+                }
+                @if count > shown.len() {
+                    " " (Count((count - shown.len()) as u64)) " smaller processes are not listed."
+                }
+                @if shown.len() > Detail::MOST_DRAWN {
+                    " Only the first " (Detail::MOST_DRAWN) " have pictures."
+                }
+            }
+        }
+    }
+}
