@@ -14,10 +14,12 @@ use crate::library::{self, Program};
 /// Allocators that join the race when they are installed, with their file names.
 const RIVALS: [(&str, &[&str]); 4] = [
     ("jemalloc", &["libjemalloc.so.2"]),
-    ("tcmalloc", &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4"]),
+    ("gperftools", &["libtcmalloc_minimal.so.4", "libtcmalloc.so.4"]),
     ("mimalloc", &["libmimalloc.so.3", "libmimalloc.so.2", "libmimalloc.so"]),
     ("snmalloc", &["libsnmallocshim.so"]),
 ];
+/// gperftools calls its allocator so, but so does Google the one that grew out of it.
+const ALIASES: [(&str, &str); 1] = [("tcmalloc", "gperftools")];
 /// Stands for the library with the policy that the environment gives it.
 const OURS: &str = "mymalloc";
 const POLICIES: [&str; 2] = ["first-fit", "best-fit"];
@@ -144,11 +146,13 @@ impl Allocator {
     }
 }
 
-/// The known name that `typed` is, apart from spaces and letter case.
+/// The known name that `typed` is, apart from spaces and letter case, or else is an alias of.
 fn spelling<'a>(typed: &'a str, known: &[&'a str]) -> &'a str {
     let typed = typed.trim();
     let similar = known.iter().copied().chain([OURS]).find(|it| it.eq_ignore_ascii_case(typed));
-    similar.filter(|_| !known.contains(&typed)).unwrap_or(typed)
+    let aliased = ALIASES.iter().find(|(alias, _)| alias.eq_ignore_ascii_case(typed));
+    let meant = similar.or(aliased.map(|(_, name)| *name));
+    meant.filter(|_| !known.contains(&typed)).unwrap_or(typed)
 }
 
 fn find_rival(name: &str, program: &Program) -> Option<PathBuf> {

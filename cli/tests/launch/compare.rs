@@ -39,6 +39,22 @@ fn the_table_has_glibc_both_policies_and_what_is_installed() {
 }
 
 #[test]
+fn tcmalloc_means_gperftools_unless_it_is_given_a_library() {
+    let prefix = Prefix::new();
+    prefix.compile("-shared -fPIC -o libtcmalloc_minimal.so.4", OTHER_ALLOCATOR);
+    for (options, label) in [
+        ("--only gperftools --env gperftools:A=1", "gperftools"),
+        ("--only TCMalloc --env tcmalloc:A=1", "gperftools"),
+        ("--only tcmalloc --env tcmalloc:A=1 --with tcmalloc=libtcmalloc_minimal.so.4", "tcmalloc"),
+    ] {
+        let mut command = prefix.mymalloc(&format!("compare --json -n 1 {options} sh -c :"));
+        let results = parse(&command.env("LD_LIBRARY_PATH", prefix.path("")).exits(0).out);
+        assert_eq!(results["allocators"][0]["name"], label);
+        assert_eq!(results["allocators"][0]["environment"]["A"], "1");
+    }
+}
+
+#[test]
 fn each_allocator_gets_its_own_peak_children_included() {
     let prefix = Prefix::new();
     let source = r#"
