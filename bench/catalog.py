@@ -1,16 +1,22 @@
 """The workloads, sized to take about a second each on a typical allocator."""
 
+import os
+import resource
 import shutil
 import socket
+import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
 from functools import cache
 
-from common import BUILD, MIB, ROOT, words
+from common import BUILD, GLIBC, MIB, ROOT, Allocator, words
 
 INPUTS = ROOT / "bench/workloads"
+GENERATED = BUILD / "inputs"
+# It drives a server, and is no part of what is measured.
+CLIENT = "redis-benchmark"
 
 
 @dataclass(frozen=True)
@@ -20,8 +26,27 @@ class Workload:
     environment: dict[str, str] = field(default_factory=dict)
     # The programs that it needs, and the Debian package of each.
     packages: dict[str, str] = field(default_factory=dict)
-    # If it is threaded: a command for so many threads, each doing so many times less.
-    with_threads: Callable[[int, int], list[str]] | None = None
+    # If it is threaded: a command for so many threads.
+    with_threads: Callable[[int], list[str]] | None = None
+    # Whether every run prints the same, so that each allocator's output can be checked.
+    has_fixed_output: bool = False
+
+    def run(self, allocator: Allocator, tool: Sequence[str] = ()) -> str:
+        """Gives its output. The tool itself runs on glibc."""
+        variables = allocator.environment() | self.environment
+        assignments = [f"{name}={value}" for name, value in variables.items()]
+        return replace(GLIBC, name=allocator.name).run(
+            [*tool, "env", *assignments, *self.command]
+        )
+
+    def usage(self, allocator: Allocator) -> resource.struct_rusage | None:
+        """Of one run, unless that fails."""
+        variables = allocator.environment() | self.environment
+        with subprocess.Popen(
+            self.command, env=variables, cwd=ROOT, stdout=subprocess.DEVNULL
+        ) as child:
+            _, status, usage = os.wait4(child.pid, 0)
+        return None if status else usage
 
 
 def built(program: str, *arguments: object) -> list[str]:
@@ -43,9 +68,9 @@ def threaded(
 ) -> Workload:
     """`crowded_rest` replaces `rest` where 64 threads would need too much memory."""
 
-    def with_threads(count: int, shares: int) -> list[str]:
+    def with_threads(count: int) -> list[str]:
         arguments = crowded_rest or rest
-        return built(program, count // lane_threads, max(work // shares, 1), *arguments)
+        return built(program, count // lane_threads, work, *arguments)
 
     is_threaded = lanes * lane_threads > 1
     command = built(program, lanes, work, *rest)
@@ -66,7 +91,10 @@ def with_one_and_two_threads(
 
 
 def real(name: str, package: str, *command: object, **environment: str) -> Workload:
-    return Workload(name, [*map(str, command)], environment, {str(command[0]): package})
+    packages = {str(command[0]): package} if package else {}
+    return Workload(
+        name, [*map(str, command)], environment, packages, has_fixed_output=True
+    )
 
 
 def real_threaded(
@@ -74,9 +102,7 @@ def real_threaded(
 ) -> Workload:
     """`command` takes the number of threads and the work of each."""
     workload = real(name, package, *command(2, work))
-    return replace(
-        workload, with_threads=lambda count, shares: command(count, work // shares)
-    )
+    return replace(workload, with_threads=lambda count: command(count, work))
 
 
 def free_port() -> int:
@@ -99,7 +125,7 @@ def core_programs() -> list[Workload]:
         Workload(
             "redis",
             [str(INPUTS / "redis.sh"), str(free_port()), "100000"],
-            packages={"redis-server": "redis-server", "redis-benchmark": "redis-tools"},
+            packages={"redis-server": "redis-server", CLIENT: "redis-tools"},
         ),
     ]
 
@@ -113,25 +139,47 @@ def further_programs() -> list[Workload]:
         work = [f"-threads={threads}", f"-ops_per_thread={operations}"]
         return ["cache_bench", *cache, *work]
 
+    def tokio(threads: int, requests: int) -> list[str]:
+        return built("service", threads, requests)
+
+    linker = ["ld.lld", "--threads=2", "-shared", "--gc-sections", "-o", "-"]
     yosys = ["yosys", "-q", "-p", "synth -top filter -noabc", INPUTS / "filter.v"]
     return [
         real("ruby", "ruby", "ruby", INPUTS / "documents.rb"),
         real("yosys", "yosys", *yosys),
         real_threaded("perl", "perl", perl, 30_000),
-        real_threaded("rocksdb", "rocksdb-tools", rocksdb, 300_000),
+        # It prints timings.
+        replace(
+            real_threaded("rocksdb", "rocksdb-tools", rocksdb, 300_000),
+            has_fixed_output=False,
+        ),
+        real(
+            "xmllint",
+            "libxml2-utils",
+            "xmllint",
+            "--nonet",
+            "--c14n",
+            GENERATED / "catalog.xml",
+        ),
+        real("ldns", "ldnsutils", "ldns-read-zone", "-z", GENERATED / "example.zone"),
+        real("lld", "lld", *linker, "--whole-archive", GENERATED / "objects.a"),
+        real_threaded("tokio", "", tokio, 25_000),
     ]
 
 
 def core_patterns() -> list[Workload]:
     both = with_one_and_two_threads
     fewer = (2000, 32768)
+    fewer_small = (5000, 1024)
     return [
         *both("tiny", "tiny", 60_000_000),
         *both("fifo", "batches", 30_000_000, "fifo"),
         *both("lifo", "batches", 30_000_000, "lifo"),
-        *both("random-1k", "replace", 5_000_000, 100_000, 1024),
+        *both(
+            "random-1k", "replace", 5_000_000, 100_000, 1024, crowded_rest=fewer_small
+        ),
         *both("random-32k", "replace", 3_000_000, 20_000, 32768, crowded_rest=fewer),
-        threaded("server", "server", 2, 150),
+        threaded("server", "server", 2, 150, 10_000, 50_000),
         threaded("producers", "producers", 1, 5000, lane_threads=2),
         threaded("swap", "swap", 2, 5_000_000),
         threaded("false-sharing", "false_sharing", 2, 800_000),
@@ -168,7 +216,23 @@ def small_objects() -> list[Workload]:
             threaded(f"batch-{length}", "equal_batches", 1, 60_000_000, length)
             for length in (25, 100, 400, 1600)
         ),
-        threaded("exchange", "exchange", 2, 8_000_000),
+        threaded("exchange", "exchange", 2, 8_000_000, 2000, "skewed"),
+    ]
+
+
+def handing_on_and_growing() -> list[Workload]:
+    return [
+        threaded(
+            "handoff",
+            "exchange",
+            2,
+            3_000_000,
+            2000,
+            "uniform",
+            crowded_rest=(500, "uniform"),
+        ),
+        threaded("inherit", "server", 2, 4000, 1000, 2000),
+        *with_one_and_two_threads("sparse-doubling", "sparse_doubling", 5000),
     ]
 
 
@@ -181,7 +245,13 @@ def groups() -> dict[str, list[Workload]]:
         "core": programs + core_patterns(),
         "calls": every_size_and_call(),
         "small": small_objects(),
+        "moves": handing_on_and_growing(),
     }
+
+
+def real_among(names: Iterable[str]) -> list[str]:
+    programs = {workload.name for workload in groups()["real"]}
+    return [name for name in names if name in programs]
 
 
 def choose_workloads(patterns: str) -> list[Workload]:

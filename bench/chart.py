@@ -7,8 +7,8 @@ from estimates import Figures, means
 
 WIDTH = 800
 MARGIN = 20
-LABEL_WIDTH = 84
-BAR_LENGTH = 230
+LABEL_WIDTH = 116
+BAR_LENGTH = 200
 BAR_HEIGHT = 18
 ROW_HEIGHT = 28
 FIRST_ROW = 68

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from catalog import Workload, choose_workloads, require, require_programs
 from common import BUILD, LIBRARY, ROOT, print_tables
-from reports import VALGRIND, count_instructions
+from instructions import VALGRIND, count_instructions
 
 PROBE = BUILD / "probes/bug"
 SIZES = {"1": 1, "100": 100, "128": 128, "5k": 5000, "100k": 100_000, "40M": 40_000_000}

@@ -6,7 +6,7 @@ import shlex
 import subprocess
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -14,7 +14,10 @@ ROOT = Path(__file__).resolve().parent.parent
 BUILD = ROOT / "target/bench"
 LIBRARY = ROOT / "target/release/libmymalloc.so"
 MIB = 1 << 20
-RIVALS = ("glibc", "jemalloc", "tcmalloc", "mimalloc", "snmalloc")
+RIVALS = ("glibc", "jemalloc", "gperftools", "google-tcmalloc", "mimalloc", "snmalloc")
+FORMER_NAMES = {"tcmalloc": "gperftools"}
+# A thread has one restartable sequence area, and the per-CPU caches need it.
+RIVAL_SETTINGS = {"google-tcmalloc": {"GLIBC_TUNABLES": "glibc.pthread.rseq=0"}}
 
 
 class ProbeFailed(Exception):
@@ -26,6 +29,9 @@ class Allocator:
     name: str
     library: Path | None
     settings: dict[str, str] = field(default_factory=dict)
+
+    def with_settings(self, **settings: str) -> "Allocator":
+        return replace(self, settings=self.settings | settings)
 
     def environment(self) -> dict[str, str]:
         """For a process that starts in ROOT. None of the caller's settings reach it."""
@@ -47,6 +53,7 @@ class Allocator:
             cwd=ROOT,
             capture_output=True,
             text=True,
+            errors="surrogateescape",
             check=False,
         )
         failure = f"{shlex.join(arguments)} failed under {self.name}"
@@ -75,7 +82,10 @@ GLIBC = Allocator("glibc", None)
 DEFAULT_ALLOCATORS = [
     OURS,
     GLIBC,
-    *(Allocator(name, BUILD / f"rivals/{name}.so") for name in RIVALS[1:]),
+    *(
+        Allocator(name, BUILD / f"rivals/{name}.so", RIVAL_SETTINGS.get(name, {}))
+        for name in RIVALS[1:]
+    ),
 ]
 POLICIES = [
     Allocator(policy, LIBRARY, {"MYMALLOC_POLICY": policy})
@@ -115,10 +125,11 @@ def add_allocator_options(parser: argparse.ArgumentParser) -> None:
 
 def choose_allocators(names: str, variants: str) -> list[Allocator]:
     known = {allocator.name: allocator for allocator in DEFAULT_ALLOCATORS + POLICIES}
-    for name in words(names):
+    wanted = [FORMER_NAMES.get(name, name) for name in words(names)]
+    for name in wanted:
         if name not in known:
             sys.exit(f"no allocator is called '{name}': choose from {', '.join(known)}")
-    chosen = [known[name] for name in words(names)] or DEFAULT_ALLOCATORS
+    chosen = [known[name] for name in wanted] or DEFAULT_ALLOCATORS
     chosen = chosen + [parse_variant(text) for text in shlex.split(variants)]
     return list({allocator.name: allocator for allocator in chosen}.values())
 

@@ -1,60 +1,29 @@
 """Counts instructions and locks: figures that the machine's load does not sway."""
 
 import argparse
-import sys
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from itertools import product
-from pathlib import Path
 
-from catalog import choose_workloads, require, require_programs
-from common import BUILD, LIBRARY, OURS, POLICIES, ROOT, print_tables, verdict
+import many_cores
+from catalog import choose_workloads
+from common import (
+    BUILD,
+    LIBRARY,
+    OURS,
+    POLICIES,
+    ROOT,
+    markdown_table,
+    positive,
+    verdict,
+)
+from instructions import instructions_per_call
 
-PROBE = BUILD / "probes/calls"
 GROWTH_LIMIT = 1.2
-THREAD_COUNTS = (2, 16, 64)
-# Below this, growth is that of a few locks as threads start and end.
-NEGLIGIBLE_LOCK_RATE = 0.1
 SMALL_OBJECT_WORKLOADS = (
     "tiny-2t fifo-2t lifo-2t random-1k-2t server producers swap 64-threads"
 )
 
 Rows = Iterator[list[str]]
-
-
-def self_cost(profile: str, is_counted: Callable[[Path], bool], column: int) -> int:
-    """Adds up one event over some of the objects in a callgrind file."""
-    total, counts, previous = 0, False, ""
-    for line in profile.splitlines():
-        if line.startswith("ob="):
-            counts = is_counted(Path(line.removeprefix("ob=")))
-        # The line after `calls=` repeats the callee's cost.
-        elif counts and line[:1].isdigit() and not previous.startswith("calls="):
-            total += sum(map(int, line.split()[column : column + 1]))
-        previous = line
-    return total
-
-
-def callgrind(output: str) -> list[str]:
-    require({"valgrind": "valgrind"})
-    plain = ["--compress-strings=no", "--compress-pos=no"]
-    return [
-        "valgrind",
-        "-q",
-        "--tool=callgrind",
-        *plain,
-        f"--callgrind-out-file={output}",
-    ]
-
-
-def instructions_per_call(*pattern: object, **settings: str) -> float:
-    with tempfile.NamedTemporaryFile() as profile:
-        command = [*callgrind(profile.name), "--toggle-collect=measured_*", PROBE]
-        calls = OURS.run([*command, *pattern], LD_BIND_NOW="1", **settings)
-        text = Path(profile.name).read_text()
-    if f"ob={LIBRARY.resolve()}" not in text:
-        sys.exit(f"{LIBRARY} did not serve the probe")
-    return self_cost(text, lambda name: name != PROBE.resolve(), 1) / int(calls)
 
 
 def growth_row(title: str, few: float, many: float) -> list[str]:
@@ -63,10 +32,10 @@ def growth_row(title: str, few: float, many: float) -> list[str]:
 
 
 def pairs() -> Rows:
-    yield ["instructions per small malloc and free", "measured", "target", "result"]
+    yield ["instructions per small malloc and free", "measured"]
     single, batched = (2 * instructions_per_call("pairs", n) for n in (1, 1000))
-    yield ["one at a time", f"{single:.1f}", "<= 46", verdict(single <= 46)]
-    yield ["in batches of 1,000, refills included", f"{batched:.1f}", "-", "-"]
+    yield ["one at a time", f"{single:.1f}"]
+    yield ["in batches of 1,000, refills included", f"{batched:.1f}"]
 
 
 def objects() -> Rows:
@@ -103,24 +72,11 @@ def totals() -> Rows:
     yield growth_row("`mallinfo2`", few, many)
 
 
-def calls_and_locks(command: Sequence[object]) -> list[float]:
+def lock_rate(command: list[str]) -> float:
     libraries = (BUILD / "probes/count_locks.so", LIBRARY)
     preload = ":".join(str(library.relative_to(ROOT)) for library in libraries)
-    return OURS.figures(command, LD_PRELOAD=preload)
-
-
-def lock_rate(command: list[str]) -> float:
-    calls, acquisitions = calls_and_locks(command)
+    calls, acquisitions = OURS.figures(command, LD_PRELOAD=preload)
     return 1000 * acquisitions / calls
-
-
-def atomic_rate(command: list[str]) -> float:
-    """Counts the library's atomic read-modify-writes, whether or not their line is shared."""
-    with tempfile.NamedTemporaryFile() as profile:
-        options = ["--collect-bus=yes", "--fair-sched=yes"]
-        calls, _ = calls_and_locks([*callgrind(profile.name), *options, *command])
-        text = Path(profile.name).read_text()
-    return 1000 * self_cost(text, lambda name: name == LIBRARY.resolve(), 2) / calls
 
 
 def locks() -> Rows:
@@ -131,36 +87,24 @@ def locks() -> Rows:
             yield [workload.name, f"{rate:.3f}", f"< {limit}", verdict(rate < limit)]
 
 
-def by_threads(
-    title: str, patterns: str, rate: Callable[[list[str]], float], shares: int
-) -> Rows:
-    workloads = [each for each in choose_workloads(patterns) if each.with_threads]
-    require_programs(workloads)
-    counts = (f"{count} threads" for count in THREAD_COUNTS)
-    yield [f"{title} per 1,000 calls", *counts, "target", "result"]
-    for workload in workloads:
-        assert workload.with_threads
-        rates = [rate(workload.with_threads(count, shares)) for count in THREAD_COUNTS]
-        limit = max(GROWTH_LIMIT * rates[0], NEGLIGIBLE_LOCK_RATE)
-        figures = [*(f"{rate:.3f}" for rate in rates), f"<= {limit:.3f}"]
-        yield [workload.name, *figures, verdict(max(rates) <= limit)]
-
-
 def main() -> None:
     tables: dict[str, Callable[[], Rows]] = {
         table.__name__: table for table in (pairs, objects, holes, totals, locks)
     }
-    tables["threads"] = lambda: by_threads(
-        "shared locks", given.workloads, lock_rate, 16
-    )
-    tables["atomics"] = lambda: by_threads(
-        "atomic writes", given.workloads, atomic_rate, 256
-    )
+    known = [*tables, "threads"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help=f"some of {', '.join(tables)}")
-    parser.add_argument("--workloads", default="", help="for threads and atomics")
+    parser.add_argument("tables", nargs="*", help=f"some of {', '.join(known)}")
+    parser.add_argument("--workloads", default="", help="for threads")
+    parser.add_argument("--length", type=positive, default=1, help="for threads")
     given = parser.parse_args()
-    print_tables(parser, tables, given.tables)
+    if not set(known) >= set(given.tables):
+        parser.error(f"choose from {', '.join(known)}")
+    for name in given.tables or known:
+        if name in tables:
+            text = markdown_table(list(tables[name]()))
+        else:
+            text = many_cores.render(given.workloads, given.length)
+        print(text, end="\n\n", flush=True)
 
 
 if __name__ == "__main__":

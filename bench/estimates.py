@@ -21,6 +21,17 @@ def means(figures: Figures) -> dict[str, float]:
     return {name: geometric_mean(row[name] for row in rows) for name in rows[0]}
 
 
+def best(row: dict[str, float], among: list[str]) -> str:
+    return min(among, key=lambda name: row[name])
+
+
+def mean_ratio(
+    figures: Figures, workloads: Sequence[str], name: str, reference: str
+) -> float:
+    rows = (figures[workload] for workload in workloads)
+    return geometric_mean(row[name] / row[reference] for row in rows)
+
+
 def count_rounds(row: dict[str, list[float]]) -> int:
     return min(map(len, row.values()))
 
@@ -54,13 +65,16 @@ class Estimate:
     def means(self, workloads: Sequence[str]) -> dict[str, float]:
         return means({workload: self.medians[workload] for workload in workloads})
 
+    def interval(
+        self, workloads: Sequence[str], name: str, reference: str
+    ) -> tuple[float, float] | None:
+        spread = sorted(
+            mean_ratio(it, workloads, name, reference) for it in self.resamples
+        )
+        return (spread[TAIL], spread[-1 - TAIL]) if spread else None
+
     def ratio(self, workloads: Sequence[str], name: str, reference: str) -> str:
         """The ratio of two allocators' means over `workloads`, with its 95% interval."""
-
-        def of(figures: Figures) -> float:
-            rows = (figures[workload] for workload in workloads)
-            return geometric_mean(row[name] / row[reference] for row in rows)
-
-        spread = sorted(map(of, self.resamples))
-        interval = f" ({spread[TAIL]:.2f}-{spread[-1 - TAIL]:.2f})" if spread else ""
-        return f"{of(self.medians):.2f}{interval}"
+        ratio = f"{mean_ratio(self.medians, workloads, name, reference):.2f}"
+        interval = self.interval(workloads, name, reference)
+        return f"{ratio} ({interval[0]:.2f}-{interval[1]:.2f})" if interval else ratio

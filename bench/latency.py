@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from statistics import median
 
-from catalog import Workload, choose_workloads
+from catalog import Workload, choose_workloads, real_among
 from common import (
     BUILD,
     Allocator,
@@ -48,7 +48,7 @@ def main() -> None:
     results = {
         workload.name: measure(workload, allocators, given.runs)
         for workload in choose_workloads(given.workloads or DEFAULT_WORKLOADS)
-        if not workload.packages and workload.name not in UNTIMED
+        if not real_among([workload.name]) and workload.name not in UNTIMED
     }
     if not results:
         sys.exit(f"real programs, {' and '.join(UNTIMED)} cannot be timed call by call")

@@ -10,6 +10,7 @@ import race
 import report
 from catalog import INPUTS, Workload, choose_workloads
 from common import BUILD, MIB, ROOT, Allocator, positive
+from results import VERSION, estimate
 
 FOLDER = BUILD / "musl"
 ALLOCATORS = [
@@ -49,8 +50,8 @@ def main() -> None:
         if race.has_failure(comparisons[workload.name]):
             sys.exit(f"{workload.name} failed")
 
-    times = race.estimate(comparisons, "seconds")
-    peaks = race.estimate(comparisons, "peak_rss_bytes")
+    times = estimate(comparisons, "seconds")
+    peaks = estimate(comparisons, "peak_rss_bytes")
     figures = {"time": times, "peak RSS": peaks}
     machine = race.describe_machine().rpartition(",")[0]
     sections = [
@@ -67,7 +68,7 @@ def main() -> None:
     text = "\n\n".join(sections)
     print(text)
     (FOLDER / "results.md").write_text(f"{text}\n")
-    results = {"version": race.RESULTS_VERSION, "workloads": comparisons}
+    results = {"version": VERSION, "workloads": comparisons}
     (FOLDER / "results.json").write_text(json.dumps(results, indent=1))
 
 

@@ -10,19 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import chart
+import kept
 import report
-from catalog import Workload, choose_workloads, require_programs
+import shares
+from catalog import Workload, choose_workloads, real_among, require_programs
 from common import (
     BUILD,
+    GLIBC,
     ROOT,
     Allocator,
     add_allocator_options,
     choose_allocators,
     positive,
 )
-from estimates import Estimate
+from results import VERSION, Outcome, estimate, load
 
-RESULTS_VERSION = 1
 RUNS = 5
 # Real programs differ by less, so telling them apart takes more.
 REAL_RUNS = 15
@@ -61,33 +63,44 @@ def describe_machine() -> str:
     )
 
 
+def check_output(workload: Workload, allocators: list[Allocator]) -> None:
+    expected = workload.run(GLIBC)
+    for allocator in allocators:
+        if allocator != GLIBC and workload.run(allocator) != expected:
+            sys.exit(f"{workload.name} prints something else under {allocator.name}")
+
+
 def race(arguments: argparse.Namespace) -> dict[str, Any]:
     allocators = choose_allocators(arguments.allocators, arguments.extra)
     workloads = choose_workloads(arguments.workloads)
     require_programs(workloads)
-    comparisons = {}
+    programs = real_among(workload.name for workload in workloads)
+    if programs and arguments.profiles:
+        shares.require_perf()
+    comparisons, splits = {}, {}
     for number, workload in enumerate(workloads, 1):
-        print(f"[{number}/{len(workloads)}] {workload.name}", file=sys.stderr)
-        runs = arguments.runs or (REAL_RUNS if workload.packages else RUNS)
-        comparisons[workload.name] = compare(workload, allocators, runs)
+        name = workload.name
+        print(f"[{number}/{len(workloads)}] {name}", file=sys.stderr)
+        if name in programs:
+            comparisons[name] = compare(
+                workload, allocators, arguments.runs or REAL_RUNS
+            )
+        else:
+            entrants = allocators + kept.lifted_entrants(workload, allocators)
+            comparisons[name] = compare(workload, entrants, arguments.runs or RUNS)
+        if has_failure(comparisons[name]):
+            continue
+        if workload.has_fixed_output:
+            check_output(workload, allocators)
+        if name in programs and arguments.profiles:
+            splits[name] = shares.measure(workload, allocators, arguments.profiles)
     return {
-        "version": RESULTS_VERSION,
+        "version": VERSION,
         "machine": describe_machine(),
         "runs": arguments.runs or RUNS,
         "workloads": comparisons,
+        "samples": splits,
     }
-
-
-def estimate(comparisons: dict[str, Any], figure: str) -> Estimate:
-    return Estimate.from_samples(
-        {
-            workload: {
-                each["name"]: each[figure]["samples"]
-                for each in comparison["allocators"]
-            }
-            for workload, comparison in comparisons.items()
-        }
-    )
 
 
 def has_failure(comparison: Any) -> bool:
@@ -101,11 +114,13 @@ def publish(results: dict[str, Any], clock: str, chart_path: Path | None) -> Non
     if finished:
         times = estimate(finished, CLOCKS[clock])
         peaks = estimate(finished, "peak_rss_bytes")
+        lifted_times = estimate(finished, CLOCKS[clock], lifted=True)
+        outcome = Outcome(clock, times, lifted_times, peaks, results.get("samples", {}))
         firsts = (each["allocators"][0] for each in finished.values())
         counts = sorted({len(each["seconds"]["samples"]) for each in firsts})
         runs = " or ".join(map(str, counts))
         method = f"Medians of {runs} interleaved runs; {results['machine']}."
-        text = f"{method}\n\n{report.render(times, peaks, clock)}\n"
+        text = f"{method}\n\n{report.render(outcome)}\n"
         print(text, end="")
         (BUILD / "results.md").write_text(text)
         if chart_path and not failed:
@@ -120,16 +135,15 @@ def main() -> None:
     parser.add_argument("--workloads", default="", help="groups, names or globs")
     add_allocator_options(parser)
     parser.add_argument("--runs", type=positive)
+    parser.add_argument(
+        "--profiles", type=int, default=shares.RUNS, help="runs under perf"
+    )
     parser.add_argument("--clock", choices=CLOCKS, default="wall")
     parser.add_argument("--load", type=Path, help="report saved results; run nothing")
     arguments = parser.parse_args()
 
     if arguments.load:
-        results = json.loads(arguments.load.read_text())
-        if results.get("version") != RESULTS_VERSION:
-            sys.exit(
-                f"{arguments.load} does not hold version {RESULTS_VERSION} results"
-            )
+        results = load(arguments.load)
     else:
         results = race(arguments)
         results["is_full"] = not (

@@ -12,15 +12,14 @@ from pathlib import Path
 from statistics import median
 
 from catalog import Workload, choose_workloads, require, require_programs
-from common import LIBRARY, MIB, ROOT, markdown_table, positive, verdict
+from common import MIB, ROOT, markdown_table, positive, verdict
+from instructions import count_instructions
 from peak_sites import Site, Sites, from_heaptrack, from_profile
 
 COMMAND = str(ROOT / "target/release/mymalloc")
 LIMIT = 0.03
 TOP_SITES = 5
 RACED = "python sqlite jq"
-VALGRIND = ["valgrind", "-q", "--fair-sched=yes", "--trace-children=yes"]
-VALGRIND += ["--trace-children-skip=*/redis-benchmark"]
 
 Rows = Iterator[list[str]]
 Times = list[float]
@@ -47,19 +46,6 @@ def run(workload: Workload, command: Sequence[object], **variables: str) -> Time
     return [end - start for start, end in zip(began, now(), strict=True)]
 
 
-def count_instructions(workload: Workload, **settings: str) -> int:
-    """Of all threads of the processes that run on mymalloc; not those of Redis's clients."""
-    with tempfile.TemporaryDirectory() as folder:
-        counter = ["--tool=cachegrind", "--cache-sim=no"]
-        counter += [f"--cachegrind-out-file={folder}/%p"]
-        # Valgrind itself gets none of these.
-        variables = {"LD_PRELOAD": str(LIBRARY), "PERL_HASH_SEED": "0"} | settings
-        assignments = [f"{name}={value}" for name, value in variables.items()]
-        run(workload, [*VALGRIND, *counter, "env", *assignments, *workload.command])
-        files = Path(folder).iterdir()
-        return sum(int(each.read_text().rpartition("summary:")[2]) for each in files)
-
-
 def count_with_reports(workload: Workload) -> int:
     with tempfile.TemporaryDirectory() as folder:
         # All that `run --report` does to the program.
@@ -70,7 +56,6 @@ def count_with_reports(workload: Workload) -> int:
 
 
 def instructions(workloads: list[Workload]) -> Rows:
-    require({"valgrind": "valgrind"})
     yield ["instructions", "plain, millions", "added by `--report`", f"<= {LIMIT:.0%}"]
     for workload in workloads:
         plain = count_instructions(workload)

@@ -1,11 +1,12 @@
 #!/bin/sh
 # Usage: rivals.sh FOLDER
-# Leaves jemalloc.so, tcmalloc.so, mimalloc.so and snmalloc.so in FOLDER, each
-# checked to serve malloc when preloaded.
+# Leaves NAME.so in FOLDER for each of RIVALS, checked to serve malloc when preloaded.
 set -eu
 
+RIVALS="jemalloc gperftools google-tcmalloc mimalloc snmalloc"
 MIMALLOC_CRATE_VERSION=0.1.49
 SNMALLOC_CRATE_VERSION=0.7.6
+TCMALLOC_CRATE_VERSION=0.1.14
 CC=${CC:-cc}
 CXX=${CXX:-c++}
 
@@ -33,6 +34,7 @@ edition = "2021"
 
 [dependencies]
 libmimalloc-sys = "=$MIMALLOC_CRATE_VERSION"
+libtcmalloc-sys = "=$TCMALLOC_CRATE_VERSION"
 snmalloc-sys = "=$SNMALLOC_CRATE_VERSION"
 
 [workspace]
@@ -47,7 +49,7 @@ build_library() {
 }
 
 link_installed jemalloc libjemalloc.so.2 libjemalloc2
-link_installed tcmalloc libtcmalloc_minimal.so.4 libtcmalloc-minimal4
+link_installed gperftools libtcmalloc_minimal.so.4 libtcmalloc-minimal4
 fetch_sources
 
 mimalloc=sources/libmimalloc-sys/c_src/mimalloc/v3
@@ -63,7 +65,17 @@ build_library "$CXX" -std=c++20 $wide_atomics -DSNMALLOC_USE_WAIT_ON_ADDRESS=1 \
     '-DSNMALLOC_EXPORT=__attribute__((visibility("default")))' -I$snmalloc \
     $snmalloc/snmalloc/override/malloc.cc $snmalloc/snmalloc/override/new.cc -o snmalloc.so
 
-"$CC" -Wall -Wextra -Werror "$bench/probes/serves_malloc.c" -o serves_malloc
-for rival in jemalloc tcmalloc mimalloc snmalloc; do
-    LD_PRELOAD=./$rival.so ./serves_malloc ./$rival.so
+# Built in a copy, which the next fetch leaves alone: it takes minutes.
+tcmalloc=google-tcmalloc-$TCMALLOC_CRATE_VERSION
+[ -d $tcmalloc ] || cp -R sources/libtcmalloc-sys $tcmalloc
+MAKEFLAGS='' make --silent --no-builtin-rules --jobs="$(nproc)" -C $tcmalloc \
+    -f "$bench/google_tcmalloc.mk" CXX="$CXX"
+ln -sf $tcmalloc/google-tcmalloc.so .
+
+for probe in serves_malloc tcmalloc_features; do
+    "$CC" -Wall -Wextra -Werror -fno-builtin "$bench/probes/$probe.c" -o $probe
 done
+for rival in $RIVALS; do
+    LD_PRELOAD=./$rival.so ./serves_malloc "./$rival.so"
+done
+GLIBC_TUNABLES=glibc.pthread.rseq=0 LD_PRELOAD=./google-tcmalloc.so ./tcmalloc_features

@@ -6,7 +6,8 @@
 
 #define PICK(...) ((size_t[]){__VA_ARGS__}[below(COUNT_OF(((size_t[]){__VA_ARGS__})))])
 
-/* SplitMix64, so that neighbouring seeds give unrelated plans. */
+/* SplitMix64, so that neighbouring seeds give unrelated plans. The workloads' generator is too weak
+ * for that, and this one would hide a fast allocator's time in theirs. */
 static __thread uint64_t random_state;
 
 static inline void seed_draws(uint64_t seed) {
