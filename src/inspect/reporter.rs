@@ -89,12 +89,14 @@ pub fn release_after_fork() {
 
 fn follow(schedule: &mut Schedule, now: impl Fn() -> Duration) {
     let began = now();
-    let (mut job, mut size, mut measured) = (schedule.job(began, 0), 0, began);
+    // By processor time, or one wait on a busy machine would leave seconds without a reading.
+    let used = clock::of_thread();
+    let (mut job, mut size, mut measured) = (schedule.job(began, 0), 0, used);
     reports::periodically(|bytes| {
-        (job, size, measured) = (schedule.job(began, bytes), bytes, now());
+        (job, size, measured) = (schedule.job(began, bytes), bytes, clock::of_thread());
         job
     });
-    schedule.done(job, size, began, measured - began, now());
+    schedule.done(job, size, began, measured - used, now());
 }
 
 /// Serves a program that blocks the signal in all its threads, unless it has since installed a

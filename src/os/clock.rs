@@ -54,6 +54,11 @@ pub fn since_boot() -> Duration {
     Duration::from_nanos(nanoseconds(libc::CLOCK_BOOTTIME))
 }
 
+/// The processor time that this thread has had.
+pub fn of_thread() -> Duration {
+    Duration::from_nanos(nanoseconds(libc::CLOCK_THREAD_CPUTIME_ID))
+}
+
 /// The date, in nanoseconds since 1970.
 pub fn unix_ns() -> u64 {
     nanoseconds(libc::CLOCK_REALTIME)
