@@ -10,6 +10,7 @@ mod family;
 pub mod fatal;
 mod files;
 pub mod identity;
+mod metrics;
 pub mod pages;
 mod peak;
 pub mod profile;

@@ -3,6 +3,7 @@
 //! The steps grow with the heap, so all the snapshots together cost a fixed multiple of the last.
 //! The figures here change only under the lock for reports.
 
+use crate::heap::Usage;
 use crate::options::{At, options};
 use crate::{arena, process};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,8 +13,9 @@ const STEP_DIVISOR: usize = 16;
 /// For `MYMALLOC_REPORT_DIR` alone, which is meant to stay on in production.
 const FOLDER_STEP_DIVISOR: usize = 8;
 const MIN_STEP: usize = 256 << 10;
-/// Work: a snapshot of so many blocks takes about a millisecond.
+/// Work: the largest heap of which a call of the program's takes a snapshot and a reading itself.
 const MOST_BLOCKS_IN_A_CALL: usize = 8192;
+const MOST_BYTES_IN_A_CALL: usize = 128 << 20;
 
 /// The size at which the next snapshot is due.
 static NEXT: AtomicUsize = AtomicUsize::new(MIN_STEP);
@@ -33,9 +35,19 @@ pub fn is_due() -> bool {
 }
 
 /// Whether a snapshot would take too long for a call of the program's.
-pub fn is_slow() -> bool {
-    let blocks = |usage: crate::heap::Usage| usage.used_blocks + usage.free_blocks;
+pub fn is_slow_to_draw() -> bool {
+    let blocks = |usage: Usage| usage.used_blocks + usage.free_blocks;
     arena::all().map(|arena| blocks(arena.heap.usage())).sum::<usize>() > MOST_BLOCKS_IN_A_CALL
+}
+
+/// The same for counting the resident pages.
+pub fn is_slow_to_measure() -> bool {
+    process::peak_bytes() > MOST_BYTES_IN_A_CALL
+}
+
+/// Whether a snapshot of this moment could still be called one of the peak.
+pub fn is_near() -> bool {
+    used_bytes() >= process::peak_bytes() / 4 * 3
 }
 
 /// Call after each attempt at a snapshot that was due.

@@ -5,7 +5,7 @@
 //! locks like any other, and works while the program idles.
 
 use super::fatal;
-use super::reports::{self, REQUESTS};
+use super::reports::{self, HAS_GROWN, REQUESTS};
 use super::schedule::Schedule;
 use crate::destination;
 use crate::options::options;
@@ -63,8 +63,9 @@ fn serve() {
     let now = || clock::since_boot().saturating_sub(start.unwrap_or_default());
     while !helper::must_end() {
         let wait = schedule.as_ref().map_or(LONGEST_SLEEP, |it| it.next().saturating_sub(now()));
-        let is_wanted = || REQUESTS.load(Relaxed) != 0 || reports::is_peak_delegated();
+        let is_wanted = || REQUESTS.load(Relaxed) != 0 || HAS_GROWN.load(Relaxed);
         helper::sleep(wait.min(LONGEST_SLEEP), is_wanted);
+        let has_grown = HAS_GROWN.swap(false, Relaxed);
         if reports::is_peak_delegated() {
             helper::run_apart(&destination::descriptors(), &mut reports::take_over_peak);
         }
@@ -72,7 +73,7 @@ fn serve() {
         if REQUESTS.load(Relaxed) != 0 {
             helper::run_apart(&destination::descriptors(), &mut reports::answer_signals);
         }
-        if let Some(schedule) = schedule.as_mut().filter(|it| it.next() <= now()) {
+        if let Some(schedule) = schedule.as_mut().filter(|it| has_grown || it.next() <= now()) {
             helper::run_apart(&destination::descriptors(), &mut || follow(schedule, now));
         }
     }

@@ -4,7 +4,7 @@ use super::earlier::Earlier;
 use super::files::{self, Edition, NOT_A_REPORT, Target};
 use super::schedule::Job;
 use super::stats::{self, Figures, History};
-use super::{Ending, Moment, family, peak, profile, snapshot};
+use super::{Ending, Moment, family, metrics, peak, profile, snapshot};
 use crate::options::{At, Stats, options};
 use crate::os::lock::Lock;
 use crate::os::{Errno, clock, helper, is_process_malloc, stack};
@@ -32,6 +32,8 @@ static REPORTS: Lock<Reports> = Lock::new(Reports::new());
 pub static REQUESTS: AtomicU32 = AtomicU32::new(0);
 /// Our thread has yet to take a snapshot that is due.
 static IS_PEAK_DELEGATED: AtomicBool = AtomicBool::new(false);
+/// Our thread should measure now, as a process that grows fast may be killed before the next time.
+pub static HAS_GROWN: AtomicBool = AtomicBool::new(false);
 static HAS_TOLD_OF_LIMIT: AtomicBool = AtomicBool::new(false);
 
 /// A copy of mymalloc that another one hides has nothing to say.
@@ -87,16 +89,17 @@ fn at_limit() {
 fn at_peak() {
     let has_thread = options().interval_ms().is_some() && helper::are_running();
     let reports = match has_thread {
-        true => REPORTS.try_lock().filter(|_| !peak::is_slow()),
+        true => REPORTS.try_lock().filter(|_| !peak::is_slow_to_draw()),
         false => Some(REPORTS.lock()),
     };
     match reports {
         Some(mut reports) if !reports.has_ended && !is_idle() => reports.follow_peak(),
-        Some(_) => {}
-        None => {
-            IS_PEAK_DELEGATED.store(true, Relaxed);
-            helper::wake();
-        }
+        Some(_) => return,
+        None => IS_PEAK_DELEGATED.store(true, Relaxed),
+    }
+    if has_thread {
+        HAS_GROWN.store(true, Relaxed);
+        helper::wake();
     }
 }
 
@@ -107,7 +110,7 @@ pub fn is_peak_delegated() -> bool {
 /// For our thread.
 pub fn take_over_peak() {
     with_reports(
-        |reports| if peak::is_beaten() { reports.follow_peak() } else { peak::note_missed() },
+        |reports| if peak::is_near() { reports.follow_peak() } else { peak::note_missed() },
     );
     IS_PEAK_DELEGATED.store(false, Relaxed);
 }
@@ -143,6 +146,7 @@ pub fn periodically(choose: impl FnOnce(usize) -> Job) {
         (reports.has_failed, reports.has_tried_exec) = (false, false);
         if job == Job::Report && options().report_every_ms.is_some() {
             reports.write_files(&figures, Moment::Periodic);
+            metrics::remove_orphans();
         }
         if job != Job::Measure {
             reports.write_folder(&figures, Moment::Periodic);
@@ -212,9 +216,9 @@ impl Reports {
     fn follow_peak(&mut self) {
         if peak::is_due() {
             peak::note_step(self.write_peak_snapshots(Moment::Peak));
-            if options().interval_ms().is_some() {
+            self.has_tried_exec = false;
+            if options().interval_ms().is_some() && !peak::is_slow_to_measure() {
                 measure(&mut self.history);
-                self.has_tried_exec = false;
             }
         }
     }

@@ -99,6 +99,29 @@ pub fn for_each_record(path: &CStr, separator: u8, room: &mut [u8], mut visit: i
     let _ = file.close();
 }
 
+/// Calls `visit` with the name of each entry of a directory, and ignores what it gives.
+pub fn for_each_name<T>(path: &CStr, mut visit: impl FnMut(&[u8]) -> T) {
+    /// Where an entry has its length and its name.
+    const LENGTH: usize = core::mem::offset_of!(libc::dirent64, d_reclen);
+    const NAME: usize = core::mem::offset_of!(libc::dirent64, d_name);
+    let Ok(folder) = Fd::open(path, libc::O_RDONLY | libc::O_DIRECTORY) else { return };
+    let mut room = [0; 2048];
+    // SAFETY: the kernel writes within the buffer.
+    while let Ok(count @ 1..) = unsafe {
+        syscall(libc::SYS_getdents64, [folder.0 as usize, room.as_mut_ptr() as usize, room.len()])
+    } {
+        let mut rest = room.get(..count).unwrap_or_default();
+        while let Some(&[low, high]) = rest.get(LENGTH..LENGTH + 2)
+            && let Some(entry) = rest.split_off(..usize::from(u16::from_ne_bytes([low, high])))
+            && let Some(Ok(name)) = entry.get(NAME..).map(CStr::from_bytes_until_nul)
+        {
+            visit(name.to_bytes());
+        }
+    }
+    // Nothing was written, so nothing can be lost.
+    let _ = folder.close();
+}
+
 /// The start of a file.
 pub fn read_start<'a>(path: &CStr, room: &'a mut [u8]) -> Result<&'a [u8], Errno> {
     let file = Fd::open(path, libc::O_RDONLY)?;

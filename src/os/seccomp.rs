@@ -14,7 +14,7 @@ const CALLS: &[c_long] = &[
     SYS_getpid, SYS_getppid, SYS_gettid, SYS_getsid, SYS_getcpu, SYS_sched_getaffinity,
     SYS_brk, SYS_mmap, SYS_mprotect, SYS_mremap, SYS_munmap, SYS_madvise, SYS_membarrier,
     SYS_openat, SYS_read, SYS_pread64, SYS_write, SYS_close, SYS_close_range, SYS_unshare,
-    SYS_fstat, SYS_newfstatat, SYS_renameat2, SYS_linkat, SYS_unlinkat,
+    SYS_fstat, SYS_newfstatat, SYS_renameat2, SYS_linkat, SYS_unlinkat, SYS_getdents64,
     SYS_clock_gettime, SYS_getrusage, SYS_msync, SYS_process_vm_readv,
 ];
 

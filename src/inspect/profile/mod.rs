@@ -164,3 +164,20 @@ pub(super) fn forget_parent() {
         observer::draw_afresh();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sampling_ends_by_itself() {
+        const DAY_MS: u64 = 86_400_000;
+        let now = clock::now_ms();
+        assert!(start(1 << 30, Some(Duration::from_millis(2 * DAY_MS))));
+        let intervals = [1, 3].map(|days| {
+            observer::follow(now + days * DAY_MS);
+            observer::interval()
+        });
+        assert_eq!((intervals, stop()), ([1 << 30, 0], false));
+    }
+}
