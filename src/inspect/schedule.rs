@@ -5,8 +5,8 @@ use core::time::Duration;
 /// The timeline of a short run needs points closer than the reports are.
 const FINEST: Duration = Duration::from_millis(10);
 const COARSEST: Duration = Duration::from_secs(1);
-/// Past its first moments, a young process has a profile this often, or each eighth of its age.
-const REFRESH: Duration = Duration::from_millis(400);
+/// Past its first moments, a young process has a profile this often, or each sixteenth of its age.
+const REFRESH: Duration = Duration::from_millis(250);
 /// The pause after a job is at least this many times as long as the job.
 const REST_AFTER_MEASURING: u32 = 100;
 const REST_AFTER_REPORTING: u32 = 9;
@@ -67,7 +67,7 @@ impl Schedule {
         self.next_measure = now + pause;
         let rest = now.saturating_sub(began) * REST_AFTER_REPORTING;
         if job != Job::Measure {
-            let fresh = (now * 3).min(REFRESH.max(now / 8)).max(rest);
+            let fresh = (now * 3).min(REFRESH.max(now / 16)).max(rest);
             self.stale_at = (now + fresh, size + (size / 4).max(4 << 20));
         }
         if job == Job::Report {
@@ -97,7 +97,7 @@ mod tests {
     fn reports_keep_their_interval_unless_they_would_take_over_a_tenth_of_the_time() {
         let second = Duration::from_secs(1);
         let [measures, refreshes, reports] = jobs(10 * second, second / 10);
-        assert!((200..400).contains(&measures) && (25..40).contains(&refreshes));
+        assert!((200..400).contains(&measures) && (50..70).contains(&refreshes));
         assert_eq!(reports, 6);
         assert_eq!(jobs(second, second)[2], 6);
     }
