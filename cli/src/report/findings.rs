@@ -27,8 +27,6 @@ use crate::{
 const NEAR: f64 = 0.9;
 /// Readings this close to the highest are equally high.
 const LEVEL: f64 = 0.98;
-/// A rise that is not sure to go on earns a mention by this percentage of what is live.
-const LEAST_RISE: u64 = 5;
 
 /// How finely a process is drawn, so that a page of many stays small.
 #[derive(Clone, Copy)]
@@ -142,10 +140,14 @@ impl<'a> Findings<'a> {
         Seconds(time - self.process.origin.start_time.or(first).unwrap_or(time))
     }
 
-    /// The rises in this state that are large enough to speak of.
+    /// The rises in this state that are large enough to speak of. A leak starts small.
     pub fn notable_rises(&self, state: State) -> impl Iterator<Item = &(Site, Gain)> {
         let live = self.view(Question::End).map_or(0, |view| view.bytes);
-        let least = if state == State::Growing { 0 } else { live / 100 * LEAST_RISE };
+        let least = match state {
+            State::Growing => 0,
+            State::TooShort => live / 200,
+            State::Stopped => live / 20,
+        };
         self.rises.iter().filter(move |(_, gain)| gain.state == state && gain.bytes >= least)
     }
 

@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::HashMap};
 
 use super::trend::{self, Point, Rise, State};
 use crate::{
-    files::profile::Amount,
+    files::profile::{Amount, Ending},
     stacks::{Named, Weighed, by_site},
     symbols::{Frame, Site},
 };
@@ -25,7 +25,7 @@ impl Gain {
     /// The latest rise of a figure that is known exactly, in a whole of `scale` bytes.
     pub fn of(course: impl Iterator<Item = (f64, u64)>, scale: u64) -> Option<Self> {
         const LEAST_STEP: u64 = 256 << 10;
-        let point = |(time, bytes)| Point { time, bytes: bytes as f64, error: 0.0 };
+        let point = |(time, bytes)| Point { time, bytes: bytes as f64, ..Point::default() };
         let points: Vec<_> = course.map(point).collect();
         let rise = trend::judge(&points, (scale / 64).max(LEAST_STEP) as f64)?;
         Some(Self::between(&points, rise))
@@ -59,7 +59,7 @@ pub fn find<'a>(profiles: &'a [Named]) -> Option<Growth<'a>> {
     for (site, mut points) in courses(&series) {
         // A site that frees everything on the way out may have grown until then.
         if let [.., before, end] = points[..]
-            && last.profile.is_at_exit()
+            && last.profile.ending == Some(Ending::Exit)
             && end.bytes < before.bytes / 2.0
         {
             points.pop();
@@ -115,7 +115,7 @@ fn courses(series: &[&Named]) -> HashMap<Site, Vec<Point>> {
             // Large blocks are counted exactly, but come and go whole.
             let step = named.profile.interval.max(live.bytes / live.blocks.max(1));
             let point = &mut courses.entry(site).or_insert_with(|| blank.clone())[index];
-            point.bytes = live.bytes as f64;
+            (point.bytes, point.freed) = (live.bytes as f64, freed as f64);
             point.error = (live.bytes.min(freed) as f64 * step as f64).sqrt();
         }
     }

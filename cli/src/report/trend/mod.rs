@@ -28,6 +28,8 @@ pub struct Point {
     pub bytes: f64,
     /// The standard deviation of `bytes`, if all of it came and went between two points.
     pub error: f64,
+    /// All that has been freed so far, where that is known.
+    pub freed: f64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
@@ -48,13 +50,18 @@ pub struct Rise {
 /// `points` are in order of time. `sample` is the bytes that one sample stands for.
 pub fn judge(points: &[Point], sample: f64) -> Option<Rise> {
     let last = points.len().checked_sub(1)?;
-    let course = Course { points, sample, swing: swing(points) };
+    let recent = recent(points);
+    let is_swing_known = recent.iter().filter(|it| it.bytes > 0.0).count() >= STEADY_POINTS;
+    let course = Course { points, sample, swing: swing(recent), is_swing_known };
     let mut stretches = Vec::new();
     course.cut(0, last, &mut stretches);
     let fall = stretches.iter().rposition(|&(from, to)| course.exceeds(from, to, CERTAIN));
     let rises = stretches[fall.map_or(0, |index| index + 1)..].iter().copied();
     let rises = course.joined(rises.filter(|&(from, to)| course.rises(from, to)));
     let &(from, to) = rises.last()?;
+    if let Some(rise) = course.until_evicting(rises[0].0) {
+        return Some(rise);
+    }
     let rise = match course.staircase(&rises).or_else(|| course.staircase(&course.leaps())) {
         Some(from) => Rise { state: State::Growing, from, to: last },
         None if to == last => course.up_to_the_end(from),
@@ -63,12 +70,16 @@ pub fn judge(points: &[Point], sample: f64) -> Option<Rise> {
     course.is_new_height(rise).then_some(rise)
 }
 
-/// The deepest fall in the last two thirds of the run. An early burst says little about the end.
+/// The last two thirds of the run. An early burst says little about the end.
+fn recent(points: &[Point]) -> &[Point] {
+    let [first, .., last] = points else { return points };
+    &points[points.partition_point(|it| 3.0 * (it.time - first.time) < last.time - first.time)..]
+}
+
+/// The deepest fall.
 fn swing(points: &[Point]) -> f64 {
-    let [first, .., last] = points else { return 0.0 };
-    let recent = points.iter().filter(|it| 3.0 * (it.time - first.time) >= last.time - first.time);
     let (mut highest, mut deepest) = (0.0_f64, 0.0_f64);
-    for point in recent {
+    for point in points {
         highest = highest.max(point.bytes);
         deepest = deepest.max(highest - point.bytes);
     }
@@ -82,6 +93,8 @@ struct Course<'a> {
     points: &'a [Point],
     sample: f64,
     swing: f64,
+    /// Whether there are enough points for `swing` to be the worst that happens.
+    is_swing_known: bool,
 }
 
 impl Course<'_> {
@@ -96,8 +109,7 @@ impl Course<'_> {
     /// The swings that were seen bound it both ways: a load that varies adds to the sampling
     /// error, and blocks that stay are the same samples at every point.
     fn variance(&self, index: usize) -> f64 {
-        let is_seen = self.points.iter().filter(|it| it.bytes > 0.0).count() >= STEADY_POINTS;
-        let most = if is_seen { 2.0 * self.swing } else { f64::INFINITY };
+        let most = if self.is_swing_known { 2.0 * self.swing } else { f64::INFINITY };
         self.points[index].error.clamp(self.swing / CERTAIN, most).powi(2)
     }
 
@@ -178,6 +190,22 @@ impl Course<'_> {
         let pause = self.seconds(rises.last()?.1, self.points.len() - 1);
         let is_due = pause <= LONGEST_PAUSE * pauses.fold(0.0, f64::max);
         (rises.len() >= LEAST_JUMPS && is_due).then_some(rises[0].0)
+    }
+
+    /// A cache frees nothing until it is full, and then as much as it allocates. The first frees
+    /// show that long before its size does.
+    fn until_evicting(&self, from: usize) -> Option<Rise> {
+        let last = self.points.len() - 1;
+        let to = self.points.iter().position(|it| it.freed > 0.0).filter(|&to| to > from + 1)?;
+        let (gain, freed) = (self.gain(to, last), self.points[last].freed - self.points[to].freed);
+        let error = (self.sample * (gain.abs() + 2.0 * freed)).sqrt();
+        let is_full = self.gain(from, to - 1) >= self.points[last].bytes / 2.0
+            && self.points[last].bytes >= self.points[to - 1].bytes / 2.0
+            && 4.0 * self.points[last].freed >= self.gain(to - 1, last)
+            && gain <= CERTAIN * error;
+        let state =
+            if freed >= LEAST_SAMPLES * self.sample { State::Stopped } else { State::TooShort };
+        (is_full && self.exceeds(to, from, CERTAIN)).then_some(Rise { state, from, to })
     }
 
     /// A rise that no certain bend parts from the last point.

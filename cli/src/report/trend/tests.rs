@@ -54,7 +54,7 @@ impl Site {
         let born = || self.samples.iter().filter(|it| it.0 <= time);
         let live: f64 = born().filter(|it| it.1 > time).map(|it| it.2).sum();
         let freed = born().map(|it| it.2).sum::<f64>() - live;
-        Point { time: time * seconds, bytes: live, error: (live.min(freed) * SAMPLE).sqrt() }
+        Point { time: time * seconds, bytes: live, error: (live.min(freed) * SAMPLE).sqrt(), freed }
     }
 }
 
@@ -167,8 +167,11 @@ fn nineteen_verdicts_in_twenty_are_right() {
 #[test]
 fn a_rise_has_a_beginning_and_perhaps_an_end() {
     let rise = |course: &[u32]| {
-        let point =
-            |(time, &bytes)| Point { time: f64::from(time), bytes: f64::from(bytes), error: 0.0 };
+        let point = |(time, &bytes)| Point {
+            time: f64::from(time),
+            bytes: f64::from(bytes),
+            ..Point::default()
+        };
         let points: Vec<_> = (0_u32..).zip(course).map(point).collect();
         judge(&points, SAMPLE).map(|rise| (rise.state, rise.from, rise.to))
     };
