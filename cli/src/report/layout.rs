@@ -13,7 +13,7 @@ use super::{
     timeline, verdict,
 };
 use crate::{
-    files::snapshot::NEAR_PEAK,
+    files::snapshot::{AT_EXIT, NEAR_PEAK},
     map::panel::{self, Panel},
     page,
     units::{Bytes, Date, Seconds, Share},
@@ -218,6 +218,8 @@ fn outside(findings: &Findings) -> Option<Markup> {
 }
 
 fn maps(findings: &Findings) -> Option<Markup> {
+    let has_peak = findings.maps.iter().any(|map| map.header.moment == NEAR_PEAK);
+    let is_also_peak = findings.process.is_fullest_at_exit && !has_peak;
     let heading = |panel: &Panel| {
         let is_of_peak = panel.header.moment == NEAR_PEAK;
         let told = if is_of_peak { &findings.peak } else { &findings.end };
@@ -226,6 +228,7 @@ fn maps(findings: &Findings) -> Option<Markup> {
         html! {
             h4 {
                 (capitalised(panel.header.moment))
+                @if panel.header.moment == AT_EXIT && is_also_peak { ", which is also its peak" }
                 @if panel.header.is_explicit { ", an explicit heap" }
                 " " span.policy { (panel.header.policy) }
             }
@@ -237,5 +240,14 @@ fn maps(findings: &Findings) -> Option<Markup> {
             }
         }
     };
-    (!findings.maps.is_empty()).then(|| panel::side_by_side(&findings.maps, heading))
+    (!findings.maps.is_empty()).then(|| html! {
+        (panel::side_by_side(&findings.maps, heading))
+        p.note {
+            "A map goes by the pages that mymalloc has returned, and the verdict by those that the "
+            "kernel has in memory, so free holes may differ from fragmented and idle together."
+            @if has_peak && findings.maps.len() == 1 {
+                " There is no snapshot of the end: a process writes that as it exits."
+            }
+        }
+    })
 }

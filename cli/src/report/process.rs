@@ -10,7 +10,7 @@ use crate::{
     files::{
         self, Contents, Origin,
         profile::{Ending, Profile},
-        snapshot::{NEAR_PEAK, Snapshot},
+        snapshot::{AT_EXIT, NEAR_PEAK, Snapshot},
         statistics::{Reading, Statistics},
     },
     message::plain,
@@ -30,8 +30,9 @@ pub struct Process {
     pub peak_profile: Option<Profile>,
     /// One for each moment.
     pub snapshots: Vec<Snapshot>,
-    /// Where its first file lay.
-    folder: Option<PathBuf>,
+    /// Whether its snapshot of the peak is a second one of the exit.
+    pub is_fullest_at_exit: bool,
+    first_file: PathBuf,
 }
 
 #[derive(Default)]
@@ -131,8 +132,12 @@ impl Gathered {
         let known = self.with_pid(origin.pid).find(|it| it.1.origin.is_same_process(origin));
         let known = known.map(|it| it.0);
         let index = known.unwrap_or_else(|| {
-            let folder = path.parent().map(Path::to_owned);
-            self.processes.push(Process { origin: origin.clone(), folder, ..Process::default() });
+            let first_file = path.to_owned();
+            self.processes.push(Process {
+                origin: origin.clone(),
+                first_file,
+                ..Process::default()
+            });
             let index = self.processes.len() - 1;
             origin.pid.inspect(|&pid| self.by_pid.entry(pid).or_default().push(index));
             index
@@ -145,22 +150,29 @@ impl Gathered {
     }
 
     /// Newer ones must come first. A snapshot has no start time, so of the processes that had its
-    /// id, it goes to the last one whose files lie beside it.
+    /// id, it goes to the last one whose files lie beside it, and are named most like it.
     fn add_snapshot(&mut self, path: &Path, snapshot: Snapshot) {
         let header = &snapshot.header;
-        let rank = |Process { origin, folder, .. }: &Process| {
-            let is_beside = folder.as_deref() == path.parent();
-            (is_beside, origin.program == header.origin.program, origin.time.map(f64::to_bits))
+        let rank = |Process { origin, first_file, .. }: &Process| {
+            let names = [first_file, path].map(|path| path.as_os_str().as_encoded_bytes());
+            let likeness = names[0].iter().zip(names[1]).take_while(|(a, b)| a == b);
+            let parts_alike = likeness.filter(|it| *it.0 == b'.').count();
+            let is_beside = first_file.parent() == path.parent();
+            let is_namesake = origin.program == header.origin.program;
+            (is_beside, parts_alike, is_namesake, origin.time.map(f64::to_bits))
         };
         let owners = self.with_pid(header.origin.pid).map(|it| it.1);
         let owner =
             owners.max_by_key(|it| rank(it)).map_or(&header.origin, |it| &it.origin).clone();
-        let snapshots = &mut self.process_of(&owner, path).snapshots;
+        let process = self.process_of(&owner, path);
+        let snapshots = &mut process.snapshots;
         let kind = (header.moment, header.is_explicit);
-        if snapshots.iter().any(|newer| (newer.header.moment, newer.header.is_explicit) == kind) {
-            self.notes.push(format!("{} is not drawn, as a newer snapshot is", path.display()));
-        } else {
+        if !snapshots.iter().any(|newer| (newer.header.moment, newer.header.is_explicit) == kind) {
             snapshots.insert(0, snapshot);
+        } else if kind == (AT_EXIT, false) {
+            process.is_fullest_at_exit = true;
+        } else {
+            self.notes.push(format!("{} is not drawn, as a newer snapshot is", path.display()));
         }
     }
 

@@ -303,9 +303,11 @@ fn holders(findings: &Findings) -> Option<Sentence> {
 
 /// Such as `3 MiB from 2 s to 5 s`, or `3 MiB from 2 s on`.
 fn rise(findings: &Findings, gain: &Gain) -> String {
-    let (bytes, began) = (Bytes(gain.bytes), findings.age(gain.began));
+    let (bytes, began, ended) =
+        (Bytes(gain.bytes), findings.age(gain.began), findings.age(gain.ended));
+    let began = if began.0 <= ended.0 / 50.0 { "the start".into() } else { began.to_string() };
     match gain.state {
-        State::Stopped => format!("{bytes} from {began} to {}", findings.age(gain.ended)),
+        State::Stopped => format!("{bytes} from {began} to {ended}"),
         _ => format!("{bytes} from {began} on"),
     }
 }
