@@ -1,7 +1,7 @@
 //! Reads what `MYMALLOC_STATS=json` writes: one object a line, perhaps from several processes.
 
 use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::Value;
 
 use super::Origin;
@@ -80,17 +80,20 @@ impl Log {
     pub(super) fn parse(bytes: &[u8]) -> Result<Self> {
         let text = String::from_utf8_lossy(bytes);
         // A tool such as jq may have spread each object over many lines.
-        let whole: Result<Vec<Value>, _> =
-            serde_json::Deserializer::from_str(&text).into_iter().collect();
-        let values: Vec<Option<Value>> = match whole {
-            Ok(values) => values.into_iter().map(Some).collect(),
-            Err(_) => {
-                let lines = text.lines().filter(|line| !line.trim().is_empty());
-                lines.map(|line| line.parse().ok()).collect()
-            }
+        let is_whole = serde_json::Deserializer::from_str(&text)
+            .into_iter::<IgnoredAny>()
+            .all(|it| it.is_ok());
+        let values: Box<dyn Iterator<Item = Option<Value>>> = if is_whole {
+            Box::new(serde_json::Deserializer::from_str(&text).into_iter().map(Result::ok))
+        } else {
+            let lines = text.lines().filter(|line| !line.trim().is_empty());
+            Box::new(lines.map(|line| line.parse().ok()))
         };
-        let count = values.len();
-        let ours = values.into_iter().flatten().filter(|value| value.get("heap_bytes").is_some());
+        let mut count = 0;
+        let ours = values
+            .inspect(|_| count += 1)
+            .flatten()
+            .filter(|value| value.get("heap_bytes").is_some());
         let records: Vec<_> = ours.map(Statistics::from_json).collect::<Result<_>>()?;
         ensure!(!records.is_empty(), "the statistics are truncated or damaged");
         Ok(Self { other_lines: count - records.len(), records })

@@ -305,10 +305,11 @@ fn holders(findings: &Findings) -> Option<Sentence> {
 fn rise(findings: &Findings, gain: &Gain) -> String {
     let (bytes, began, ended) =
         (Bytes(gain.bytes), findings.age(gain.began), findings.age(gain.ended));
-    let began = if began.0 <= ended.0 / 50.0 { "the start".into() } else { began.to_string() };
-    match gain.state {
-        State::Stopped => format!("{bytes} from {began} to {ended}"),
-        _ => format!("{bytes} from {began} on"),
+    match (gain.state, began.0 <= ended.0 / 50.0) {
+        (State::Stopped, true) => format!("{bytes} in the first {ended}"),
+        (State::Stopped, false) => format!("{bytes} from {began} to {ended}"),
+        (_, true) => format!("{bytes} since the start"),
+        (_, false) => format!("{bytes} from {began} on"),
     }
 }
 
