@@ -70,3 +70,37 @@ pub fn reading_at(outside: &[record::Reading], time: f64) -> Option<&record::Rea
     let distance = |reading: &record::Reading| (reading.time - time).abs();
     outside.iter().min_by(|a, b| distance(a).total_cmp(&distance(b))).filter(|_| was_running)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: u64 = 1 << 20;
+
+    /// The last size of each kind, and whether it grows, in a process whose heap grows by `heap`
+    /// MiB a second and its own mappings by `mapped`. It is killed after its last report.
+    fn kinds(heap: u64, mapped: u64) -> [(u64, bool); 4] {
+        let told = |time: u64| {
+            let resident = heap * time * MIB;
+            Reading { time: time as f64, rss: 0, resident, live: 0, cached: 0, idle: None }
+        };
+        let seen = |time: u64| record::Reading {
+            time: time as f64,
+            stacks: time * MIB,
+            files: 5 * MIB,
+            shared: time.min(4) * 10 * MIB,
+            anonymous: (heap + mapped) * time * MIB,
+            ..Default::default()
+        };
+        let (seen, told): (Vec<_>, Vec<_>) =
+            ((0..30).map(seen).collect(), (0..=20).map(told).collect());
+        let kinds = Outside::new(&seen, &told).unwrap().kinds;
+        kinds.map(|kind| (kind.last / MIB, kind.gain.is_some_and(|gain| gain.is_growing())))
+    }
+
+    #[test]
+    fn the_kinds_that_grow_are_told_from_the_heap_and_from_each_other() {
+        assert_eq!(kinds(50, 0), [(20, true), (5, false), (40, false), (0, false)]);
+        assert_eq!(kinds(2, 3), [(20, true), (5, false), (40, false), (60, true)]);
+    }
+}

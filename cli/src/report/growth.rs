@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::HashMap};
 
 use super::trend::{self, Point, Rise, State};
 use crate::{
-    files::profile::{Amount, Ending},
+    files::profile::{Amount, Ending, Stack},
     stacks::{Named, Weighed, by_site},
     symbols::{Frame, Site},
 };
@@ -104,14 +104,20 @@ fn series<'a, 'p>(profiles: &'a [Named<'p>]) -> Vec<&'a Named<'p>> {
     series
 }
 
+/// A forked process's total counts from the fork.
+fn freed(stack: &Stack) -> Amount {
+    let own = stack.live.bytes - stack.inherited.bytes;
+    Amount { bytes: stack.total.bytes.saturating_sub(own), blocks: 0 }
+}
+
 fn courses(series: &[&Named]) -> HashMap<Site, Vec<Point>> {
     let blank: Vec<_> =
         series.iter().map(|named| Point { time: time(named), ..Point::default() }).collect();
     let mut courses: HashMap<Site, Vec<Point>> = HashMap::new();
     for (index, named) in series.iter().enumerate() {
-        let totals: HashMap<_, _> = by_site(named.stacks(|it| it.total), 1).into_iter().collect();
+        let freed: HashMap<_, _> = by_site(named.stacks(freed), 1).into_iter().collect();
         for (site, live) in by_site(named.stacks(|stack| stack.live), 1) {
-            let freed = totals.get(&site).map_or(0, |total| total.bytes.saturating_sub(live.bytes));
+            let freed = freed.get(&site).map_or(0, |freed| freed.bytes);
             // Large blocks are counted exactly, but come and go whole.
             let step = named.profile.interval.max(live.bytes / live.blocks.max(1));
             let point = &mut courses.entry(site).or_insert_with(|| blank.clone())[index];

@@ -10,7 +10,7 @@ use super::{
     overview,
     pieces::{bar, or_dash, state, with_bold_sizes},
     sentence::{Span, capitalised},
-    timeline, verdict,
+    service, timeline, verdict,
 };
 use crate::{
     files::snapshot::{AT_EXIT, NEAR_PEAK},
@@ -50,7 +50,7 @@ pub fn render(all: &[Findings], count: usize, options: &Options, notes: &[String
             header.masthead { p.note { "mymalloc memory report" } h1 { (name) } }
             @if let ([only], 1) = (all, count) {
                 p.facts { (facts(only)) }
-                section.process { (sections(only, &verdict::on_the_service(options, 1))) }
+                section.process { (sections(only, &service::paragraphs(options, 1))) }
             } @else {
                 (overview::render(all, count, options))
                 @for (index, findings) in all.iter().enumerate() {

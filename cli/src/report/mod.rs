@@ -12,6 +12,7 @@ mod overview;
 mod pieces;
 mod process;
 mod sentence;
+mod service;
 mod subject;
 mod timeline;
 mod trend;

@@ -7,7 +7,7 @@ use super::{
     breakdown::Breakdown,
     findings::{Detail, Findings, Question},
     pieces::{bar, or_dash, with_bold_sizes},
-    verdict,
+    service, verdict,
 };
 use crate::units::{Bytes, Count};
 
@@ -20,7 +20,7 @@ pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
     html! {
         section.card.overview {
             h2 { (verdict::foremost(&shown[0], count)) }
-            div.words { @for text in verdict::on_the_service(options, count) {
+            div.words { @for text in service::paragraphs(options, count) {
                 p { (with_bold_sizes(&text)) }
             } }
             div.scroll { table {

@@ -64,3 +64,9 @@ pub fn capitalised(text: &str) -> String {
     let mut letters = text.chars();
     letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect()
 }
+
+/// `how` is such as "exited with status 0" or "killed by SIGKILL".
+pub fn ending(subject: &str, how: &str) -> String {
+    let verb = if how.starts_with("exit") { "" } else { "was " };
+    format!("{subject} {verb}{how}.")
+}

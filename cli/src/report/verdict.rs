@@ -1,11 +1,12 @@
 //! The findings in plain words.
 
 use super::{
-    Options, account,
+    Options,
     breakdown::{Breakdown, Part},
     findings::{Findings, Question, View},
     growth::Gain,
-    sentence::{Sentence, capitalised, list},
+    sentence::{Sentence, capitalised, ending, list},
+    service,
     trend::State,
 };
 use crate::{
@@ -20,12 +21,6 @@ const LEAST_SHARE: f64 = 5.0;
 const ORDINARY: u64 = 16 << 20;
 const SLACK: u64 = 4 << 20;
 
-/// `how` is such as "exited with status 0" or "killed by SIGKILL".
-fn ending(subject: &str, how: &str) -> String {
-    let verb = if how.starts_with("exit") { "" } else { "was " };
-    format!("{subject} {verb}{how}.")
-}
-
 /// One line for the terminal, on the first of `count` processes.
 pub fn in_brief(findings: &Findings, count: usize, options: &Options) -> String {
     let parts = [
@@ -35,7 +30,7 @@ pub fn in_brief(findings: &Findings, count: usize, options: &Options) -> String 
         findings.fullest().map(composition),
         growing(findings).map(|sentence| sentence.to_string()),
         growing_outside(findings),
-        cgroup(options).filter(|it| it.1).map(|it| it.0),
+        service::near_its_limit(options),
     ];
     parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }
@@ -48,41 +43,6 @@ pub fn foremost(Findings { process, subject, .. }: &Findings, count: usize) -> S
         false => "had the most memory of its own",
     };
     format!("Of {} processes, {}{pid} {why}.", Count(count as u64), process.origin.name())
-}
-
-/// What holds for all `count` processes together, a paragraph each.
-pub fn on_the_service(options: &Options, count: usize) -> Vec<String> {
-    let several = count > 1;
-    let together = account::fullest(options.service()).filter(|_| several).map(|most| {
-        format!(
-            "Together they had {} at most, with each shared page counted once; {} of that was \
-             private to one of them.",
-            Bytes(most.pss),
-            Bytes(most.private)
-        )
-    });
-    let unexplained = options.record.as_ref().and_then(|record| record.unexplained_peak_rss);
-    let parts = [
-        together,
-        unexplained.map(|rss| format!("One reached {}, but left no report of it.", Bytes(rss))),
-        cgroup(options).map(|it| it.0),
-        options.ending.as_ref().filter(|_| several).map(|how| ending("The program", how)),
-    ];
-    parts.into_iter().flatten().collect()
-}
-
-/// With whether it came near its limit.
-fn cgroup(options: &Options) -> Option<(String, bool)> {
-    let (charge, limit) = account::highest_charge(options.service())?;
-    let room = limit.map_or("and has no limit".into(), |limit| {
-        format!("{} of its limit of {}", Share(charge, limit), Bytes(limit))
-    });
-    let text = format!(
-        "The cgroup was charged {} at most, {room}. That includes cached files, the kernel's \
-         memory and any other processes in it.",
-        Bytes(charge)
-    );
-    Some((text, limit.is_some_and(|limit| charge >= limit - limit / 5)))
 }
 
 /// How big the process got, and what most of that was.
