@@ -72,9 +72,14 @@ impl Class {
 
     #[inline(always)]
     pub fn of(size: usize) -> Option<Self> {
-        Self::of_small(size).or_else(|| {
-            (size <= MAX_USABLE).then(|| Self::at(index_of(size - HEADER).max(SLAB_CLASSES)))
-        })
+        Self::of_small(size).or_else(|| Self::of_large(size))
+    }
+
+    /// The class for a size that no slab serves.
+    #[inline(always)]
+    pub fn of_large(size: usize) -> Option<Self> {
+        let has_class = (MAX_SLAB_SIZE + 1..=MAX_USABLE).contains(&size);
+        has_class.then(|| Self::at(index_of(size - HEADER).max(SLAB_CLASSES)))
     }
 
     /// The class to look in for a multiple of `align`, a power of two. Objects in slabs are aligned
@@ -107,6 +112,15 @@ impl Class {
         // SAFETY: passed on to the caller.
         unsafe { core::hint::assert_unchecked((SLAB_CLASSES..CLASSES).contains(&label.into())) };
         Self::at(label.into())
+    }
+
+    /// # Safety
+    /// It must be what [`Self::scaled`] gave for a class with slabs.
+    #[inline(always)]
+    pub unsafe fn from_scaled(scaled: u16) -> Self {
+        // SAFETY: passed on to the caller.
+        unsafe { core::hint::assert_unchecked(usize::from(scaled) < SLAB_CLASSES * STRIDE) };
+        Self(scaled.into())
     }
 
     #[inline(always)]

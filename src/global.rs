@@ -23,13 +23,19 @@ fn raw(block: Option<NonNull<u8>>) -> *mut u8 {
     block.map_or(ptr::null_mut(), NonNull::as_ptr)
 }
 
+/// Whichever fast path suits.
+#[inline(always)]
+fn try_allocate(size: usize, align: usize) -> Option<NonNull<u8>> {
+    match align {
+        ..=GRANULE => process::try_allocate::<MALLOC>(size)
+            .or_else(|| process::try_allocate_block::<MALLOC>(size)),
+        _ => process::try_allocate_aligned::<MALLOC>(size, align),
+    }
+}
+
 #[inline(never)]
-fn allocate_slowly(layout: Layout) -> *mut u8 {
-    let (size, align) = (layout.size(), layout.align());
-    raw(process::try_allocate_any(size, align).or_else(|| match align {
-        ..=GRANULE => route::allocate_plain(size),
-        _ => route::allocate(size, align, false),
-    }))
+fn allocate_slowly(size: usize, align: usize) -> *mut u8 {
+    raw(route::allocate(size, align, false))
 }
 
 #[inline(never)]
@@ -50,18 +56,14 @@ fn free_slowly(block: *mut u8) {
 unsafe impl GlobalAlloc for MyMalloc {
     #[inline(never)]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        if layout.align() <= GRANULE
-            && let Some(object) = process::try_allocate::<MALLOC>(layout.size())
-        {
-            return object.as_ptr();
-        }
-        allocate_slowly(layout)
+        let (size, align) = (layout.size(), layout.align());
+        try_allocate(size, align).map_or_else(|| allocate_slowly(size, align), NonNull::as_ptr)
     }
 
     #[inline(never)]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let (size, align) = (layout.size(), layout.align());
-        let Some(object) = process::try_allocate_any(size, align) else {
+        let Some(object) = try_allocate(size, align) else {
             return raw(route::allocate(size, align, true));
         };
         // SAFETY: the object has at least this many bytes.

@@ -21,9 +21,9 @@ SECTIONS
       .text.*2os6loaded* .text.*2os5clock* .text.*7options16read_environment*
       .text.*7Options5apply* .text.*5check12is_really_on* .text.*5check6decide*
       .text.*call_once_force* .text.*OnceLock*initialize* .text.*5futex*4Once4call*)
-    *(.text.*7threads6* .text.*6upkeep4poll* .text.*6upkeep4tick* .text.*6upkeep*do_pending*)
+    *(.text.*7threads6* .text.*9countdown* .text.*6upkeep4tick* .text.*6upkeep*do_pending*)
     *(.text.*5Cache*miss_* .text.*5Cache6resize* .text.*5Cache8overflow* .text.*9set_owned*
-      .text.*5Slabs3add* .text.*5locks4open* .text.*drop_in_place*Locked*
+      .text.*5Slabs3add* .text.*5locks4open* .text.*drop_in_place*Locked* .text.*5Arena7publish*
       .text.*5Arena1[0-9]* .text.*allocate_metadata* .text.*4kept6review* .text.*10huge_pages6choose*
       .text.*mymalloc..backing*grow* .text.*9new_table* .text.*ArenaSource*reopen*
       .text.*grow_outside_gaps*)

@@ -37,7 +37,7 @@ pub fn allocate(size: usize) -> *mut c_void {
 // The slow paths have the C calling convention so that the fast paths can jump to them.
 #[inline(never)]
 extern "C" fn allocate_further(size: usize) -> *mut c_void {
-    match process::try_allocate_further(size) {
+    match process::try_allocate_block::<MALLOC>(size) {
         Some(object) => object.as_ptr().cast(),
         None => allocate_slowly(size),
     }
@@ -74,7 +74,7 @@ pub fn allocate_zeroed(count: usize, size: usize) -> *mut c_void {
 
 #[inline(never)]
 extern "C" fn allocate_zeroed_further(size: usize) -> *mut c_void {
-    match process::try_allocate_further(size) {
+    match process::try_allocate_block::<MALLOC>(size) {
         // SAFETY: the object has at least this many bytes.
         Some(object) => unsafe { libc::memset(object.as_ptr().cast(), 0, size) },
         None => or_enomem(route::allocate(size, GRANULE, true)),
@@ -105,7 +105,8 @@ extern "C" fn reallocate_slowly(block: NonNull<u8>, size: usize) -> *mut c_void 
 
 #[inline(always)]
 fn allocate_aligned(align: usize, size: usize) -> Option<NonNull<u8>> {
-    process::try_allocate_aligned(size, align).or_else(|| route::allocate(size, align, false))
+    process::try_allocate_aligned::<MALLOC>(size, align)
+        .or_else(|| route::allocate(size, align, false))
 }
 
 /// As in glibc, an alignment that is not a power of two is rounded up to one.

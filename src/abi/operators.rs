@@ -27,6 +27,14 @@ struct Form {
 }
 
 #[inline(never)]
+extern "C" fn new_further(size: usize, tag: usize, form: &Form) -> *mut c_void {
+    match process::try_allocate_block::<NEW>(size) {
+        Some(block) => block.as_ptr().cast(),
+        None => new_slowly(size, tag, 0, form, GRANULE),
+    }
+}
+
+#[inline(never)]
 extern "C" fn new_slowly(
     size: usize,
     second: usize,
@@ -37,15 +45,11 @@ extern "C" fn new_slowly(
     if !none_is_replaced() || !align.is_power_of_two() {
         return forward_new(size, second, third, form, align);
     }
-    local::open_delete_path();
+    local::open_operators();
     let block = if check::is_on() {
         check::allocate(Request { size, align, zeroed: false, family: form.family })
     } else {
-        process::poll_if_due::<NEW>();
-        process::try_allocate_any(size, align).or_else(|| match align {
-            ..=GRANULE => process::allocate_plain(size),
-            _ => process::allocate(size, align),
-        })
+        process::allocate(size, align)
     };
     let Some(block) = block else {
         check::note_mixed_families();
@@ -105,7 +109,7 @@ extern "C" fn delete_otherwise(
     if !none_is_replaced() {
         jump(basis.target().address(), block as usize, align, 0);
     } else if let Some(block) = NonNull::new(block) {
-        local::open_delete_path();
+        local::open_operators();
         route::free(block, call, (size != UNSIZED).then_some(size));
     }
 }
@@ -133,7 +137,7 @@ macro_rules! new {
         unsafe extern "C" fn $name(size: usize, tag: usize) -> *mut c_void {
             match process::try_allocate::<NEW>(size) {
                 Some(object) => object.as_ptr().cast(),
-                None => new_slowly(size, tag, 0, form!($name, $basis, $throws), GRANULE),
+                None => new_further(size, tag, form!($name, $basis, $throws)),
             }
         }
     )*};
@@ -143,7 +147,11 @@ macro_rules! aligned_new {
     ($($name:ident => $basis:ident, throws: $throws:literal;)*) => {$(
         #[unsafe(no_mangle)]
         unsafe extern "C" fn $name(size: usize, align: usize, tag: usize) -> *mut c_void {
-            new_slowly(size, align, tag, form!($name, $basis, $throws), align)
+            let try_allocate = || process::try_allocate_aligned::<NEW>(size, align);
+            match align.is_power_of_two().then(try_allocate).flatten() {
+                Some(object) => object.as_ptr().cast(),
+                None => new_slowly(size, align, tag, form!($name, $basis, $throws), align),
+            }
         }
     )*};
 }

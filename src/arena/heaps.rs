@@ -34,15 +34,13 @@ pub struct Arena {
     pub had_a_choice: bool,
     index: usize,
     turnover: Turnover,
-    published: &'static totals::Published,
-    /// What [`Self::backed_bytes`] was before the current call.
-    backed: usize,
+    /// While its used and its idle bytes stay in these, others need not be told.
+    quiet_used: Range<usize>,
+    quiet_idle: Range<usize>,
     /// The bytes of fresh pages taken since it last asked for a sweep.
     fresh: usize,
     /// The bytes of small objects that may still go into holes.
     fragment_credit: usize,
-    /// The fewest bytes in use since the peak was brought up to date.
-    trough: usize,
 }
 
 /// Repeats a request for as long as it finds damage.
@@ -68,11 +66,10 @@ impl Arena {
             had_a_choice: false,
             index,
             turnover: Turnover::new(options().slabs),
-            published: totals::of(index),
-            backed: 0,
+            quiet_used: 0..0,
+            quiet_idle: 0..0,
             fresh: 0,
             fragment_credit: 0,
-            trough: 0,
         }
     }
 
@@ -88,31 +85,34 @@ impl Arena {
         if align > GRANULE || zeroed {
             return self.allocate_at(size, Alignment { to: align, plus: 0 }, zeroed);
         }
+        let before = self.backed_bytes();
         let block = retrying(|| self.heap.allocate(size, GRANULE))?;
-        self.account(block, size);
+        self.account(before, block, size);
         Some(PartlyZeroed { block, size, zero: 0..0 })
     }
 
     /// A block that is likely to grow goes where nothing is in its way, if that costs no memory.
     pub fn allocate_growing(&mut self, size: usize) -> Option<NonNull<u8>> {
-        let block = retrying(|| self.heap.allocate_at_idle_top(size))?;
-        self.account(block, size);
-        Some(block)
+        let before = self.backed_bytes();
+        retrying(|| self.heap.allocate_at_idle_top(size))
+            .inspect(|&it| self.account(before, it, size))
     }
 
     #[inline(never)]
     fn allocate_at(&mut self, size: usize, align: Alignment, zeroed: bool) -> Option<PartlyZeroed> {
+        let before = self.backed_bytes();
         let block = retrying(|| self.heap.allocate_at(size, align, zeroed))?;
-        self.account(block.block, size);
+        self.account(before, block.block, size);
         Some(block)
     }
 
     /// Resizes a block in place. False if there is no room.
     #[inline(always)]
     pub fn resize(&mut self, block: NonNull<u8>, size: usize) -> Result<bool, Mistake> {
+        let before = self.backed_bytes();
         let is_done = self.heap.resize(block.as_ptr() as usize, size)?;
         if is_done {
-            self.account(block, size);
+            self.account(before, block, size);
         }
         Ok(is_done)
     }
@@ -128,18 +128,17 @@ impl Arena {
         new
     }
 
-    /// Sees whether the `len` bytes that have just been taken at `block` include fresh pages.
+    /// Sees whether the `len` bytes at `block` include fresh pages, when so many were backed `before`.
     #[inline(always)]
-    fn account(&mut self, block: NonNull<u8>, len: usize) {
-        if self.backed_bytes() > self.backed {
+    fn account(&mut self, before: usize, block: NonNull<u8>, len: usize) {
+        if self.backed_bytes() > before {
             let start = block.as_ptr() as usize;
-            self.account_fresh(start..start + len);
+            self.account_fresh(start..start + len, self.backed_bytes() - before);
         }
     }
 
     #[inline(never)]
-    fn account_fresh(&mut self, block: Range<usize>) {
-        let (used, bytes) = (self.heap.used_bytes(), self.backed_bytes() - self.backed);
+    fn account_fresh(&mut self, block: Range<usize>, bytes: usize) {
         (self.fresh, self.fragment_credit) = (self.fresh + bytes, FRAGMENT_CREDIT);
         if self.fresh >= pending::SWEEP_AFTER.load(Relaxed) {
             // Best-fit uses up a short top before a longer hole, which says nothing against that hole.
@@ -153,29 +152,42 @@ impl Arena {
                 memory::populate(block.start & !(memory::page_size() - 1)..block.end);
             }
         }
+        let used = self.heap.used_bytes();
         self.advisor.advise(&block, bytes, used, |end| self.heap.make_room_after(block.start, end));
-        self.backed = self.backed_bytes();
     }
 
-    /// Tells other threads its figures, as the lock is given up.
     #[inline(always)]
-    pub(super) fn publish(&mut self) {
-        let (used, idle) =
-            (self.heap.used_bytes(), self.heap.idle_bytes() + self.metadata.idle_bytes());
-        self.backed = self.backed_bytes();
-        self.published.used.store(used, Relaxed);
-        self.published.idle.store(idle, Relaxed);
-        self.published.backed.store(self.backed, Relaxed);
-        if kept::weigh(idle, used) > self.published.ceiling.load(Relaxed) {
+    pub fn idle_bytes(&self) -> usize {
+        self.heap.idle_bytes() + self.metadata.idle_bytes()
+    }
+
+    /// As the lock is given up.
+    #[inline(always)]
+    pub(super) fn publish_if_changed(&mut self) {
+        let (used, idle) = (self.heap.used_bytes(), self.idle_bytes());
+        if !self.quiet_used.contains(&used) || !self.quiet_idle.contains(&idle) {
+            self.publish(used, idle);
+        }
+    }
+
+    #[inline(never)]
+    fn publish(&mut self, used: usize, idle: usize) {
+        let published = totals::of(self.index);
+        let has_risen = used > published.used.load(Relaxed);
+        published.used.store(used, Relaxed);
+        published.idle.store(idle, Relaxed);
+        published.backed.store(self.backed_bytes(), Relaxed);
+        if kept::weigh(idle, used) > published.ceiling.load(Relaxed) {
             Work::Purge.request();
         }
+        let around = |bytes: usize| bytes.saturating_sub(REPORT_STEP)..bytes + REPORT_STEP;
+        (self.quiet_used, self.quiet_idle) = (around(used), around(idle));
         if totals::has_one_arena() {
-            totals::raise_peak(used);
-        } else if used > self.trough + REPORT_STEP {
-            self.trough = used;
+            // Its peak is exact.
+            self.quiet_used.end = self.quiet_used.end.min(used + totals::raise_peak(used) + 1);
+        } else if has_risen {
             totals::raise_peak_for(self.index, used);
         }
-        self.trough = self.trough.min(used);
     }
 }
 
@@ -208,9 +220,10 @@ impl Blocks for Arena {
     }
 
     fn allocate_run(&mut self, class: Class, most: usize) -> Option<Run> {
-        let (used, stride) = (self.heap.used_bytes(), class.size() + GRANULE);
+        let (before, used) = (self.backed_bytes(), self.heap.used_bytes());
+        let stride = class.size() + GRANULE;
         let (first, count) = retrying(|| self.heap.allocate_run(class.size(), most))?;
-        self.account(first, count * stride - HEADER);
+        self.account(before, first, count * stride - HEADER);
         Some(Run { first, count, is_long: self.heap.used_bytes() - used > count * stride })
     }
 

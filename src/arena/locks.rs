@@ -57,7 +57,7 @@ impl DerefMut for Locked {
 impl Drop for Locked {
     #[inline(always)]
     fn drop(&mut self) {
-        self.publish();
+        self.publish_if_changed();
     }
 }
 

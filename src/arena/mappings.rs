@@ -13,6 +13,7 @@ use crate::heap::{GRANULE, HEADER};
 use crate::mistake::Mistake;
 use crate::os::lock::{Guard, Lock};
 use crate::os::{self, memory};
+use crate::policy::limits::MAP_FROM;
 use crate::policy::placement;
 use core::mem::offset_of;
 use core::ops::Range;
@@ -148,11 +149,13 @@ pub fn lock() -> Guard<'static, Mappings> {
 }
 
 /// Whether a new block of `size` bytes should be a mapping, whichever call asks for it.
-#[inline]
+#[inline(always)]
 pub fn suits(size: usize) -> bool {
-    let longest_freed = if IS_SHORT.load(Relaxed) { 0 } else { LONGEST_FREED.load(Relaxed) };
-    let by_default = || placement::is_mapped(size, longest_freed, kept::idle_limit);
-    settings::MAP_FROM.get().map_or_else(by_default, |least| size >= least)
+    let longest_freed = || if IS_SHORT.load(Relaxed) { 0 } else { LONGEST_FREED.load(Relaxed) };
+    match settings::MAP_FROM.get() {
+        Some(least) => size >= least,
+        None => size >= MAP_FROM && placement::is_mapped(size, longest_freed(), kept::idle_limit),
+    }
 }
 
 /// Memory has run short, so from now on long blocks are mappings, which leave no holes.

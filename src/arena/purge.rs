@@ -11,7 +11,7 @@ use crate::heap::{Heap, Pages, Reserved, Wanted};
 use crate::options::options;
 use crate::os::discard::{self, Refusal};
 use crate::os::{self, memory};
-use crate::policy::idle::Limit;
+use crate::policy::idle::{Excess, Limit};
 use crate::policy::limits::{LEAST_AGED, SLICE, SPLIT_COST, VISIT_COST};
 use crate::policy::placement;
 use crate::policy::sweep::Effort;
@@ -51,15 +51,12 @@ struct Purge<'a> {
 }
 
 /// Brings the idle pages within their limit.
-pub fn excess() {
-    if let Some(excess) = kept::review() {
-        let mut effort = Effort::slice(excess.least);
-        let mut purge =
-            Purge { is_excess: true, ..Purge::new(excess.least, excess.most, &mut effort) };
-        // Short holes go last: they take more calls, and often merge soon.
-        [Pages::Long, Pages::Any].into_iter().for_each(|kind| purge.everywhere(kind));
-        kept::review();
-    }
+pub fn excess(Excess { least, most, .. }: Excess) {
+    let mut effort = Effort::slice(least);
+    let mut purge = Purge { is_excess: true, ..Purge::new(least, most, &mut effort) };
+    // Short holes go last: they take more calls, and often merge soon.
+    [Pages::Long, Pages::Any].into_iter().for_each(|kind| purge.everywhere(kind));
+    kept::review();
 }
 
 /// Returns up to `bytes` that a growing heap has passed over.
@@ -108,7 +105,8 @@ pub fn all_but(pad: usize) -> bool {
     let before = (totals::RETURNED.load(Relaxed), granted());
     kept::REFUSED.store(0, Relaxed);
     // Other threads may go on freeing, which must not keep this one here.
-    let (bytes, mut effort) = (kept::usage().idle.saturating_sub(pad), Effort::UNLIMITED);
+    let idle: usize = all().map(|arena| arena.idle_bytes()).sum();
+    let (bytes, mut effort) = (idle.saturating_sub(pad), Effort::UNLIMITED);
     Purge { is_trim: true, ..Purge::new(bytes, bytes, &mut effort) }.everywhere(Pages::Any);
     all().for_each(|mut arena| shrink(&mut arena, pad));
     totals::RETURNED.load(Relaxed) != before.0 || granted() < before.1

@@ -1,4 +1,5 @@
-//! Figures that each arena publishes, so that others can read them without its lock.
+//! Figures that each arena publishes, so that others can read them without its lock. They may be
+//! a `REPORT_STEP` out of date.
 
 use crate::policy::limits::REPORT_STEP;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -82,10 +83,12 @@ pub fn raise_peak_for(arena: usize, used: usize) {
     }
 }
 
+/// Returns how far below the peak the process is.
 #[inline]
-pub fn raise_peak(used: usize) {
+pub fn raise_peak(used: usize) -> usize {
     let total = used + MAPPED.load(Relaxed);
-    if total > PEAK.load(Relaxed) {
+    PEAK.load(Relaxed).checked_sub(total).unwrap_or_else(|| {
         PEAK.fetch_max(total, Relaxed);
-    }
+        0
+    })
 }

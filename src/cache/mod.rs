@@ -16,7 +16,8 @@ use crate::class::{CLASSES, Class, SLAB_CLASSES, STRIDE};
 use crate::heap::PartlyZeroed;
 use crate::policy::capacity::{self, Change, Event};
 use crate::policy::limits::STAND_INS;
-use crate::slab::{self, Entry, SlabRef, State, Tag};
+use crate::slab::page_map::Guess;
+use crate::slab::{self, Divisor, Entry, SlabRef, State, Tag};
 use crate::sync::{Guard, Lock};
 use budget::Account;
 use core::mem::MaybeUninit;
@@ -93,30 +94,14 @@ impl Cache {
         }
     }
 
-    /// The fast path of allocation.
-    #[inline(always)]
-    pub fn pop(&self, class: Class) -> Option<NonNull<u8>> {
-        self.stack(class).pop().map(hand_out)
-    }
-
-    /// Whether [`Self::pop`] would succeed.
-    pub fn has(&self, class: Class) -> bool {
-        self.stack(class).has_entry()
-    }
-
-    /// The same as [`Self::pop`], in one instruction less.
+    /// The fast path of allocation. The object stays unless its address is `wanted`.
     ///
     /// # Safety
     /// `place` must be the address of the caller's cache plus a class's [`Class::scaled`].
     #[inline(always)]
-    pub unsafe fn pop_at(place: usize) -> Option<NonNull<u8>> {
+    pub unsafe fn pop_at(place: usize, wanted: impl FnOnce(usize) -> bool) -> Option<NonNull<u8>> {
         // SAFETY: a cache begins with its stacks.
-        unsafe { &*(place as *const Stack) }.pop().map(hand_out)
-    }
-
-    #[inline(always)]
-    pub fn pop_if_aligned(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
-        self.stack(class).pop_if(|entry| entry.address() & (align - 1) == 0).map(hand_out)
+        unsafe { &*(place as *const Stack) }.pop_if(|entry| wanted(entry.address())).map(hand_out)
     }
 
     /// An object that is not at a multiple of `align` is given back, to make room for one that is.
@@ -134,20 +119,15 @@ impl Cache {
         Some(hand_out(entry))
     }
 
-    /// The state of `object`, if it is a live object of `slab`, and that is of our pool.
+    /// None unless `object` lies in a slab of our pool. Then its class and its entry, if it is a live
+    /// object, and of a class that the cache has had room for.
     #[inline(always)]
-    pub fn own_object(&self, slab: SlabRef, object: *mut u8) -> Option<&'static State> {
-        slab.own_object(object as usize, &self.tag)
-    }
-
-    /// The fast path of freeing. False, with nothing changed, unless `object` is a live object of
-    /// `slab`, the slab is of our pool, and the stack has room.
-    #[inline(always)]
-    pub fn try_free(&self, slab: SlabRef, object: *mut u8) -> bool {
-        self.own_object(slab, object).is_some_and(|state| {
-            // SAFETY: no object is at address zero.
-            let object = unsafe { NonNull::new_unchecked(object) };
-            self.stack(slab.class()).push(Entry { object, state })
+    pub fn own_object(&self, guess: Guess, object: *mut u8) -> Option<Option<(Class, Entry)>> {
+        let (slab, class, offset) = guess.own(object as usize, &self.tag)?;
+        // SAFETY: a stack has no other class's divisor, and no object is at address zero.
+        Some(unsafe {
+            let state = slab.live_state(offset, self.stack(class).divisor.get());
+            state.map(|state| (class, Entry { object: NonNull::new_unchecked(object), state }))
         })
     }
 
@@ -249,6 +229,7 @@ impl Cache {
         if array == Some(None) {
             return shared.charged.undo(class, stack.capacity(), capacity);
         }
+        stack.divisor.set(Divisor::of(class));
         // SAFETY: passed on to the caller, and the array has that room.
         if let Some(old) = unsafe { stack.replace_array(array.flatten(), capacity) } {
             arena.free_metadata(old);
@@ -311,14 +292,23 @@ impl Cache {
     /// Neighbouring classes of heap blocks even out each other's swings.
     #[inline(always)]
     fn pop_larger(&self, class: Class, align: usize) -> Option<NonNull<u8>> {
-        let larger = self.stacks.iter().skip(class.index() + 1).take(STAND_INS);
-        let fullest = larger.max_by_key(|stack| stack.len()).filter(|stack| stack.len() != 0)?;
-        fullest.pop_if(|entry| entry.address() & (align - 1) == 0).map(hand_out)
+        let mut larger = self.stacks.iter().skip(class.index() + 1).take(STAND_INS);
+        larger
+            .find(|stack| stack.has_entry())?
+            .pop_if(|entry| entry.address() & (align - 1) == 0)
+            .map(hand_out)
     }
 
-    /// Frees a live object for which [`Self::push`] had no room.
+    /// Frees a live object, making room for it if need be.
+    #[inline(always)]
+    pub fn put(&self, class: Class, is_foreign: bool, entry: Entry) {
+        if !self.push(class, is_foreign, entry) {
+            self.overflow(class, is_foreign, entry);
+        }
+    }
+
     #[inline(never)]
-    pub fn overflow(&self, class: Class, is_foreign: bool, entry: Entry) {
+    fn overflow(&self, class: Class, is_foreign: bool, entry: Entry) {
         let stack = self.stack_for(class, is_foreign);
         let (mut shared, _) = self.enter_to_use(stack);
         if stack.push(entry) {

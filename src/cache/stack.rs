@@ -9,7 +9,7 @@
 
 use crate::heap::STATE_OFFSET;
 use crate::policy::capacity::History;
-use crate::slab::{Entry, State};
+use crate::slab::{Divisor, Entry, State};
 use crate::sync::light_barrier;
 use core::cell::Cell;
 use core::mem::MaybeUninit;
@@ -28,7 +28,10 @@ pub struct Stack {
     top: AtomicIsize,
     bottom: AtomicIsize,
     limit: AtomicIsize,
-    capacity: Cell<u16>,
+    /// Of its class, once it has had room. It lies here as `free` reads this line anyway.
+    pub divisor: Cell<Divisor>,
+    /// Capacities are one less than a power of two.
+    capacity_bits: Cell<u8>,
     /// The owner's alone.
     pub history: Cell<History>,
     /// If it is closed, it has been since the last tick.
@@ -62,7 +65,8 @@ impl Stack {
             top: AtomicIsize::new(0),
             bottom: AtomicIsize::new(0),
             limit: AtomicIsize::new(0),
-            capacity: Cell::new(0),
+            divisor: Cell::new(Divisor::NONE),
+            capacity_bits: Cell::new(0),
             history: Cell::new(History::NONE),
             since_tick: Cell::new(false),
             fills_holes: Cell::new(false),
@@ -119,7 +123,7 @@ impl Stack {
 
     #[inline(always)]
     pub fn capacity(&self) -> usize {
-        self.capacity.get().into()
+        (1 << self.capacity_bits.get()) - 1
     }
 
     fn bottom(&self) -> isize {
@@ -239,7 +243,7 @@ impl Stack {
         self.top.store(start + len as isize * STEP, Relaxed);
         self.bottom.store(start, Relaxed);
         self.limit.store(start + capacity as isize * STEP, Relaxed);
-        self.capacity.set(capacity as u16);
+        self.capacity_bits.set(capacity.trailing_ones() as u8);
         old
     }
 }

@@ -4,7 +4,7 @@
 use super::*;
 use crate::heap::GRANULE;
 use crate::policy::capacity::MAX_STACK_ENTRIES;
-use crate::policy::limits::{MAX_STACK_BYTES, SHORT_STREAK};
+use crate::policy::limits::{EARNING_TRIPS, MAX_STACK_BYTES};
 use crate::policy::sweep::{Cause, Effort};
 use crate::slab::page_map;
 use std::collections::BTreeSet;
@@ -33,6 +33,14 @@ impl Owned {
         Self(cache)
     }
 
+    fn pop(&self, class: Class) -> Option<NonNull<u8>> {
+        self.pop_aligned(class, GRANULE)
+    }
+
+    fn has(&self, class: Class) -> bool {
+        self.stack(class).has_entry()
+    }
+
     fn allocate(&self, class: Class) -> NonNull<u8> {
         let miss = || match class.is_in_slabs() {
             true => self.miss_object(class, GRANULE),
@@ -55,9 +63,7 @@ impl Owned {
             None => unsafe { State::of_block(object) },
         };
         assert_eq!(state.get(), State::LIVE);
-        if !self.push(class, is_foreign, Entry { object, state }) {
-            self.overflow(class, is_foreign, Entry { object, state });
-        }
+        self.put(class, is_foreign, Entry { object, state });
     }
 
     /// Leaves objects of `class` in the cache.
@@ -137,7 +143,7 @@ fn a_stack_of_blocks_gets_room_only_once_it_is_in_use() {
     let (cache, class) = (Owned::new(), Class::of(5000).unwrap());
     cache.cycle(class, 2);
     assert_eq!(cache.room(), 0);
-    cache.cycle(class, 2 * usize::from(SHORT_STREAK));
+    cache.cycle(class, 2 * EARNING_TRIPS as usize);
     assert_ne!(cache.room(), 0);
 }
 

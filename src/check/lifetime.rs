@@ -30,7 +30,7 @@ pub fn allocate_guarded(request: Request, event: Event, is_at_end: bool) -> Opti
 pub fn show_profiler(block: NonNull<u8>, request: Request) {
     // The unwinder of a static program may allocate, and must not be entered again.
     if !stacks::is_busy() {
-        observer::allocated(block, request.size, request.align);
+        process::count_served(block, request.size);
     }
 }
 

@@ -27,8 +27,8 @@ use crate::inspect::profile::unwind::{self, CallStack};
 use crate::mistake::Mistake;
 use crate::options::{Check, OnError, options};
 use crate::os::preserving_errno;
-use crate::process::local::{self, MALLOC, NEW, OTHER};
-use crate::process::{self, Call, observer};
+use crate::process::local;
+use crate::process::{self, Call};
 use block::Block;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicU8;
@@ -125,20 +125,8 @@ pub fn allocate(request: Request) -> Option<NonNull<u8>> {
     if is_full() {
         return lifetime::allocate(request, Event::now(), 0);
     }
-    let Request { size, align, zeroed, family } = request;
-    let mut calls = if family == Family::Malloc { 0 } else { process::poll_if_due::<NEW>() };
-    if family != Family::Malloc
-        && calls == 0
-        && let Some(object) = process::try_allocate_any(size, align)
-    {
-        return Some(object);
-    }
-    calls += process::poll_if_due::<MALLOC>()
-        + process::poll_if_due::<OTHER>()
-        + process::calls_if_due(observer::interval());
-    if size > MAX_USABLE || !local::counts_calls() {
-        calls = 1;
-    }
+    let Request { size, align, zeroed, .. } = request;
+    let calls = if size <= MAX_USABLE && local::is_open() { process::calls_if_due() } else { 1 };
     let place =
         (options().check == Check::Sampled).then(|| guarding::when_sampled(calls)).flatten();
     let guarded =

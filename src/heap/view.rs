@@ -67,6 +67,11 @@ impl Claim<'_> {
         opaque(self.header as usize).wrapping_sub(1 + HEADER)
     }
 
+    #[inline(always)]
+    pub fn has_label(self) -> bool {
+        self.view.labels.get(self.at).is_some()
+    }
+
     /// Whether it says that the program holds the block.
     #[inline(always)]
     pub fn is_live(self) -> bool {

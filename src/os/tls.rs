@@ -122,6 +122,24 @@ macro_rules! thread_words {
                 offset
             }
 
+            /// Whether the word is above `value`, in one instruction less.
+            #[inline(always)]
+            pub fn exceeds<const INDEX: usize>(value: usize) -> bool {
+                const { assert!(INDEX < $pointers + $zeroes) };
+                #[cfg(target_arch = "x86_64")]
+                // SAFETY: reads one of this thread's words.
+                unsafe {
+                    core::arch::asm!(
+                        "cmp {}, fs:[{} + {}]", "jae {}",
+                        in(reg) value, in(reg) $crate::os::tls::offset(), const INDEX * 8,
+                        label { return false }, options(nostack, readonly),
+                    );
+                    true
+                }
+                #[cfg(not(target_arch = "x86_64"))]
+                (get::<INDEX>() > value)
+            }
+
             /// Subtracts one. False if that leaves the word negative.
             #[inline(always)]
             pub fn count_down<const INDEX: usize>() -> bool {

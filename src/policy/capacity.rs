@@ -1,8 +1,8 @@
 //! How much room a thread's stacks have. All room is charged to one budget, which serves Kept.
 
 use super::limits::{
-    BATCH_BYTES, CACHE_BUDGET, ENTRY_COST, FIRST_BATCH_SHARE, KEPT_PER_PROCESSOR, MAX_BATCH,
-    MAX_SLAB_SIZE, MAX_STACK_BYTES, SHORT_STREAK, SLICE,
+    BATCH_BYTES, CACHE_BUDGET, EARNING_TRIPS, ENTRY_COST, FIRST_BATCH_SHARE, KEPT_PER_PROCESSOR,
+    MAX_BATCH, MAX_SLAB_SIZE, MAX_STACK_BATCHES, MAX_STACK_BYTES, SLICE,
 };
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -13,14 +13,9 @@ pub enum Event {
     Idle,
 }
 
-/// What has happened to a stack. All zeroes is nothing.
-#[derive(Clone, Copy, Default, Debug)]
-pub struct History {
-    /// Since the last miss.
-    overflows: u8,
-    /// Misses and overflows since it last grew.
-    trips: u8,
-}
+/// A stack's misses and overflows since it last grew, negated if the last was an overflow.
+#[derive(Clone, Copy, Debug)]
+pub struct History(i8);
 
 /// What to do with a stack.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -43,64 +38,52 @@ pub fn refill(size: usize, capacity: usize) -> usize {
 }
 
 impl History {
-    pub const NONE: Self = Self { overflows: 0, trips: 0 };
+    pub const NONE: Self = Self(0);
 
     /// Whether a miss now would show that the stack is too short.
     #[inline]
     pub fn swings(self) -> bool {
-        (1..=SHORT_STREAK).contains(&self.overflows)
+        self.0 < 0
     }
 
     /// A stack doubles on a miss after an overflow, and until it holds a batch also with use. It
-    /// halves when it only overflows, or is not used at all.
+    /// halves when it is not used.
     #[inline]
     pub fn after(&mut self, event: Event, size: usize, capacity: usize) -> Change {
-        let holds_batch =
-            |entries: usize| entries + 1 >= MAX_BATCH || entries * size >= BATCH_BYTES;
+        let (swings, trips) = (self.swings(), self.0.abs());
+        let is_short = capacity + 1 < MAX_BATCH && capacity * size < BATCH_BYTES;
         // Small objects come in batches, so they need room at once.
-        let is_small = size <= MAX_SLAB_SIZE;
-        let is_earned =
-            (is_small && capacity == 0) || (self.trips >= SHORT_STREAK && !holds_batch(capacity));
-        let before = *self;
-        *self = Self { overflows: 0, trips: before.trips.saturating_add(1) };
-        let (capacity, keep) = match event {
-            Event::Miss if is_earned || (before.swings() && capacity != 0) => {
-                (self.grow(size, capacity), capacity)
-            }
-            Event::Miss => (capacity, capacity),
-            Event::Overflow => {
-                self.overflows = before.overflows.saturating_add(1);
-                let new = match before.overflows {
-                    _ if is_earned => self.grow(size, capacity),
-                    SHORT_STREAK.. if holds_batch(capacity / 2) => capacity / 2,
-                    _ => capacity,
-                };
-                // After the first, the thread may well allocate again soon.
-                (new, if before.overflows == 0 { capacity / 2 } else { 0 })
-            }
-            Event::Idle => {
-                *self = Self::NONE;
-                (capacity / 2, 0)
-            }
+        let grows = (capacity == 0 && size <= MAX_SLAB_SIZE)
+            || (is_short && trips >= EARNING_TRIPS)
+            || (event == Event::Miss && swings && capacity != 0);
+        let (grown, trips) = match grows {
+            true => (Self::grown(size, capacity), 1),
+            false => (capacity, EARNING_TRIPS.min(trips + 1)),
         };
+        let (history, capacity, keep) = match event {
+            Event::Miss => (trips, grown, capacity),
+            // After the first, the thread may well allocate again soon.
+            Event::Overflow => (-trips, grown, if swings { 0 } else { capacity / 2 }),
+            Event::Idle => (0, capacity / 2, 0),
+        };
+        self.0 = history;
         Change { capacity, keep }
     }
 
     /// With one entry less than a power of two, an array and its header fill whole cache lines.
     #[cold]
-    fn grow(&mut self, size: usize, capacity: usize) -> usize {
+    fn grown(size: usize, capacity: usize) -> usize {
         let first = (batch(size).div_ceil(FIRST_BATCH_SHARE) + 1).next_power_of_two() - 1;
         let next = first.max(2 * capacity + 1);
-        self.trips = 0;
         // Each miss moves a batch, so a stack of small objects needs fewer bytes than one of blocks.
-        let batches = if size <= MAX_SLAB_SIZE { SHORT_STREAK.into() } else { MAX_BATCH };
+        let batches = if size <= MAX_SLAB_SIZE { MAX_STACK_BATCHES } else { MAX_BATCH };
         if next < batches * batch(size) && next * size <= MAX_STACK_BYTES { next } else { capacity }
     }
 }
 
 /// The entries that one stack may have room for.
 #[cfg(test)]
-pub const MAX_STACK_ENTRIES: usize = SHORT_STREAK as usize * MAX_BATCH - 1;
+pub const MAX_STACK_ENTRIES: usize = MAX_STACK_BATCHES * MAX_BATCH - 1;
 
 /// The entries that one cache may have room for, so that emptying it is one slice of Work.
 pub const MAX_CACHE_ENTRIES: usize = SLICE / ENTRY_COST;

@@ -30,8 +30,10 @@ pub const BATCH_BYTES: usize = 16 * KIB;
 pub const MAX_BATCH: usize = 128;
 /// Of a batch: a stack's first room, so that a thread pays little for a class that it seldom uses.
 pub const FIRST_BATCH_SHARE: usize = 8;
-/// Trips that earn a short stack more room, and overflows in a row that room could have absorbed.
-pub const SHORT_STREAK: u8 = 16;
+/// Misses and overflows that earn a short stack more room.
+pub const EARNING_TRIPS: i8 = 16;
+/// Batches in a stack of small objects. More would save few locks, and scatter what is built next.
+pub const MAX_STACK_BATCHES: usize = 16;
 /// Larger classes that may serve a miss for a heap block. Each wastes up to a 16th.
 pub const STAND_INS: usize = 2;
 /// Bytes of freed blocks that an arena remembers for each class, and at least two blocks.
@@ -73,8 +75,9 @@ pub const SPLIT_COST: usize = MIB / 2;
 pub const TICK_MS: u64 = 2000;
 /// Aged bytes that are not worth a tick's system calls. A steady program wanders over so many.
 pub const LEAST_AGED: usize = MIB;
-/// Allocations between two looks at the clock: at most, which makes its cost vanish.
-pub const LONGEST_PACE: usize = 256;
+/// Allocations between two looks at the clock: at most, which makes its cost vanish. It is
+/// prime, so that the sampled checker keeps in step with no rhythm of the program.
+pub const LONGEST_PACE: usize = 251;
 /// Milliseconds between two looks beyond which a thread looks at every other call.
 pub const SLOW_PACE_MS: u64 = 100;
 /// Bytes of fresh pages after which free memory is gathered. Fewer would not repay a sweep.

@@ -22,11 +22,6 @@ pub fn fills_holes(fragments: usize, used: usize) -> bool {
     fragments > step(0) + step(used)
 }
 
-/// Whether a thread should leave an arena with `own` free bytes in memory for one with `other`.
-pub fn has_more_room(other: usize, own: usize, used: usize) -> bool {
-    other > own + step(used)
-}
-
 /// Whether an arena notes one more freed block of `size`, with `count` of its class noted.
 #[inline]
 pub fn counts_as_turnover(count: u8, size: usize) -> bool {

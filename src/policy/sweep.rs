@@ -78,7 +78,7 @@ pub fn next_due(now_ms: u64, is_finished: bool) -> u64 {
     now_ms + if is_finished { TICK_MS } else { 1 }
 }
 
-/// After how many allocations a thread looks at the clock again, when the `last` took `elapsed_ms`.
+/// Within how many allocations a thread looks at the clock again, when the `last` took `elapsed_ms`.
 #[inline]
 pub fn pace(last: usize, elapsed_ms: u64, is_sweeping: bool) -> usize {
     let longest = if is_sweeping { LONGEST_PACE.isqrt() } else { LONGEST_PACE };

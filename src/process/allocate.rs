@@ -1,8 +1,8 @@
 //! Sends each request to the thread's cache, an arena or a mapping.
 
-use super::local::{self, FREE, MALLOC, OTHER, OWN};
+use super::local::{self};
 use super::misuse::Call;
-use super::{observer, probes, threads, upkeep};
+use super::{countdown, observer, threads, upkeep};
 use crate::arena::{self, Locked, huge_pages, mappings};
 use crate::cache::Cache;
 use crate::class::Class;
@@ -11,38 +11,28 @@ use crate::os::{self, discard, memory};
 use crate::policy::limits::MAP_FROM;
 use core::ptr::NonNull;
 
-/// The fast path of allocation: no lock, no atomic read-modify-write, no call.
+/// The first fast path: no lock, no atomic read-modify-write, no call.
 #[inline(always)]
 pub fn try_allocate<const PATH: usize>(size: usize) -> Option<NonNull<u8>> {
-    let class = Class::of_small(size)?;
-    local::count_call::<PATH>().then(|| local::pop(class))?
+    local::pop(local::small_class::<PATH>(size)?, 1)
 }
 
 /// The same for a multiple of `align`, a power of two.
 #[inline(always)]
-pub fn try_allocate_aligned(size: usize, align: usize) -> Option<NonNull<u8>> {
-    let class = Class::of_small((size.wrapping_sub(1) | (align - 1)).checked_add(1)?)?;
-    local::count_call::<MALLOC>().then(|| local::cache::<OWN>().pop_if_aligned(class, align))?
+pub fn try_allocate_aligned<const PATH: usize>(size: usize, align: usize) -> Option<NonNull<u8>> {
+    let rounded = (size.wrapping_sub(1) | (align - 1)).checked_add(1)?;
+    local::pop(local::small_class::<PATH>(rounded)?, align)
 }
 
-/// The next fastest: a larger class, or any while allocations are sampled, when this one counts
-/// the bytes.
+/// The second, for classes of heap blocks. While allocations are sampled, it counts their bytes.
 #[inline(always)]
-pub fn try_allocate_further(size: usize) -> Option<NonNull<u8>> {
-    let (class, left) = (Class::of(size)?, local::until_sample());
-    if left != 0 {
-        (size < left && !probes::is_due()).then_some(())?;
-        let object =
-            local::count_call::<OTHER>().then(|| local::real_cache::<FREE>()?.pop(class))?;
-        return object.inspect(|_| local::set_until_sample(left - size));
+pub fn try_allocate_block<const PATH: usize>(size: usize) -> Option<NonNull<u8>> {
+    let class = Class::of_large(size).filter(|_| local::number::<PATH>() != 0)?;
+    match observer::until_sample() {
+        0 => local::pop(class, 1),
+        left if left <= size => None,
+        left => local::pop(class, 1).inspect(|_| observer::set_until_sample(left - size)),
     }
-    local::count_call::<MALLOC>().then(|| local::pop(class))?
-}
-
-/// Whichever of those two suits `align`.
-#[inline(always)]
-pub fn try_allocate_any(size: usize, align: usize) -> Option<NonNull<u8>> {
-    if align <= GRANULE { try_allocate_further(size) } else { try_allocate_aligned(size, align) }
 }
 
 /// After the fast paths have failed: [`allocate`] at the usual alignment.
@@ -69,8 +59,8 @@ fn observed(
     zeroed: bool,
     finish: fn(PartlyZeroed) -> NonNull<u8>,
 ) -> Option<NonNull<u8>> {
-    let sampled = observer::is_due(size, || Class::of_aligned(size, align));
-    observer::record(sampled, request(size, align, zeroed, sampled).map(finish), size)
+    let weight = countdown::count(size);
+    observer::record(weight, request(size, align, zeroed, weight != 0).map(finish), size)
 }
 
 /// A very long block whose pages are mostly blank has them returned, rather than read one by one.
@@ -99,13 +89,8 @@ pub(super) fn request(
     zeroed: bool,
     uncached: bool,
 ) -> Option<PartlyZeroed> {
-    if local::has_run_out::<MALLOC>() {
-        upkeep::poll::<MALLOC>();
-    } else if !local::count_call::<OTHER>() {
-        upkeep::poll::<OTHER>();
-    }
     let cache = threads::cache(None);
-    let class = Class::of_aligned(size, align).filter(|_| !uncached);
+    let class = cache.filter(|_| !uncached).and_then(|_| Class::of_aligned(size, align));
     if let Some(block) = cache.zip(class).and_then(|(it, class)| it.pop_aligned(class, align)) {
         return Some(PartlyZeroed { block, size, zero: 0..0 });
     }
@@ -118,7 +103,10 @@ pub(super) fn request(
 
 #[inline(always)]
 pub(super) fn arena_for(cache: Option<&Cache>) -> Locked {
-    cache.map_or_else(|| arena::lock(0), |cache| cache.affinity.lock())
+    match cache {
+        Some(cache) => cache.affinity.lock(),
+        None => arena::lock(0),
+    }
 }
 
 /// One that the cache had nothing for.

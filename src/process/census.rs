@@ -230,12 +230,14 @@ fn pages_from(from: usize) -> Option<Range<usize>> {
 pub fn resident_bytes() -> usize {
     // No lock is held while the kernel counts.
     let pages = core::iter::successors(pages_from(0), |last| pages_from(last.end));
-    resident::bytes_in(pages).unwrap_or_else(|| {
+    let own = resident::bytes_in(pages).unwrap_or_else(|| {
         let heaps =
             arena::all().map(|arena| arena.heap.usage().used_bytes + arena.heap.idle_bytes());
         heaps.sum::<usize>()
             + mappings::lock().all().iter().map(|it| it.pages().len()).sum::<usize>()
-    })
+    });
+    // The checker fills its blocks.
+    own + MAPPED_ABOVE.get().0
 }
 
 /// Whether Kept holds, counted afresh. Beside other threads it cannot be told, as it holds only once
@@ -297,17 +299,45 @@ fn objects_in(extent: &Range<usize>) -> Extent {
 }
 
 /// Shows `visit` each arena's heap in address order, then the mappings. It must not allocate.
+///
+/// Work: no lock is held for more than a few blocks, and none during `visit`. A block that another
+/// thread changes meanwhile may be missed.
 pub fn survey(mut visit: impl FnMut(Range<usize>, Extent)) {
-    for arena in arena::all() {
-        for block in arena.heap.walk() {
-            let extent = match block.kind {
-                Kind::Used => Extent::Used,
-                Kind::Cached => objects_in(&block.extent),
-                Kind::Free => Extent::Free { clean_bytes: block.clean_bytes },
-                Kind::Fence => Extent::Foreign,
-            };
-            visit(block.extent, extent);
+    let mut in_batches = |fill: &dyn Fn(usize, &mut Batch)| {
+        let mut from = Some(0);
+        while let Some(address) = from {
+            let mut batch = [const { None }; _];
+            fill(address, &mut batch);
+            from = batch.last().and_then(|last| Some(last.as_ref()?.0.end));
+            batch.into_iter().flatten().for_each(|(range, extent)| visit(range, extent));
         }
+    };
+    for index in totals::open() {
+        in_batches(&|from, batch| {
+            let heap = &arena::lock(index).heap;
+            let blocks = core::iter::successors(heap.block_after(from), |last| {
+                heap.block_after(last.extent.end)
+            });
+            for (place, block) in batch.iter_mut().zip(blocks.filter(|it| it.extent.start >= from))
+            {
+                let extent = match block.kind {
+                    Kind::Used => Extent::Used,
+                    Kind::Cached => objects_in(&block.extent),
+                    Kind::Free => Extent::Free { clean_bytes: block.clean_bytes },
+                    Kind::Fence => Extent::Foreign,
+                };
+                *place = Some((block.extent, extent));
+            }
+        });
     }
-    mappings::lock().all().iter().for_each(|mapping| visit(mapping.pages(), Extent::Mapping));
+    in_batches(&|from, batch| {
+        let mappings = mappings::lock();
+        let passed = mappings.all().partition_point(|it| it.pages().start < from);
+        for (place, mapping) in batch.iter_mut().zip(mappings.all().iter().skip(passed)) {
+            *place = Some((mapping.pages(), Extent::Mapping));
+        }
+    });
 }
+
+/// It lies on the stack, which may be a small one.
+type Batch = [Option<(Range<usize>, Extent)>; 16];

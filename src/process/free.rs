@@ -7,14 +7,27 @@ use crate::cache;
 use crate::class::{Class, MAX_SLAB_SIZE};
 use crate::mistake::Mistake;
 use crate::os::memory;
-use crate::slab::{Entry, SlabRef, State, page_map};
+use crate::slab::page_map::{self, Guess};
+use crate::slab::{Entry, SlabRef, State};
 use core::ptr::NonNull;
 use core::sync::atomic::{Ordering::Acquire, fence};
 
-/// The fast path of freeing. False if [`free`] has to look at it.
+/// The fast paths of freeing: no lock and no call. False if [`free`] has to look at it.
 #[inline(always)]
 pub fn try_free<const PATH: usize>(block: *mut u8) -> bool {
-    local::cache::<PATH>().try_free(page_map::guess(block as usize), block)
+    let (cache, guess) = (local::cache::<PATH>(), page_map::guess(block as usize));
+    if let Some(own) = cache.own_object(guess, block) {
+        return own.is_some_and(|(class, entry)| cache.push(class, false, entry));
+    }
+    crate::hint::cold_path();
+    let Some(object) = NonNull::new(block) else { return false };
+    let (class, is_foreign, state) = match Held::cacheable_by(guess, block as usize) {
+        Some(Held::Object(slab, state)) => (slab.class(), cache.is_foreign(slab), state),
+        // SAFETY: the block is the program's, which is giving it up.
+        Some(Held::Classed(class)) => (class, false, unsafe { State::of_block(object) }),
+        _ => return false,
+    };
+    cache.push(class, is_foreign, Entry { object, state })
 }
 
 /// What the program holds at an address.
@@ -35,16 +48,15 @@ impl Held {
     /// The commonest kinds. It takes no lock, and may miss what [`Self::verify`] finds.
     #[inline(always)]
     pub fn cacheable(address: usize) -> Option<Self> {
-        match Self::object(address) {
-            None => directory::class(address).map(Self::Classed),
-            held => held,
-        }
+        Self::cacheable_by(page_map::guess(address), address)
     }
 
     #[inline(always)]
-    pub fn object(address: usize) -> Option<Self> {
-        let slab = page_map::guess(address);
-        slab.object(address).map(|state| Self::Object(slab, state))
+    fn cacheable_by(guess: Guess, address: usize) -> Option<Self> {
+        match guess.slab().and_then(|slab| Some(Self::Object(slab, slab.object(address)?))) {
+            None => directory::class(address).map(Self::Classed),
+            held => held,
+        }
     }
 
     #[inline(always)]
@@ -91,13 +103,8 @@ impl Held {
 
     #[inline(always)]
     pub fn free(self, object: NonNull<u8>, call: Call) {
-        let cache = local::cache::<{ local::OWN }>();
         match self {
-            Self::Object(slab, state) => {
-                if !cache.push(slab.class(), cache.is_foreign(slab), Entry { object, state }) {
-                    free_object(object, call, slab, state);
-                }
-            }
+            Self::Object(slab, state) => free_object(object, call, slab, state),
             Self::Classed(class) => free_to_cache(object, call, class),
             Self::Block { usable } => match small_class(usable) {
                 Some(class) => free_to_cache(object, call, class),
@@ -112,7 +119,7 @@ impl Held {
 fn free_object(object: NonNull<u8>, call: Call, slab: SlabRef, state: &'static State) {
     let entry = Entry { object, state };
     match threads::cache(Some(slab.pool())) {
-        Some(cache) => cache.overflow(slab.class(), cache.is_foreign(slab), entry),
+        Some(cache) => cache.put(slab.class(), cache.is_foreign(slab), entry),
         None => {
             state.set(State::FREE);
             cache::release(&[entry]);
@@ -128,22 +135,12 @@ fn small_class(usable: usize) -> Option<Class> {
     Class::of_small_block(usable).filter(|_| !local::is_retired() && !observer::samples())
 }
 
-#[inline(always)]
-fn free_to_cache(object: NonNull<u8>, call: Call, class: Class) {
-    // SAFETY: the block is the program's, which is giving it up.
-    let entry = Entry { object, state: unsafe { State::of_block(object) } };
-    let cache = local::cache::<{ local::OWN }>();
-    if !cache.push(class, cache.is_foreign_block(class), entry) {
-        free_to_full_cache(object, call, class);
-    }
-}
-
 #[inline(never)]
-fn free_to_full_cache(object: NonNull<u8>, call: Call, class: Class) {
+fn free_to_cache(object: NonNull<u8>, call: Call, class: Class) {
     let Some(cache) = threads::cache(None) else { return free_to_arena(object, call) };
     // SAFETY: the block is the program's, which is giving it up.
     let entry = Entry { object, state: unsafe { State::of_block(object) } };
-    cache.overflow(class, cache.is_foreign_block(class), entry);
+    cache.put(class, cache.is_foreign_block(class), entry);
     upkeep::finish(call);
 }
 
@@ -164,36 +161,25 @@ fn free_mapping(block: NonNull<u8>, call: Call) {
     upkeep::finish(call);
 }
 
-/// Frees whatever `block` is, or reports why not.
-#[inline(always)]
+/// Frees whatever `block` is, or reports why not. The fast paths have taken most that is cacheable,
+/// so heap blocks come first. A slab's own are marked as cached, and do not pass for one.
+#[inline(never)]
 pub fn free(block: NonNull<u8>, call: Call) {
     let address = block.as_ptr() as usize;
-    if let Some(held) = Held::object(address) {
-        held.free(block, call);
-    } else if let Some(class) = directory::class(address) {
-        free_to_cache(block, call, class);
-    } else {
-        free_unlabelled(block, call);
-    }
-}
-
-// Apart, so that the others do not pay for the registers that this needs.
-#[inline(never)]
-fn free_unlabelled(block: NonNull<u8>, call: Call) {
-    let Some(claim) = directory::claim(block.as_ptr() as usize) else {
-        return free_unrecognised(block, call);
+    let Some(claim) = directory::claim(address).filter(|claim| claim.is_live()) else {
+        return free_otherwise(block, call);
     };
     match small_class(claim.usable()) {
         Some(class) if claim.is_confirmed() => free_to_cache(block, call, class),
-        // The arena makes the whole check itself.
-        None if claim.is_live() => free_to_arena(block, call),
-        _ => free_unrecognised(block, call),
+        None if !claim.has_label() => free_to_arena(block, call),
+        _ => free_otherwise(block, call),
     }
 }
 
 #[inline(never)]
-fn free_unrecognised(block: NonNull<u8>, call: Call) {
-    if let Some(held) = Held::verify_slowly(block.as_ptr() as usize, call) {
+fn free_otherwise(block: NonNull<u8>, call: Call) {
+    let address = block.as_ptr() as usize;
+    if let Some(held) = Held::cacheable(address).or_else(|| Held::verify_slowly(address, call)) {
         held.free(block, call);
     }
 }
@@ -207,20 +193,14 @@ pub fn diagnose(address: usize) -> Option<Mistake> {
 /// The fast path of [`usable_size`].
 #[inline(always)]
 pub fn try_usable_size(block: NonNull<u8>) -> Option<usize> {
-    Held::object(block.as_ptr() as usize).map(Held::usable)
+    let (cache, guess) = (local::cache::<{ local::OWN }>(), page_map::guess(block.addr().get()));
+    cache.own_object(guess, block.as_ptr())?.map(|(class, _)| class.size())
 }
 
 /// 0 if a mistake was reported.
 #[inline(always)]
 pub fn usable_size(block: NonNull<u8>) -> usize {
-    let address = block.as_ptr() as usize;
-    Held::object(address).map_or_else(|| usable_size_outside_slabs(address), Held::usable)
-}
-
-#[inline(never)]
-fn usable_size_outside_slabs(address: usize) -> usize {
-    let classed = directory::class(address).map(Held::Classed);
-    classed.or_else(|| Held::verify_uncacheable(address, Call::UsableSize)).map_or(0, Held::usable)
+    Held::verify(block.as_ptr() as usize, Call::UsableSize).map_or(0, Held::usable)
 }
 
 /// Whether a request for `size` bytes, or a realloc to them, can leave a block of `usable`.

@@ -1,9 +1,8 @@
 //! What the allocator keeps in thread-local storage.
 
 use crate::cache::Cache;
-use crate::class::Class;
+use crate::class::{Class, MAX_SLAB_SIZE};
 use crate::os::tls::thread_words;
-use crate::policy::sweep;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -11,36 +10,31 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 /// path of `free` fails over with no test of its own.
 static NO_CACHE: Cache = Cache::new();
 
-thread_words!(words, 3 x crate::process::local::NO_CACHE, 15 x 0);
+thread_words!(words, 3 x crate::process::local::NO_CACHE, 14 x 0);
 
 /// The thread's cache.
 pub const OWN: usize = 0;
-/// A copy for the fast paths of `free` and of larger classes, while they are open.
+/// A copy for the fast paths of `free`, while they are open.
 pub const FREE: usize = 1;
 /// A copy of that for `operator delete`, once it is known not to be replaced.
 pub const DELETE: usize = 2;
-/// How many more calls may take the fast path of `malloc`, or of `operator new`, before one looks
-/// at the clock. They stay below 1 while that path is not to be taken at all.
+/// The sizes below this take the first fast path of `malloc`. With 0, all its fast paths are closed.
 pub const MALLOC: usize = 3;
+/// A copy of that for `operator new`, likewise.
 pub const NEW: usize = 4;
-/// The same for all other ways to allocate.
-pub const OTHER: usize = 5;
-const PACE: usize = 6;
-const POLLED_AT: usize = 7;
-const MODE: usize = 8;
-const UNTIL_SAMPLE: usize = 9;
-const AFTER_SAMPLE: usize = 10;
-/// See [`super::probes`].
-pub const MALLOC_DRAW: usize = 11;
-pub const NEW_DRAW: usize = 12;
-pub const WEIGHT: usize = 13;
+/// For [`super::countdown`]: the calls before the next that is picked, those after it in its window,
+/// that window's length, the random number behind the pick or 0, and the time of the last.
+pub const CALLS: usize = 5;
+pub const REST: usize = 6;
+pub const WINDOW: usize = 7;
+pub const DRAW: usize = 8;
+pub const POLLED_AT: usize = 9;
+/// The thread's [`super::observer::Countdown`]. The first is 1 more, and 0 while it takes no samples.
+pub const UNTIL_SAMPLE: usize = 10;
+pub const AFTER_SAMPLE: usize = 11;
+const IS_RETIRED: usize = 12;
 /// From here on, four words are kept for the layers above.
-pub const SPARE: usize = 14;
-
-const FAST: usize = 1;
-const SAMPLED: usize = 2;
-const RETIRED: usize = 3;
-const CLOSED: usize = 4;
+pub const SPARE: usize = 13;
 
 static CLOSES_FAST_PATHS: AtomicBool = AtomicBool::new(false);
 
@@ -51,11 +45,19 @@ pub fn cache<const PATH: usize>() -> &'static Cache {
     unsafe { &*(words::get::<PATH>() as *const Cache) }
 }
 
-/// Pops from the thread's cache, or the stand-in.
+/// The class of `size`, if that takes the first fast path.
 #[inline(always)]
-pub fn pop(class: Class) -> Option<NonNull<u8>> {
+pub fn small_class<const PATH: usize>(size: usize) -> Option<Class> {
+    // SAFETY: these words are never more than one above the largest such size.
+    words::exceeds::<PATH>(size).then(|| unsafe { Class::of_small(size).unwrap_unchecked() })
+}
+
+/// Pops for an open fast path, and counts the call if that succeeds.
+#[inline(always)]
+pub fn pop(class: Class, align: usize) -> Option<NonNull<u8>> {
+    let place = words::get_plus::<OWN>(class.scaled());
     // SAFETY: as above.
-    unsafe { Cache::pop_at(words::get_plus::<OWN>(class.scaled())) }
+    unsafe { Cache::pop_at(place, |address| address & (align - 1) == 0 && count_call()) }
 }
 
 #[inline(always)]
@@ -68,10 +70,10 @@ pub fn real_cache<const PATH: usize>() -> Option<&'static Cache> {
     Some(cache::<PATH>()).filter(|&cache| !core::ptr::eq(cache, &NO_CACHE))
 }
 
-pub fn attach(cache: &'static Cache, sampling: bool) {
+pub fn attach(cache: &'static Cache) {
     words::set::<OWN>(core::ptr::from_ref(cache) as usize);
     words::set::<FREE>(words::get::<OWN>());
-    words::set::<MODE>(if sampling { SAMPLED } else { FAST });
+    words::set::<MALLOC>(MAX_SLAB_SIZE + 1);
     follow_closing();
 }
 
@@ -82,29 +84,35 @@ pub fn close_fast_paths() {
 }
 
 #[inline(always)]
-fn follow_closing() {
-    if CLOSES_FAST_PATHS.load(Relaxed) && own_cache().is_some() {
-        crate::hint::cold_path();
-        words::set::<MALLOC>(0);
-        words::set::<NEW>(0);
-        words::set::<FREE>(&raw const NO_CACHE as usize);
-        open_delete_path();
-        words::set::<MODE>(CLOSED);
+pub fn follow_closing() {
+    if CLOSES_FAST_PATHS.load(Relaxed) {
+        close();
     }
 }
 
-/// Whether the thread's small requests take fast paths, which count them.
-pub fn counts_calls() -> bool {
-    matches!(words::get::<MODE>(), FAST | SAMPLED)
+#[cold]
+fn close() {
+    words::set::<MALLOC>(0);
+    words::set::<FREE>(&raw const NO_CACHE as usize);
+    open_operators();
+}
+
+#[inline(always)]
+pub fn is_open() -> bool {
+    words::exceeds::<MALLOC>(0)
+}
+
+/// Lets C++'s operators take the fast paths that are open to C's functions.
+pub fn open_operators() {
+    words::set::<NEW>(words::get::<MALLOC>());
+    words::set::<DELETE>(words::get::<FREE>());
 }
 
 /// From now on this thread goes without a cache.
 pub fn retire() {
-    words::set::<MALLOC>(0);
-    words::set::<NEW>(0);
-    attach(&NO_CACHE, false);
-    open_delete_path();
-    words::set::<MODE>(RETIRED);
+    close();
+    words::set::<OWN>(words::get::<FREE>());
+    words::set::<IS_RETIRED>(1);
 }
 
 /// Hides the thread's cache from `task`, which then treats it like any other's: as in use.
@@ -115,12 +123,9 @@ pub fn as_another_thread(task: impl FnOnce()) {
     words::set::<OWN>(own);
 }
 
+#[inline(always)]
 pub fn is_retired() -> bool {
-    words::get::<MODE>() == RETIRED
-}
-
-pub fn is_sampled() -> bool {
-    words::get::<MODE>() == SAMPLED
+    words::get::<IS_RETIRED>() != 0
 }
 
 /// Reads a word that holds a plain number.
@@ -132,56 +137,14 @@ pub fn number<const WORD: usize>() -> isize {
 
 #[inline(always)]
 pub fn set_number<const WORD: usize>(value: isize) {
-    const { assert!(WORD > DELETE) };
+    const { assert!(WORD > NEW) };
     words::set::<WORD>(value as usize);
 }
 
-pub fn open_delete_path() {
-    words::set::<DELETE>(words::get::<FREE>());
-}
-
-/// Counts a call. False if it may not take the path.
+/// Counts a call. False if the count has run out.
 #[inline(always)]
-pub fn count_call<const PATH: usize>() -> bool {
-    words::count_down::<PATH>()
-}
-
-/// Whether a fast path waits only for [`renew`].
-#[inline(always)]
-pub fn has_run_out<const PATH: usize>() -> bool {
-    (words::get::<PATH>() as isize) < 0 && (PATH == OTHER || words::get::<MODE>() == FAST)
-}
-
-/// Allows a path its next calls. Returns how many it had.
-#[inline]
-pub fn renew<const PATH: usize>(now_ms: u64, is_sweeping: bool) -> usize {
-    let (last, polled_at) = (words::get::<PACE>(), words::get::<POLLED_AT>() as u64);
-    let pace = sweep::pace(last, now_ms.saturating_sub(polled_at), is_sweeping);
-    words::set::<PATH>(pace);
-    words::set::<PACE>(pace);
-    words::set::<POLLED_AT>(now_ms as usize);
-    follow_closing();
-    last
-}
-
-/// This and `after_sample` are the thread's [`super::observer::Countdown`]. This one is 1 more,
-/// so that it is 0 only in a thread that is not sampled.
-#[inline(always)]
-pub fn until_sample() -> usize {
-    words::get::<UNTIL_SAMPLE>()
-}
-
-#[inline(always)]
-pub fn set_until_sample(bytes: usize) {
-    words::set::<UNTIL_SAMPLE>(bytes);
-}
-
-pub fn after_sample() -> usize {
-    words::get::<AFTER_SAMPLE>()
-}
-
-pub fn set_after_sample(bytes: usize) {
-    words::set::<AFTER_SAMPLE>(bytes);
+pub fn count_call() -> bool {
+    words::count_down::<CALLS>()
 }
 
 /// Makes a new, empty cache at `place` without building it on a stack that may be tiny.

@@ -5,6 +5,7 @@
 
 mod allocate;
 mod census;
+mod countdown;
 mod fork;
 mod free;
 mod interrupted;
@@ -12,7 +13,6 @@ pub mod local;
 mod lookup;
 mod misuse;
 pub mod observer;
-mod probes;
 mod reallocate;
 mod requests;
 mod sweep;
@@ -23,12 +23,13 @@ pub use crate::arena::configure;
 pub use crate::options::Setting;
 pub use allocate::{
     allocate, allocate_plain, allocate_zeroed, try_allocate, try_allocate_aligned,
-    try_allocate_any, try_allocate_further,
+    try_allocate_block,
 };
 pub use census::{
     Census, Extent, HELD_ABOVE, MAPPED_ABOVE, census, check, is_stuck, peak_bytes, resident_bytes,
     survey,
 };
+pub use countdown::{calls_if_due, count_served};
 pub use fork::{after_fork_in_child, after_fork_in_parent, before_fork};
 pub use free::{diagnose, free, free_sized, try_free, try_usable_size, usable_size};
 pub use interrupted::FACTS as DETOUR_FACTS;
@@ -36,9 +37,8 @@ pub use interrupted::FACTS as DETOUR_FACTS;
 pub use lookup::owns;
 pub use lookup::{block_around, each_live, recognise};
 pub use misuse::{Call, count_mistake, mistakes, on_mistake};
-pub use probes::calls_if_due;
 pub use reallocate::{reallocate, try_reallocate};
 pub use threads::{renew_thread_id, reserve_exit_key};
-pub use upkeep::{poll_if_due, start_background_purge, trim};
+pub use upkeep::{start_background_purge, trim};
 pub use {census::FACTS as CENSUS_FACTS, misuse::FACTS as MISUSE_FACTS};
 pub use {requests::FACTS as REQUEST_FACTS, threads::FACTS as THREAD_FACTS};

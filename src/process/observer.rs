@@ -1,8 +1,7 @@
 //! How the layer above watches allocation without this one knowing it. No lock is held during any
 //! of its calls, and allocations made inside them are not sampled.
 
-use super::{local, probes};
-use crate::class::Class;
+use super::local::{self, AFTER_SAMPLE, CALLS, DRAW, REST, UNTIL_SAMPLE};
 use crate::os::{clock, helper};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -44,7 +43,7 @@ pub fn start_sampling(sampler: Sampler, interval: usize, until_ms: Option<u64>) 
     SAMPLER.get_or_init(|| sampler);
     UNTIL_MS.store(until_ms.unwrap_or(u64::MAX), Relaxed);
     INTERVAL.store(interval, Release);
-    follow(0);
+    draw_afresh();
 }
 
 /// The sampler hears no more, not even of frees.
@@ -59,27 +58,36 @@ pub fn interval() -> usize {
     INTERVAL.load(Acquire)
 }
 
-/// Ends sampling if its time is up, and has this thread's fast paths follow a start or a stop.
+/// Ends sampling if its time is up, and has this thread's fast paths follow a stop.
 #[inline]
 pub fn follow(now_ms: u64) {
     if now_ms >= UNTIL_MS.load(Relaxed) {
         UNTIL_MS.store(u64::MAX, Relaxed);
         INTERVAL.store(0, Relaxed);
     }
-    if local::counts_calls() && local::is_sampled() != samples() {
-        crate::hint::cold_path();
-        local::attach(local::cache::<{ local::OWN }>(), samples());
-        draw_afresh();
-    } else if !samples() {
-        local::set_until_sample(0);
+    if !samples() {
+        set_until_sample(0);
     }
 }
 
 /// Forgets which of this thread's bytes were to be sampled. Forked workers would all pick the same.
 pub fn draw_afresh() {
-    local::set_until_sample(samples().into());
-    local::set_after_sample(0);
-    probes::draw_afresh();
+    set_until_sample(1);
+    local::set_number::<AFTER_SAMPLE>(0);
+    local::set_number::<CALLS>(0);
+    local::set_number::<REST>(0);
+    local::set_number::<DRAW>(0);
+}
+
+/// The bytes that a request must reach to be a sample. 0 if the thread takes none.
+#[inline(always)]
+pub(super) fn until_sample() -> usize {
+    local::number::<UNTIL_SAMPLE>() as usize
+}
+
+#[inline(always)]
+pub(super) fn set_until_sample(bytes: usize) {
+    local::set_number::<UNTIL_SAMPLE>(bytes as isize);
 }
 
 #[inline(always)]
@@ -87,30 +95,17 @@ fn sampler() -> Option<&'static Sampler> {
     samples().then(|| SAMPLER.get())?
 }
 
-/// Counts `size` bytes off. If that makes a sample due, [`record`] must follow. `class` is where
-/// the fast path would have looked.
+/// Counts off `size` bytes, `weight` times. Returns that if it makes a sample due, and otherwise 0.
 #[inline(always)]
-pub(super) fn is_due(size: usize, class: impl FnOnce() -> Option<Class>) -> bool {
-    samples() && count(size, if probes::is_due() { probes::weigh(class(), interval()) } else { 1 })
-}
-
-#[inline(always)]
-fn count(size: usize, weight: usize) -> bool {
-    let (left, bytes) = (local::until_sample().max(1), size.saturating_mul(weight));
-    local::set_until_sample(if bytes < left { left - bytes } else { left });
-    local::set_number::<{ local::WEIGHT }>(weight as isize);
-    bytes >= left
+pub(super) fn count(size: usize, weight: usize) -> usize {
+    let (left, bytes) = (until_sample().max(1), size.saturating_mul(weight));
+    set_until_sample(if bytes < left { left - bytes } else { left });
+    if bytes < left { 0 } else { weight }
 }
 
 #[inline(always)]
 pub(super) fn samples() -> bool {
     interval() != 0
-}
-
-/// Counts a request that the layer above has served itself. It must call [`freeing`] too.
-#[inline(always)]
-pub fn allocated(block: NonNull<u8>, size: usize, align: usize) {
-    record(is_due(size, || Class::of_aligned(size, align)), Some(block), size);
 }
 
 /// Runs `task`, whose requests are not the program's, and so are not counted.
@@ -119,39 +114,37 @@ pub fn unsampled<T>(task: impl FnOnce() -> T) -> T {
     if !samples() {
         return task();
     }
-    let left = local::until_sample();
-    local::set_until_sample(usize::MAX);
+    let left = until_sample();
+    set_until_sample(usize::MAX);
     let result = task();
-    local::set_until_sample(left);
+    set_until_sample(left);
     result
 }
 
-/// Passes `block` on.
+/// Passes `block` on. It is a sample unless its `weight` is 0.
 #[inline(always)]
-pub(super) fn record(is_due: bool, block: Option<NonNull<u8>>, size: usize) -> Option<NonNull<u8>> {
-    if is_due {
-        sample(block, size);
+pub(super) fn record(
+    weight: usize,
+    block: Option<NonNull<u8>>,
+    size: usize,
+) -> Option<NonNull<u8>> {
+    if weight != 0 {
+        sample(block, size, weight);
     }
     block
 }
 
 #[cold]
-fn sample(block: Option<NonNull<u8>>, size: usize) {
+fn sample(block: Option<NonNull<u8>>, size: usize, weight: usize) {
     if let (Some(sampler), Some(block)) = (sampler(), block)
         && !helper::is_allocating()
     {
-        let (until_sample, after_sample) =
-            (local::until_sample().saturating_sub(1), local::after_sample());
-        local::set_until_sample(usize::MAX);
-        let next = (sampler.allocated)(
-            block.as_ptr() as usize,
-            size,
-            local::number::<{ local::WEIGHT }>() as usize,
-            Countdown { until_sample, after_sample },
-        );
-        local::set_until_sample(next.until_sample.saturating_add(1));
-        local::set_after_sample(next.after_sample);
-        probes::wake();
+        let after_sample = local::number::<AFTER_SAMPLE>() as usize;
+        let countdown = Countdown { until_sample: until_sample().saturating_sub(1), after_sample };
+        set_until_sample(usize::MAX);
+        let next = (sampler.allocated)(block.as_ptr() as usize, size, weight, countdown);
+        set_until_sample(next.until_sample.saturating_add(1));
+        local::set_number::<AFTER_SAMPLE>(next.after_sample as isize);
         follow(clock::now_ms());
     }
 }

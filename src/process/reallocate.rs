@@ -1,32 +1,33 @@
 //! Resizing a block: in place, by remapping it, or by moving it.
 
-use super::allocate::{arena_for, request, try_allocate, try_allocate_further};
+use super::allocate::{arena_for, request, try_allocate, try_allocate_block};
 use super::free::{Held, suits};
+use super::local::{self, MALLOC};
 use super::misuse::{self, Call};
-use super::{local, observer, upkeep};
+use super::{countdown, observer, upkeep};
 use crate::arena::{self, directory, huge_pages, kept, mappings};
-use crate::class::Class;
+use crate::class::{Class, MAX_SLAB_SIZE};
 use crate::heap::{self, GRANULE, PartlyZeroed};
 use crate::mistake::Mistake;
 use crate::os::{discard, memory};
 use crate::policy::limits::{MAP_FROM, MAX_GROWN_BY_MOVING, MAX_SHRUNK_BY_MOVING, SLICE};
-use crate::slab::{Entry, State, page_map};
+use crate::slab::{State, page_map};
 use core::ptr::NonNull;
 
 /// The fast path: an object of the thread's own pool stays, or moves to a larger one in its cache.
 #[inline(always)]
 pub fn try_reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
-    let (cache, slab) =
-        (local::cache::<{ local::OWN }>(), page_map::guess(block.as_ptr() as usize));
-    let (state, usable) = (cache.own_object(slab, block.as_ptr())?, slab.size());
+    let (cache, guess) = (local::cache::<{ local::OWN }>(), page_map::guess(block.addr().get()));
+    let (class, entry) = cache.own_object(guess, block.as_ptr())??;
+    let usable = class.size();
     if size <= usable {
         return (size != 0 && suits(usable, size)).then_some(block);
     }
     let roomy = heap::size_to_move_to(usable, size);
-    let target = try_allocate::<{ local::MALLOC }>(roomy)?;
+    let target = try_allocate::<MALLOC>(roomy)?;
     // SAFETY: both objects are live, distinct and at least this long, which is whole granules.
     unsafe { heap::copy_granules(block.as_ptr(), target.as_ptr(), usable) };
-    if !cache.push(slab.class(), false, Entry { object: block, state }) {
+    if !cache.push(class, false, entry) {
         return Some(free_moved(block, target));
     }
     Some(target)
@@ -62,7 +63,11 @@ pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
         return Some(block);
     }
     if size.max(usable) <= MAX_GROWN_BY_MOVING
-        && let Some(target) = try_allocate_further(heap::size_to_move_to(usable, size))
+        && let roomy = heap::size_to_move_to(usable, size)
+        && let Some(target) = match size {
+            ..=MAX_SLAB_SIZE => try_allocate::<MALLOC>(roomy.min(MAX_SLAB_SIZE)),
+            _ => try_allocate_block::<MALLOC>(roomy),
+        }
     {
         // SAFETY: both blocks are live, distinct and at least this long.
         unsafe { heap::copy_bytes(block.as_ptr(), target.as_ptr(), usable.min(size)) };
@@ -74,10 +79,9 @@ pub fn reallocate(block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 
 #[inline(never)]
 fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonNull<u8>> {
-    let class = || Class::of_small(heap::size_to_move_to(held.usable(), size));
-    let (address, sampled) = (block.as_ptr() as usize, observer::is_due(size, class));
+    let (address, weight) = (block.as_ptr() as usize, countdown::count(size));
     // A block that a cache may take back unseen cannot become a sample.
-    let must_move = sampled && matches!(held, Held::Classed(_));
+    let must_move = weight != 0 && matches!(held, Held::Classed(_));
     if !matches!(held, Held::Object(..)) && !must_move {
         observer::freeing(address);
         huge_pages::judge_before(size.saturating_sub(held.usable()));
@@ -86,10 +90,10 @@ fn reallocate_slowly(block: NonNull<u8>, held: Held, size: usize) -> Option<NonN
         let resized = resized.inspect_err(|&it| misuse::report(Call::Realloc, address, it)).ok()?;
         if resized.is_some() {
             observer::grew();
-            return observer::record(sampled, resized, size);
+            return observer::record(weight, resized, size);
         }
     }
-    move_block(block, held, size, sampled)
+    move_block(block, held, size, weight)
 }
 
 /// None if the block has to be copied.
@@ -123,18 +127,18 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
 }
 
 #[inline(never)]
-fn move_block(block: NonNull<u8>, held: Held, size: usize, sampled: bool) -> Option<NonNull<u8>> {
+fn move_block(block: NonNull<u8>, held: Held, size: usize, weight: usize) -> Option<NonNull<u8>> {
     let usable = held.usable();
-    let Some(target) = new_home(usable, size, sampled) else {
+    let Some(target) = new_home(usable, size, weight != 0) else {
         let stays = (size <= usable).then(|| shrink_in_place(block, held, size));
         return stays
-            .or_else(|| observer::record(sampled, grow_when_short(block, held, size), size));
+            .or_else(|| observer::record(weight, grow_when_short(block, held, size), size));
     };
     // SAFETY: both blocks are live, distinct and at least this long, and the old one is given up.
     unsafe { move_contents(block, &target, usable.min(size)) };
     held.free(block, Call::Realloc);
     upkeep::finish(Call::Realloc);
-    observer::record(sampled, Some(target.block), size)
+    observer::record(weight, Some(target.block), size)
 }
 
 /// There is no room for a second copy, but there may be for the difference.

@@ -3,7 +3,6 @@
 use super::local;
 use crate::arena::{self, Blocks};
 use crate::cache::{self, Cache};
-use crate::fact::Fact;
 use crate::options::options;
 use crate::os::lock::Lock;
 use crate::os::preserving_errno;
@@ -13,7 +12,6 @@ use crate::policy::sweep::{Cause, Effort};
 use crate::slab::{self, MAX_POOLS};
 use core::cell::Cell;
 use core::ffi::c_void;
-use core::mem::offset_of;
 use core::ptr;
 
 /// glibc stores this many keys' values in the thread itself; setting a later one allocates.
@@ -72,10 +70,14 @@ static REGISTRY: Lock<Registry> = Lock::new(Registry {
     counts: ThreadCounts { running: 0, ever: 0 },
 });
 
-pub const FACTS: &[Fact] = &[
-    Fact::place("threads", REGISTRY.as_ptr(), offset_of!(Registry, counts.running)),
-    Fact::place("threads_ever", REGISTRY.as_ptr(), offset_of!(Registry, counts.ever)),
-];
+#[cfg(not(loom))]
+pub const FACTS: &[crate::fact::Fact] = {
+    use {crate::fact::Fact, core::mem::offset_of};
+    &[
+        Fact::place("threads", REGISTRY.as_ptr(), offset_of!(Registry, counts.running)),
+        Fact::place("threads_ever", REGISTRY.as_ptr(), offset_of!(Registry, counts.ever)),
+    ]
+};
 
 fn records_from(first: Link) -> impl Iterator<Item = &'static Record> + Clone {
     core::iter::successors(first, |record| record.older.get())
@@ -143,7 +145,7 @@ fn attach(pool: Option<usize>) -> Option<&'static Cache> {
     registry.counts.ever += 1;
     let key = registry.exit_key();
     drop(registry);
-    local::attach(&record.cache, options().profiles());
+    local::attach(&record.cache);
     if let Some(key) = key {
         // SAFETY: the key is valid, and low enough that this neither fails nor allocates.
         unsafe { libc::pthread_setspecific(key, ptr::from_ref(record).cast()) };

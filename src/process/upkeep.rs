@@ -43,10 +43,14 @@ fn do_pending(call: Call) {
     }
     if Work::Purge.take()
         && let Some(excess) = kept::review()
-        && let Some(_upkeep) =
-            if excess.is_urgent { Some(UPKEEP.lock()) } else { UPKEEP.try_lock() }
     {
-        purge::excess();
+        if let Some(_upkeep) = UPKEEP.try_lock() {
+            purge::excess(excess);
+        } else if excess.is_urgent {
+            // Whoever was at work may have returned it.
+            let _upkeep = UPKEEP.lock();
+            kept::review().map(purge::excess);
+        }
     }
     report_damage(call);
 }
@@ -57,16 +61,9 @@ fn report_damage(call: Call) {
     }
 }
 
-/// Lets a fast path that has run out be taken again. Returns how many calls it had, this one included.
+/// Does what is due by the clock, or has been asked for. True while a sweep is unfinished.
 #[inline(always)]
-pub fn poll_if_due<const PATH: usize>() -> usize {
-    if local::has_run_out::<PATH>() { poll::<PATH>() + 1 } else { 0 }
-}
-
-/// Looks at the clock, because the thread's calls on `PATH` have run out. Returns how many they were.
-#[inline(never)]
-pub fn poll<const PATH: usize>() -> usize {
-    let now = clock::now_ms();
+pub fn poll(now: u64) -> bool {
     local::own_cache().inspect(|cache| cache.sweep());
     if now >= DUE_MS.load(Relaxed) {
         tick(now);
@@ -76,9 +73,8 @@ pub fn poll<const PATH: usize>() -> usize {
     {
         requests::answer(&mut sweeper);
     }
-    let calls = local::renew::<PATH>(now, IS_SWEEPING.load(Relaxed));
     finish(Call::Malloc);
-    calls
+    IS_SWEEPING.load(Relaxed)
 }
 
 #[cold]
@@ -99,6 +95,14 @@ fn tick(now: u64) {
 #[cold]
 #[inline(never)]
 pub fn make_room<T>(size: usize, has: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
+    let block = attempt_with_room(size, has, attempt);
+    if block.is_none() {
+        backing::note_failure(size);
+    }
+    block
+}
+
+fn attempt_with_room<T>(size: usize, has: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
     let may_help = |free| (!backing::is_out_of_reach(size, free)).then_some(());
     may_help(usize::MAX)?;
     mappings::prefer();
@@ -126,7 +130,7 @@ pub fn trim(pad: usize) -> bool {
 /// Keeps the clock ticking for a program that makes no calls.
 fn tick_in_background() {
     while !helper::must_end() {
-        poll::<{ local::OTHER }>();
+        poll(clock::now_ms());
         // It also has to notice that the program has ended.
         let ms = DUE_MS.load(Relaxed).saturating_sub(clock::now_ms()).clamp(1, TICK_MS / 2);
         helper::sleep(Duration::from_millis(ms), || false);

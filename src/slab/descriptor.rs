@@ -13,19 +13,17 @@ use crate::mistake::Mistake;
 use core::cell::Cell;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 /// A slab begins on a multiple of this, and is this long.
 pub const UNIT: usize = if cfg!(loom) { 1 << 10 } else { 16 << 10 };
 pub const MAX_POOLS: usize = 64;
 
-/// An offset times `magic` has the object's index from this bit up. What lies below is less than
-/// `magic` only at an object's start.
-const INDEX_SHIFT: u32 = 32;
-const _: () = assert!(UNIT * MAX_SLAB_SIZE < 1 << (INDEX_SHIFT - 2));
+// A `Divisor` is exact.
+const _: () = assert!(UNIT * MAX_SLAB_SIZE < 1 << (u32::BITS - 2));
 
-/// Addresses in a descriptor are stored less a multiple of this. No difference of two such multiples
-/// is an address, so neither another pool's slab nor what lies in a freed descriptor can pass.
+/// A slab's address is stored less a multiple of this. No difference of two such multiples is an
+/// address, so neither another pool's slab nor what lies in a freed descriptor can pass.
 const SALT: usize = 0x9e37_79b9_7f4a_7c15;
 
 /// A pool, in the form in which one test tells that an address lies in one of its slabs.
@@ -46,16 +44,40 @@ impl Tag {
     pub fn pool(&self) -> usize {
         self.pool.into()
     }
+
+    #[inline(always)]
+    pub(super) fn apply(&self, address: usize) -> usize {
+        address.wrapping_sub(self.salt)
+    }
+}
+
+/// What offsets in a slab are multiplied by, instead of being divided by its objects' size. With 0,
+/// none is that of an object.
+#[derive(Clone, Copy)]
+pub struct Divisor(u32);
+
+impl Divisor {
+    pub const NONE: Self = Self(0);
+
+    pub fn of(class: Class) -> Self {
+        Self(((1 << u32::BITS) / class.size() as u64 + 1) as u32)
+    }
+
+    /// None unless an object would start at this `offset`, which is within a unit.
+    #[inline(always)]
+    fn index(self, offset: usize) -> Option<usize> {
+        let product = offset as u64 * u64::from(self.0);
+        ((product as u32) < self.0).then_some((product >> u32::BITS) as usize)
+    }
 }
 
 /// An object is *in the pool* or *out*: with the program or in a cache. The descriptor lives until
-/// none is out, so whoever has an object may use it. Every `free` reads this cache line, so what
-/// the pool keeps changing lies elsewhere.
+/// none is out, so whoever has an object may use it. Other pools' threads read this cache line, so
+/// what the pool keeps changing lies elsewhere.
 #[repr(C, align(64))]
 pub struct Slab {
-    magic: u64,
-    /// The first object's address, with its pool's salt, and with the plain one.
-    tagged_first: AtomicUsize,
+    divisor: Divisor,
+    /// The first object's address, less the plain salt.
     salted_first: usize,
     class: Class,
     stock: NonNull<Stock>,
@@ -63,6 +85,7 @@ pub struct Slab {
     pub(super) capacity: u16,
     /// Changes only under the locks of both the old pool and the new.
     pool: AtomicU8,
+    is_dissolved: AtomicBool,
     pub(super) arena: u8,
     /// Its heap block also took a remainder that was too short to stay free.
     is_long: bool,
@@ -165,19 +188,19 @@ impl SlabRef {
         // SAFETY: the place has room for all parts.
         let stock = unsafe { place.add(size_of::<Slab>() + states_bytes(count)).cast() };
         let slab = Slab {
-            magic: (1 << INDEX_SHIFT) / class.size() as u64 + 1,
-            tagged_first: AtomicUsize::new(0),
+            divisor: Divisor::of(class),
             salted_first: first.wrapping_sub(SALT),
             class,
             size: class.size() as u16,
             capacity: count as u16,
             stock,
-            pool: AtomicU8::new(0),
+            pool: AtomicU8::new(pool as u8),
+            is_dissolved: AtomicBool::new(false),
             arena: arena as u8,
             is_long: block.len() > UNIT,
         };
         // SAFETY: as above.
-        let this = unsafe {
+        unsafe {
             place.cast().write(slab);
             stock.write(Stock {
                 prev: Cell::new(None),
@@ -193,17 +216,14 @@ impl SlabRef {
                 this.words().add(word).write(Cell::new(!0 >> (64 - left.min(64))));
             }
             this
-        };
-        this.set_pool(pool);
-        this
+        }
     }
 
     /// # Safety
-    /// `key` must be that of a slab, or follow 64 bytes that are readable.
+    /// `key` must be 0, or that of a slab, or follow 64 bytes that are readable.
     #[inline(always)]
-    pub(super) unsafe fn from_key(key: usize) -> Self {
-        // SAFETY: passed on to the caller.
-        Self(unsafe { NonNull::new_unchecked(key as *mut State) })
+    pub(super) unsafe fn from_key(key: usize) -> Option<Self> {
+        NonNull::new(key as *mut State).map(Self)
     }
 
     #[inline(always)]
@@ -232,7 +252,6 @@ impl SlabRef {
     }
 
     pub(super) fn set_pool(self, pool: usize) {
-        self.tagged_first.store(self.first().wrapping_sub(Tag::of(pool).salt), Relaxed);
         self.pool.store(pool as u8, Relaxed);
     }
 
@@ -243,13 +262,13 @@ impl SlabRef {
     }
 
     /// From now on no cache hands its objects out again, which would keep them off the fast path.
-    pub(super) fn remove_tag(self) {
-        self.tagged_first.store(self.salted_first, Relaxed);
+    pub(super) fn mark_dissolved(self) {
+        self.is_dissolved.store(true, Relaxed);
     }
 
     #[inline(always)]
     pub fn has_tag(self, tag: &Tag) -> bool {
-        self.tagged_first.load(Relaxed).wrapping_add(tag.salt) == self.first()
+        self.pool() == tag.pool() && !self.is_dissolved.load(Relaxed)
     }
 
     #[inline(always)]
@@ -284,27 +303,15 @@ impl SlabRef {
         unsafe { self.0.add(index).as_ref() }
     }
 
-    /// The state of the live object so far after the first, which may be any number.
+    /// The state of the live object so far after the first. It reads nothing else of the descriptor.
+    ///
+    /// # Safety
+    /// `offset` must be within a unit, and `divisor` that of the slab's class, or none.
     #[inline(always)]
-    fn live_state(self, offset: usize) -> Option<&'static State> {
-        if offset >= UNIT {
-            return None;
-        }
-        let product = offset as u64 * self.magic;
-        #[cfg(all(target_arch = "x86_64", not(loom)))]
-        // SAFETY: the test below. Reading `magic` again spares it a register.
-        unsafe {
-            core::arch::asm!("cmp {:e}, [{} - {}]", "jae {}", in(reg) product, in(reg) self.key(),
-                const size_of::<Slab>() - core::mem::offset_of!(Slab, magic),
-                label { return None }, options(nostack, readonly));
-        }
-        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
-        if product as u32 >= self.magic as u32 {
-            return None;
-        }
-        let place = opaque((product >> INDEX_SHIFT) as usize + self.key());
-        // SAFETY: an offset within a unit gives an index of at most the capacity. The descriptor
-        // can go meanwhile only if the program frees an object that it does not hold.
+    pub unsafe fn live_state(self, offset: usize, divisor: Divisor) -> Option<&'static State> {
+        let place = opaque(divisor.index(offset)? + self.key());
+        // SAFETY: the index is at most the capacity. The descriptor can go meanwhile only if the
+        // program frees an object that it does not hold.
         let state = unsafe {
             core::hint::assert_unchecked(place != 0);
             &*(place as *const State)
@@ -312,26 +319,12 @@ impl SlabRef {
         state.is_live().then_some(state)
     }
 
-    /// The state of the live object at `address`, which may be any number, if the slab has `tag`.
-    #[inline(always)]
-    pub fn own_object(self, address: usize, tag: &Tag) -> Option<&'static State> {
-        let mut offset = address.wrapping_sub(tag.salt);
-        #[cfg(all(target_arch = "x86_64", not(loom)))]
-        // SAFETY: a relaxed load, which the compiler would not fold into the subtraction.
-        unsafe {
-            core::arch::asm!("sub {}, [{} - {}]", inout(reg) offset, in(reg) self.key(),
-                const size_of::<Slab>() - core::mem::offset_of!(Slab, tagged_first),
-                options(nostack, readonly, pure));
-        }
-        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
-        (offset = offset.wrapping_sub(self.tagged_first.load(Relaxed)));
-        self.live_state(offset)
-    }
-
-    /// The same in any pool.
+    /// The state of the live object at `address`, which may be any number.
     #[inline(always)]
     pub fn object(self, address: usize) -> Option<&'static State> {
-        self.live_state(address.wrapping_sub(self.first()))
+        let offset = address.wrapping_sub(self.first());
+        // SAFETY: as just tested.
+        (offset < UNIT).then(|| unsafe { self.live_state(offset, self.divisor) })?
     }
 
     /// The state of the live object at `address`, oversized or not, or else what is wrong with
@@ -416,8 +409,6 @@ mod tests {
             for address in (START - UNIT..START + 2 * UNIT).chain(aliases) {
                 let is_live = live.binary_search(&address).is_ok();
                 assert_eq!(slab.object(address).is_some(), is_live);
-                assert_eq!(slab.own_object(address, &Tag::of(3)).is_some(), is_live);
-                assert!(slab.own_object(address, &Tag::of(2)).is_none());
             }
         }
     }

@@ -11,7 +11,7 @@ mod slabs;
 #[cfg(all(test, not(loom)))]
 mod tests;
 
-pub use descriptor::{MAX_POOLS, SlabRef, Tag};
+pub use descriptor::{Divisor, MAX_POOLS, SlabRef, Tag};
 pub use entry::{Entry, State};
 pub use pool::{
     Pool, add_pool, dissolve, give_back, hold_for_fork, is_stuck, lock, pool_count, pools,

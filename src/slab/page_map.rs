@@ -5,7 +5,8 @@
 //! modulo 16 GiB. A slab whose entry is taken even there, or that has been dissolved, is in a tree.
 //! So an entry may be that of a slab elsewhere, which asking it for an object finds out.
 
-use super::descriptor::{SlabRef, UNIT};
+use super::descriptor::{SlabRef, Tag, UNIT};
+use crate::class::Class;
 use crate::os::memory;
 use crate::sync::{Guard, Lock};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -16,117 +17,156 @@ const LARGE: usize = if cfg!(loom) { 1 << 8 } else { 1 << 20 };
 /// Three levels of this cover 128 TiB.
 const FAN_OUT: usize = 1 << 11;
 
-/// Entries are the distances of slabs' keys from `entries`. So a zero leads to `blank`, a slab with
-/// no objects.
-#[repr(C, align(64))]
-struct Table<const LEN: usize> {
-    blank: [AtomicUsize; 8],
-    entries: [AtomicUsize; LEN],
+/// All that a thread needs to free an object of its own pool, so that it reads no descriptor.
+#[repr(C, align(16))]
+struct Slot {
+    /// The first object's address, less its pool's salt. It is written last, and cleared first.
+    tagged_first: AtomicUsize,
+    /// The slab's key, above its class. 0 if there is none.
+    slab: AtomicUsize,
 }
 
-/// The table in use. The mask is read first and written last, so it is never too wide.
+/// The kernel gives out no address above the other 48 unasked.
+const CLASS_BITS: u32 = u16::BITS;
+
+/// The table in use. The mask is for an offset in bytes. It is read first and written last, so it is never too wide.
 #[repr(C, align(64))]
 struct Direct {
     mask: AtomicUsize,
-    entries: AtomicPtr<AtomicUsize>,
+    entries: AtomicPtr<Slot>,
 }
 
 type Node = [AtomicUsize; FAN_OUT];
 
 // SAFETY: all zeroes is a table with no entries.
-static FIRST: Table<SMALL> = unsafe { core::mem::zeroed() };
+static FIRST: [Slot; SMALL] = unsafe { core::mem::zeroed() };
 static DIRECT: Direct = Direct {
-    mask: AtomicUsize::new(SMALL - 1),
-    entries: AtomicPtr::new((&raw const FIRST.entries).cast_mut().cast()),
+    mask: AtomicUsize::new((SMALL - 1) * size_of::<Slot>()),
+    entries: AtomicPtr::new((&raw const FIRST).cast_mut().cast()),
 };
 static ROOT: Node = [const { AtomicUsize::new(0) }; _];
 /// Held for any change while the table is the small one. Its holder has a pool's lock too, so a fork
 /// never finds it held.
 static COPYING: Lock<()> = Lock::new(());
 
-fn table() -> &'static [AtomicUsize] {
+fn table() -> &'static [Slot] {
     let entries = DIRECT.entries.load(Acquire).cast_const();
-    let len = if entries == FIRST.entries.as_ptr() { SMALL } else { LARGE };
     // SAFETY: tables are never unmapped.
-    unsafe { core::slice::from_raw_parts(entries, len) }
+    unsafe {
+        core::slice::from_raw_parts(entries, if entries == FIRST.as_ptr() { SMALL } else { LARGE })
+    }
 }
 
-fn table_to_change() -> (&'static [AtomicUsize], Option<Guard<'static, ()>>) {
+fn table_to_change() -> (&'static [Slot], Option<Guard<'static, ()>>) {
     let guard = (table().len() == SMALL).then(|| COPYING.lock());
     (table(), guard)
 }
 
-/// A place that can lead to a slab, and the address from which it counts.
-#[derive(Clone, Copy)]
-struct Slot(&'static AtomicUsize, usize);
-
 impl Slot {
-    #[inline(always)]
-    fn direct(table: &'static [AtomicUsize], address: usize) -> Self {
+    fn of(table: &[Self], address: usize) -> &Self {
         // SAFETY: the length is a power of two.
-        let entry = unsafe { table.get_unchecked((address / UNIT) & (table.len() - 1)) };
-        Self(entry, table.as_ptr() as usize)
-    }
-
-    /// Follows the tree down, letting `missing` supply the nodes that it lacks.
-    fn in_tree(address: usize, missing: impl Fn(&AtomicUsize) -> Option<usize>) -> Option<Self> {
-        let unit = address / UNIT;
-        let leaf = [FAN_OUT * FAN_OUT, FAN_OUT].into_iter().try_fold(&ROOT, |node, span| {
-            let link = &node[unit / span % FAN_OUT];
-            let next =
-                Some(link.load(Acquire)).filter(|&next| next != 0).or_else(|| missing(link))?;
-            // SAFETY: nodes are never unmapped.
-            Some(unsafe { &*(next as *const Node) })
-        })?;
-        Some(Self(&leaf[unit % FAN_OUT], FIRST.entries.as_ptr() as usize))
+        unsafe { table.get_unchecked((address / UNIT) & (table.len() - 1)) }
     }
 
     #[inline(always)]
-    fn read(self) -> SlabRef {
-        // SAFETY: an entry leads to a `blank`, or to a descriptor in memory that is never unmapped.
-        unsafe { SlabRef::from_key(self.1.wrapping_add(self.0.load(Acquire))) }
+    fn read(&self) -> Guess<'_> {
+        Guess { slot: self, slab: self.slab.load(Acquire) }
     }
 
-    fn claim(self, slab: SlabRef) -> bool {
-        self.0.compare_exchange(0, slab.key().wrapping_sub(self.1), AcqRel, Relaxed).is_ok()
+    fn claim(&self, slab: SlabRef) -> bool {
+        let word = slab.key() << CLASS_BITS | slab.class().scaled();
+        self.slab.compare_exchange(0, word, AcqRel, Relaxed).map(|_| self.tag(slab)).is_ok()
     }
 
-    fn clear(self) {
-        self.0.store(0, Release);
+    fn tag(&self, slab: SlabRef) {
+        self.tagged_first.store(Tag::of(slab.pool()).apply(slab.first()), Release);
+    }
+
+    fn clear(&self) {
+        self.tagged_first.store(0, Relaxed);
+        self.slab.store(0, Release);
     }
 }
 
-/// Most likely the slab that covers `address`. Any other has no object there.
+/// An entry of the table: most likely that of the slab that covers an address.
+#[derive(Clone, Copy)]
+pub struct Guess<'a> {
+    slot: &'a Slot,
+    slab: usize,
+}
+
+impl Guess<'_> {
+    /// Any but the right one has no object at the address.
+    #[inline(always)]
+    pub fn slab(self) -> Option<SlabRef> {
+        // SAFETY: it is a descriptor's, whose memory is never unmapped.
+        unsafe { SlabRef::from_key(self.slab >> CLASS_BITS) }
+    }
+
+    /// If `address` lies in the slab, and that is of the pool with this `tag`: its class, and how far
+    /// the address is from its first object.
+    #[inline(always)]
+    pub fn own(self, address: usize, tag: &Tag) -> Option<(SlabRef, Class, usize)> {
+        let mut offset = tag.apply(address);
+        #[cfg(all(target_arch = "x86_64", not(loom)))]
+        // SAFETY: the load below, which the compiler would not fold into the subtraction.
+        unsafe {
+            core::arch::asm!("sub {}, [{}]", inout(reg) offset, in(reg) &self.slot.tagged_first,
+                options(nostack, readonly));
+        }
+        #[cfg(not(all(target_arch = "x86_64", not(loom))))]
+        (offset = offset.wrapping_sub(self.slot.tagged_first.load(Relaxed)));
+        // SAFETY: a slab keeps its entry from before any of its objects is out, so as the tag is
+        // still its own, so was the word that was read before.
+        (offset < UNIT).then(|| unsafe {
+            (self.slab().unwrap_unchecked(), Class::from_scaled(self.slab as u16), offset)
+        })
+    }
+}
+
 #[inline(always)]
-pub fn guess(address: usize) -> SlabRef {
+pub fn guess(address: usize) -> Guess<'static> {
+    let mut place = address / (UNIT / size_of::<Slot>());
     #[cfg(all(target_arch = "x86_64", feature = "replace-operator-new", not(loom)))]
     // SAFETY: the loads below, which the compiler would not fold. The processor keeps their order.
     unsafe {
-        let key;
-        core::arch::asm!("and {1}, [rip + {2}]", "mov {0}, [rip + {2} + 8]", "add {0}, [{0} + {1} * 8]",
-            out(reg) key, inout(reg) address / UNIT => _, sym DIRECT, options(nostack, readonly, pure));
-        SlabRef::from_key(key)
+        core::arch::asm!("and {0}, [rip + {1}]", "add {0}, [rip + {1} + 8]", inout(reg) place,
+            sym DIRECT, options(nostack, readonly, pure));
     }
     #[cfg(not(all(target_arch = "x86_64", feature = "replace-operator-new", not(loom))))]
-    {
-        let index = (address / UNIT) & DIRECT.mask.load(Acquire);
-        let entries = DIRECT.entries.load(Acquire);
-        // SAFETY: the table has at least the entries that the mask allows.
-        Slot(unsafe { &*entries.add(index) }, entries as usize).read()
-    }
+    (place = (place & DIRECT.mask.load(Acquire)) + DIRECT.entries.load(Acquire) as usize);
+    // SAFETY: the table has at least the entries that the mask allows.
+    unsafe { &*(place as *const Slot) }.read()
 }
 
 /// The slab at `address`. Unless the caller has one of its objects, it may go at any moment.
 #[inline(always)]
 pub fn find(address: usize) -> Option<SlabRef> {
-    Some(guess(address)).filter(|slab| slab.covers(address)).or_else(|| search(address))
+    guess(address).slab().filter(|slab| slab.covers(address)).or_else(|| search(address))
 }
 
 /// A guess also fails while the table is being replaced.
 #[inline(never)]
 fn search(address: usize) -> Option<SlabRef> {
-    let covering = |slot: Slot| Some(slot.read()).filter(|slab| slab.covers(address));
-    covering(Slot::direct(table(), address)).or_else(|| covering(Slot::in_tree(address, |_| None)?))
+    let covers = |slab: &SlabRef| slab.covers(address);
+    // SAFETY: a leaf has the keys of descriptors, whose memory is never unmapped.
+    let in_tree = || unsafe { SlabRef::from_key(leaf(address, |_| None)?.load(Acquire)) };
+    Slot::of(table(), address).read().slab().filter(covers).or_else(|| in_tree().filter(covers))
+}
+
+/// Follows the tree down, letting `missing` supply the nodes that it lacks.
+fn leaf(
+    address: usize,
+    missing: impl Fn(&AtomicUsize) -> Option<usize>,
+) -> Option<&'static AtomicUsize> {
+    let unit = address / UNIT;
+    let node = [FAN_OUT * FAN_OUT, FAN_OUT].into_iter().try_fold(&ROOT, |node, span| {
+        let link = &node[unit / span % FAN_OUT];
+        let next = Some(link.load(Acquire)).filter(|&next| next != 0).or_else(|| missing(link))?;
+        // SAFETY: nodes are never unmapped.
+        Some(unsafe { &*(next as *const Node) })
+    })?;
+    Some(&node[unit % FAN_OUT])
 }
 
 /// False if there is no memory for a node, or the slab's entry is taken.
@@ -136,43 +176,49 @@ fn claim_in_tree(slab: SlabRef) -> bool {
         // The loser of a race leaves its node untouched, which costs no memory.
         Some(link.compare_exchange(0, node, AcqRel, Acquire).err().unwrap_or(node))
     };
-    Slot::in_tree(slab.start(), add_node).is_some_and(|slot| slot.claim(slab))
+    let leaf = leaf(slab.start(), add_node);
+    leaf.is_some_and(|leaf| leaf.compare_exchange(0, slab.key(), AcqRel, Relaxed).is_ok())
 }
 
 /// Replaces the small table, which is left as it is for those who are reading it.
 #[cold]
-fn enlarge(small: &'static [AtomicUsize]) -> Option<&'static [AtomicUsize]> {
+fn enlarge() -> Option<&'static [Slot]> {
+    let start = memory::map_table(LARGE * size_of::<Slot>())?;
     // SAFETY: all zeroes is a table with no entries.
-    let large = unsafe { &*(memory::map_table(size_of::<Table<LARGE>>())? as *const Table<LARGE>) };
-    for entry in small.iter().filter(|entry| entry.load(Relaxed) != 0) {
-        let slab = Slot(entry, small.as_ptr() as usize).read();
-        Slot::direct(&large.entries, slab.start()).claim(slab);
+    let large = unsafe { core::slice::from_raw_parts(start as *const Slot, LARGE) };
+    for slab in FIRST.iter().filter_map(|slot| slot.read().slab()) {
+        Slot::of(large, slab.start()).claim(slab);
     }
-    DIRECT.entries.store(large.entries.as_ptr().cast_mut(), Release);
-    DIRECT.mask.store(LARGE - 1, Release);
-    Some(&large.entries)
+    DIRECT.entries.store(large.as_ptr().cast_mut(), Release);
+    DIRECT.mask.store((LARGE - 1) * size_of::<Slot>(), Release);
+    Some(large)
 }
 
 /// False if neither the table nor the tree has room.
 pub(super) fn insert(slab: SlabRef) -> bool {
     let (table, _guard) = table_to_change();
     // The remains of a dissolved slab are not in the way, as the whole unit is free.
-    let claim = |table| Slot::direct(table, slab.start()).claim(slab);
-    claim(table)
-        || (table.len() == SMALL && enlarge(table).is_some_and(claim))
-        || claim_in_tree(slab)
+    let claim = |table| Slot::of(table, slab.start()).claim(slab);
+    claim(table) || (table.len() == SMALL && enlarge().is_some_and(claim)) || claim_in_tree(slab)
+}
+
+/// Runs `change` on the slab's entry of the table. None if it is in the tree instead.
+fn if_direct<T>(slab: SlabRef, change: impl FnOnce(&Slot) -> T) -> Option<T> {
+    let (table, _guard) = table_to_change();
+    Some(Slot::of(table, slab.start())).filter(|slot| slot.read().slab() == Some(slab)).map(change)
+}
+
+/// Follows a change of the slab's pool.
+pub(super) fn retag(slab: SlabRef) {
+    if_direct(slab, |slot| slot.tag(slab));
 }
 
 /// Takes a slab off the fast path before heap blocks come to lie among its remains: freeing one of
 /// those would read a descriptor that can go at any moment. False if the tree has no room.
 pub(super) fn demote(slab: SlabRef) -> bool {
-    let (table, _guard) = table_to_change();
-    let direct = Slot::direct(table, slab.start());
-    direct.read() != slab || claim_in_tree(slab).then(|| direct.clear()).is_some()
+    if_direct(slab, |slot| claim_in_tree(slab).then(|| slot.clear()).is_some()).unwrap_or(true)
 }
 
 pub(super) fn remove(slab: SlabRef) {
-    let (table, _guard) = table_to_change();
-    let direct = Some(Slot::direct(table, slab.start())).filter(|slot| slot.read() == slab);
-    direct.or_else(|| Slot::in_tree(slab.start(), |_| None)).inspect(|slot| slot.clear());
+    if_direct(slab, Slot::clear).or_else(|| Some(leaf(slab.start(), |_| None)?.store(0, Release)));
 }

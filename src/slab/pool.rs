@@ -109,6 +109,7 @@ impl Pool {
             let Some(slab) = other.slabs(class).next() else { return false };
             other.change(class, |slabs| slabs.remove(slab));
             slab.set_pool(self.index);
+            page_map::retag(slab);
             self.change(class, |slabs| slabs.add(slab));
             true
         })

@@ -177,7 +177,7 @@ impl Slabs {
         } else if page_map::demote(slab) {
             self.unlist(slab);
             slab.stock().place.set(Place::Dissolved);
-            slab.remove_tag();
+            slab.mark_dissolved();
             self.release_runs(slab, slab.stock().free.get().into());
         } else {
             return false;

@@ -83,7 +83,10 @@ fn a_slab_with_no_free_page_is_dissolved_only_for_its_holes() {
     assert!(page_map::find(slab.start()) == Some(slab));
     assert_eq!(slabs.sweep_one(Cause::Shortage), Some(out.len().div_ceil(2) * class().size()));
     assert_eq!((slabs.usage.capacity, slabs.usage.free), (out.len() / 2, 0));
-    assert!(page_map::guess(slab.start()) != slab && page_map::find(slab.start()) == Some(slab));
+    assert!(
+        page_map::guess(slab.start()).slab() != Some(slab)
+            && page_map::find(slab.start()) == Some(slab)
+    );
     put_back(&mut slabs, out.iter().skip(1).step_by(2));
     assert_empty(&slabs);
 }
@@ -112,8 +115,26 @@ fn every_slab_is_found_while_the_page_map_grows() {
         }
     }
     // A slab of another arena may have the entry even in the large table.
-    let mut displaced = all.iter().filter(|&&slab| page_map::guess(slab.start()) != slab);
-    assert!(displaced.all(|slab| !all.contains(&page_map::guess(slab.start()))));
+    let mut displaced =
+        all.iter().filter(|&&slab| page_map::guess(slab.start()).slab() != Some(slab));
+    assert!(displaced.all(|slab| !all.contains(&page_map::guess(slab.start()).slab().unwrap())));
     while slabs.sweep_one(Cause::Trim).is_some() {}
+    assert_empty(&slabs);
+}
+
+#[test]
+fn an_entry_serves_only_its_own_unit_and_pool() {
+    let mut slabs = Slabs::NONE;
+    let (slab, out) = full_slab(&mut slabs);
+    let own = |address, pool| page_map::guess(address).own(address, &Tag::of(pool));
+    for (index, address) in out.iter().map(|entry| entry.address()).enumerate() {
+        assert!(own(address, POOL) == Some((slab, class(), index * class().size())));
+        assert!((0..POOL).all(|pool| own(address, pool).is_none()));
+        assert!((34..64).all(|bit| own(address ^ 1 << bit, POOL).is_none()));
+    }
+    slab.set_pool(POOL - 1);
+    page_map::retag(slab);
+    assert!(own(slab.first(), POOL).is_none() && own(slab.first(), POOL - 1).is_some());
+    put_back(&mut slabs, &out);
     assert_empty(&slabs);
 }

@@ -149,7 +149,7 @@ impl Object {
     }
 
     pub fn pop(cache: &Cache, class: Class) -> Option<Self> {
-        cache.pop(class).map(|object| Self::hold(object, class))
+        cache.pop_aligned(class, GRANULE).map(|object| Self::hold(object, class))
     }
 
     pub fn new(cache: &Cache, class: Class) -> Self {
@@ -213,7 +213,9 @@ impl Object {
             let slab = page_map::find(self.address).expect("an object has no slab");
             slab.object(self.address).expect("an object is not live")
         } else {
-            let is_fast = page_map::find(self.address) == Some(page_map::guess(self.address));
+            let is_fast = page_map::guess(self.address)
+                .slab()
+                .is_some_and(|it| page_map::find(self.address) == Some(it));
             assert!(!is_fast, "a block lies in a slab that is on the fast path");
             // SAFETY: the block is ours.
             unsafe { State::of_block(object) }
@@ -236,9 +238,7 @@ impl Object {
                 true => cache.is_foreign_block(self.class),
                 false => cache.is_foreign(self.slab()),
             };
-            if !cache.push(self.class, is_foreign, entry) {
-                cache.overflow(self.class, is_foreign, entry);
-            }
+            cache.put(self.class, is_foreign, entry);
         }
         is_fast
     }
@@ -257,7 +257,10 @@ impl Object {
     /// The fast path alone. If there is no room, the program keeps the object.
     pub fn push(self, cache: &Cache) -> bool {
         let object = self.release();
-        let is_freed = cache.try_free(page_map::guess(self.address), object.as_ptr());
+        let is_freed = cache
+            .own_object(page_map::guess(self.address), object.as_ptr())
+            .flatten()
+            .is_some_and(|(class, entry)| cache.push(class, false, entry));
         if !is_freed {
             Self::hold(object, self.class);
         }

@@ -36,16 +36,6 @@ fn holes_are_filled_only_when_they_are_worth_a_step() {
 }
 
 #[test]
-fn a_thread_is_never_drawn_both_ways() {
-    for mut random in seeds(1000) {
-        let [free, used] = [(); 2].map(|()| any_size(&mut random, 1 << 40));
-        let near = free + random.usize(..step(used));
-        assert!(!has_more_room(near, free, used) && !has_more_room(free, near, used));
-        assert!(has_more_room(free + 4 * step(used), free, used));
-    }
-}
-
-#[test]
 fn turnover_is_bounded_in_bytes_and_fits_its_counter() {
     for size in (1..=4 * TURNOVER_BYTES).step_by(8) {
         let most = (0..=u8::MAX).find(|&count| !counts_as_turnover(count, size)).unwrap();

@@ -121,7 +121,7 @@ fn a_stack_comes_to_hold_a_repeating_batch() {
     for mut random in seeds(500) {
         let mut stack = Stack::new(any_class_size(&mut random));
         let most = (MAX_STACK_ENTRIES.min(MAX_STACK_BYTES / stack.size) / 4)
-            .min(capacity::batch(stack.size) * usize::from(SHORT_STREAK) / 2);
+            .min(capacity::batch(stack.size) * MAX_STACK_BATCHES / 2);
         let count = any_size(&mut random, most);
         (0..30).for_each(|_| _ = stack.cycle(count));
         assert_eq!(stack.cycle(count) + stack.cycle(count), 0, "{count} of {}", stack.size);

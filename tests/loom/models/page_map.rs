@@ -15,7 +15,7 @@ const NEIGHBOUR: usize = 1;
 const ALIAS: usize = 2;
 
 fn is_direct(object: Object) -> bool {
-    page_map::guess(object.address) == object.slab()
+    page_map::guess(object.address).slab() == Some(object.slab())
 }
 
 /// Dissolves a sparse slab of the first pool that has one.
@@ -132,7 +132,7 @@ fn free_against_enlargement() {
         let [a, b] = Object::from_new_slab_in(NEIGHBOUR, 0);
         let thread = thread_that_freed(a);
         let (is_fast, [c]) = race(|| thread.run(|| b.call_free()), || Object::from_new_slab(1));
-        assert!(is_direct(c) && page_map::guess(a.address) == a.slab());
+        assert!(is_direct(c) && is_direct(a));
         assert_eq!(registered().into_iter().map(cached).sum::<usize>(), 2);
         is_fast
     });
@@ -146,7 +146,7 @@ fn find_against_enlargement_and_demotion() {
         let (slab, change) = (a.slab(), || (enlarge(), assert!(dissolve())));
         let reader = || {
             assert!(page_map::find(a.address) == Some(slab));
-            page_map::guess(a.address) == slab
+            page_map::guess(a.address).slab() == Some(slab)
         };
         let (was_direct, _) = race(reader, change);
         assert!(!is_direct(a));
@@ -171,7 +171,7 @@ fn removal_and_demotion_against_enlargement() {
                 usage(2).slabs == 0
             };
             let (is_early, [b]) = race(change, || Object::from_new_slab_in(NEIGHBOUR, 2));
-            assert!(is_direct(b) && page_map::guess(a.address) != slab);
+            assert!(is_direct(b) && page_map::guess(a.address).slab() != Some(slab));
             assert_eq!(page_map::find(a.address).is_none(), is_removed);
             is_early
         });

@@ -154,7 +154,7 @@ fn pop_that_rejects_its_entry_against_reclaim() {
     explore(|| {
         let (cache, []) = cache_with(0, Class::OBJECT, 2);
         let owner = || {
-            assert!(cache.pop_if_aligned(Class::OBJECT, 1 << 60).is_none());
+            assert!(pop_if_aligned(cache, 1 << 60).is_none());
             pop(cache).is_some()
         };
         race(owner, || reclaim(None)).0
@@ -166,7 +166,7 @@ fn aligned_pops_against_reclaim() {
     explore(|| {
         let (cache, []) = cache_with(0, Class::OBJECT, 2);
         let pop = || {
-            let object = cache.pop_if_aligned(Class::OBJECT, GRANULE)?;
+            let object = pop_if_aligned(cache, GRANULE)?;
             Some(Object::hold(object, Class::OBJECT))
         };
         let (popped, ()) = race(|| [pop(), pop()], || reclaim(None));
@@ -336,4 +336,11 @@ fn fork_during_a_pop_that_fails() {
             program::finish();
         });
     }
+}
+
+/// As the fast path does: an object that will not do stays.
+fn pop_if_aligned(cache: &Cache, align: usize) -> Option<std::ptr::NonNull<u8>> {
+    let place = std::ptr::from_ref(cache) as usize + Class::OBJECT.scaled();
+    // SAFETY: the place is that of a stack, and the caller is its owner.
+    unsafe { Cache::pop_at(place, |address| address.is_multiple_of(align)) }
 }

@@ -40,6 +40,10 @@ pub mod directory {
             self.usable
         }
 
+        pub fn has_label(self) -> bool {
+            Class::of_block(self.usable()).is_some_and(|class| !class.is_in_slabs())
+        }
+
         pub fn is_live(self) -> bool {
             self.is_live
         }

@@ -33,12 +33,22 @@ impl Class {
         Self::all().find(|class| class.usable() >= size)
     }
 
+    pub fn of_small(size: usize) -> Option<Self> {
+        Self::of(size).filter(|class| class.is_in_slabs())
+    }
+
     pub fn of_block(usable: usize) -> Option<Self> {
         Self::all().find(|class| class.size() + HEADER == usable)
     }
 
     pub fn of_small_block(usable: usize) -> Option<Self> {
         Self::of_block(usable).filter(|class| class.is_in_slabs())
+    }
+
+    /// # Safety
+    /// None is needed here.
+    pub unsafe fn from_scaled(scaled: u16) -> Self {
+        Self(usize::from(scaled) / STRIDE)
     }
 
     pub fn scaled(self) -> usize {

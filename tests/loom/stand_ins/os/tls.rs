@@ -18,6 +18,10 @@ macro_rules! thread_words {
                 Thread::current().storage().words[I].set(Some(value));
             }
 
+            pub fn exceeds<const I: usize>(value: usize) -> bool {
+                get::<I>() > value
+            }
+
             pub fn count_down<const I: usize>() -> bool {
                 unimplemented!("the models do not count calls")
             }
