@@ -114,10 +114,15 @@ fn courses(series: &[&Named]) -> HashMap<Site, Vec<Point>> {
     let blank: Vec<_> =
         series.iter().map(|named| Point { time: time(named), ..Point::default() }).collect();
     let mut courses: HashMap<Site, Vec<Point>> = HashMap::new();
+    let freed_by = |named: &Named| -> HashMap<_, _> {
+        by_site(named.stacks(freed), 1).into_iter().map(|(site, it)| (site, it.bytes)).collect()
+    };
+    let at_first = freed_by(series[0]);
     for (index, named) in series.iter().enumerate() {
-        let freed: HashMap<_, _> = by_site(named.stacks(freed), 1).into_iter().collect();
+        let by_now = freed_by(named);
         for (site, live) in by_site(named.stacks(|stack| stack.live), 1) {
-            let freed = freed.get(&site).map_or(0, |freed| freed.bytes);
+            let [before, now] = [&at_first, &by_now].map(|it| it.get(&site).copied().unwrap_or(0));
+            let freed = now.saturating_sub(before);
             // Large blocks are counted exactly, but come and go whole.
             let step = named.profile.interval.max(live.bytes / live.blocks.max(1));
             let point = &mut courses.entry(site).or_insert_with(|| blank.clone())[index];

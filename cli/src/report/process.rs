@@ -220,8 +220,10 @@ impl Process {
         self.origin.name().split([' ', ':']).next().unwrap_or_default()
     }
 
+    /// Nothing if it has taken a title, which says more than its parent's arguments.
     pub fn arguments(&self) -> String {
-        self.statistics.last().map(|record| record.arguments.join(" ")).unwrap_or_default()
+        let record = self.statistics.last().filter(|_| self.command() == self.origin.name());
+        record.map(|record| record.arguments.join(" ")).unwrap_or_default()
     }
 
     /// What is live in it, but was allocated before it was forked.

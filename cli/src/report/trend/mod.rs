@@ -28,7 +28,7 @@ pub struct Point {
     pub bytes: f64,
     /// The standard deviation of `bytes`, if all of it came and went between two points.
     pub error: f64,
-    /// All that has been freed so far, where that is known.
+    /// All that has been freed since the first point, where that is known.
     pub freed: f64,
 }
 
