@@ -48,6 +48,12 @@ impl Outside {
     }
 }
 
+/// The latest rise of all that is not malloc's, by the process's own account.
+pub fn undivided_gain(heap: &[Reading]) -> Option<Gain> {
+    let course = heap.iter().map(|it| (it.time, it.rss.saturating_sub(it.resident)));
+    Gain::of(course, heap.iter().map(|it| it.rss).max()?)
+}
+
 /// The more of the two readings around `time`, lest the heap's growth be blamed on the rest.
 fn resident_at(heap: &[Reading], time: f64) -> Option<u64> {
     let next = heap.partition_point(|reading| reading.time < time);

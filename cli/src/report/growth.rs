@@ -90,9 +90,10 @@ fn series<'a, 'p>(profiles: &'a [Named<'p>]) -> Vec<&'a Named<'p>> {
     if series.iter().filter(|named| !named.profile.is_of_peak()).count() >= 2 {
         series.retain(|named| !named.profile.is_of_peak());
     }
-    // The newest profile may be there a second time, as an earlier one.
+    // The newest profile may be there a second time, as an earlier one. That is not another look.
+    let span = series.first().zip(series.last()).map_or(0.0, |(a, b)| time(b) - time(a));
     series.reverse();
-    series.dedup_by(|earlier, later| time(later) - time(earlier) < 0.005);
+    series.dedup_by(|earlier, later| time(later) - time(earlier) <= span / 200.0);
     series.reverse();
     if let [_, .., before, last, end] = series[..]
         && end.profile.is_at_exit()

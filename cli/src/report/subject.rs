@@ -44,12 +44,12 @@ pub fn rank<'a>(processes: &'a [Process], options: &'a Options) -> Vec<Subject<'
     };
     let mut all: Vec<_> = processes.iter().map(sized).collect();
     let largest = all.iter().map(|it| it.0).max().unwrap_or(0);
-    all.sort_by_key(|(own, subject)| {
+    all.sort_by_cached_key(|(own, subject)| {
         // A short job grows until it is done.
         let is_done = subject.ending.as_ref().is_some_and(|it| it.is_ordinary)
             && subject.process.origin.time.is_some_and(|end| has_long_ended(subject, end, newest));
-        let gain = subject.gain.filter(|gain| gain.is_growing() && !is_done);
-        Reverse((gain.map(|it| it.bytes).filter(|&it| it >= largest / NOTABLE_GROWTH), *own))
+        let gain = subject.growth().filter(|&bytes| !is_done && bytes >= largest / NOTABLE_GROWTH);
+        Reverse((gain, *own))
     });
     all.into_iter().map(|it| it.1).collect()
 }
@@ -77,6 +77,14 @@ impl<'a> Subject<'a> {
             outside: seen.map_or(&[], |it| &it.readings),
             gain: live_gain(process),
         }
+    }
+
+    /// What it has gained by memory of its own that is still growing.
+    pub fn growth(&self) -> Option<u64> {
+        let own = self.outside.iter().map(|it| (it.time, it.stacks + it.anonymous));
+        let own = own.clone().map(|it| it.1).max().and_then(|highest| Gain::of(own, highest));
+        let growing = [self.gain, own].into_iter().flatten().filter(Gain::is_growing);
+        growing.map(|gain| gain.bytes).max()
     }
 
     /// At its highest, without what it shares with others. Where nothing tells what that is, the

@@ -1,7 +1,7 @@
 //! The findings in plain words.
 
 use super::{
-    Options,
+    Options, account,
     breakdown::{Breakdown, Part},
     findings::{Findings, Question, View},
     growth::Gain,
@@ -38,7 +38,7 @@ pub fn in_brief(findings: &Findings, count: usize, options: &Options) -> String 
 /// Names the first of `count` processes.
 pub fn foremost(Findings { process, subject, .. }: &Findings, count: usize) -> String {
     let pid = process.origin.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
-    let why = match subject.gain.is_some_and(|gain| gain.is_growing()) {
+    let why = match subject.growth().is_some() {
         true => "is the one to look at: it kept growing",
         false => "had the most memory of its own",
     };
@@ -215,7 +215,11 @@ fn outside(findings: &Findings) -> Option<String> {
 }
 
 fn growing_outside(findings: &Findings) -> Option<String> {
-    let parts: Vec<_> = (findings.outside.as_ref()?.kinds.iter())
+    let Some(outside) = &findings.outside else {
+        let gain = account::undivided_gain(&findings.readings).filter(Gain::is_growing)?;
+        return Some(format!("What is not malloc's kept growing, by {}.", rise(findings, &gain)));
+    };
+    let parts: Vec<_> = (outside.kinds.iter())
         .filter_map(|kind| Some((kind.name, kind.gain.filter(Gain::is_growing)?)))
         .map(|(name, gain)| format!("{name} ({})", rise(findings, &gain)))
         .collect();

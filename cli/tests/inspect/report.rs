@@ -255,6 +255,18 @@ fn the_page_and_top_agree_and_other_figures_are_explained() {
 }
 
 #[test]
+fn growth_that_no_profile_explains_is_still_told() {
+    let page = |row: fn(u64) -> [u64; 5]| {
+        report_on(&forge::statistics("app", 1, &(0..=6).map(row).collect::<Vec<_>>()))
+    };
+    let mapped = page(|time| [time, 10 + 20 * time, 5, 5, 0]);
+    assert_contains(&mapped, "What is not malloc's kept growing, by 120.0 MiB since the start.");
+    let live = page(|time| [time, 10 + 20 * time, 20 * time, 20 * time, 0]);
+    assert_contains(&live, "Its live bytes rose by 120.0 MiB since the start");
+    assert!(!live.contains("malloc's kept growing") && !mapped.contains("live bytes rose"));
+}
+
+#[test]
 fn idle_pages_are_not_fragmentation() {
     let mut statistics = forge::statistics("app", 1, &[[1, 154, 150, 90, 0], [2, 104, 100, 40, 0]]);
     statistics["idle_bytes"] = json!(58 * MIB);

@@ -223,10 +223,23 @@ impl Course<'_> {
         if let Some(recent) = recent.filter(|&index| SLOWER * self.slope(index, to) < overall) {
             return rise(State::Stopped, recent);
         }
+        // A pool whose blocks come and go slowly wanders further than its falls have shown.
+        let halfway = (from..to).rfind(|&it| self.seconds(from, it) <= self.seconds(it, to));
+        if let Some(halfway) = halfway.filter(|&it| self.swing > 0.0 && self.has_settled(it, to)) {
+            return rise(State::Stopped, halfway);
+        }
         let is_level = |index| !self.exceeds(to, index, DOUBTFUL / 2.0);
         let may_have_stopped =
             (from + 1..to).any(|index| self.bend(from, index, to) >= DOUBTFUL && is_level(index));
         rise(if may_have_stopped { State::TooShort } else { State::Growing }, to)
+    }
+
+    /// Whether a gain is within the whole sampling error, and small beside both the size and what
+    /// was freed meanwhile.
+    fn has_settled(&self, from: usize, to: usize) -> bool {
+        let (gain, from, to) = (self.gain(from, to), self.points[from], self.points[to]);
+        gain < DOUBTFUL * from.error.hypot(to.error)
+            && 4.0 * gain < to.bytes.min(to.freed - from.freed)
     }
 
     /// A rise that ended before the last point, unless it only slowed down.

@@ -62,7 +62,7 @@ impl Site {
 type Scene = fn(&mut Site, f64, f64) -> (f64, f64);
 
 const NEVER: (f64, f64) = (0.0, 0.0);
-const SCENES: [(&str, Scene); 12] = [
+const SCENES: [(&str, Scene); 13] = [
     ("a leak", |site, size, _| {
         site.keep(0.0, 1.0, size);
         (0.0, 1.0)
@@ -102,6 +102,10 @@ const SCENES: [(&str, Scene); 12] = [
     ("requests", |site, size, _| {
         site.pool(size / 4.0);
         NEVER
+    }),
+    ("sessions that come and go slowly", |site, size, _| {
+        site.allocate(0.0, 1.0, size / 2.0 / 0.1, |time, dice| time + dice.exponential(0.1));
+        (0.0, 0.3)
     }),
     ("batches", |site, size, turn| {
         let period = turn / 4.0;
