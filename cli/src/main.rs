@@ -4,6 +4,7 @@ mod compare;
 mod files;
 mod generate;
 mod library;
+mod live;
 mod map;
 mod message;
 mod output;
@@ -12,9 +13,11 @@ mod report;
 mod run;
 mod served;
 mod stacks;
+mod stats;
 mod symbolize;
 mod symbols;
 mod top;
+mod trim;
 mod units;
 
 use std::{path::PathBuf, process::ExitCode};
@@ -41,13 +44,23 @@ enum Cli {
     /// jemalloc, tcmalloc, mimalloc and snmalloc are installed. Its output is discarded. The status
     /// is 1 if it fails under any of them.
     Compare(compare::Args),
+    /// Say where the memory of a running process or a core file is
+    ///
+    /// The process needs no variable and no symbols, and is not stopped, so it may be asleep or
+    /// deadlocked. Its live bytes are shown by size, by C++ class and by kind, but never their contents.
+    Stats(stats::Args),
+    /// Have a running process return its free memory to the system
+    ///
+    /// A process that is asleep is woken for that, and sleeps on. It comes to no harm if the command
+    /// is killed.
+    Trim(trim::Args),
     /// Explain a process's memory in one self-contained web page, from the files that it left
     ///
     /// MYMALLOC_REPORT_DIR makes a program keep all of those files in one folder.
     Report(report::Args),
     /// List the call sites of profiles by live, total and peak bytes
     Top(top::Args),
-    /// Draw heap snapshots as one self-contained web page
+    /// Draw heap snapshots, a running process or a core file as one self-contained web page
     Map(map::Args),
     /// Give functions, files and lines to the reports of mistakes in a log
     Symbolize(symbolize::Args),
@@ -65,7 +78,9 @@ fn main() -> ExitCode {
     let outcome = match Cli::parse() {
         Cli::Run(args) => run::run(&args),
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
-        Cli::Map(args) => map::run(&args).map(|()| ExitCode::SUCCESS),
+        Cli::Map(args) => map::run(&args),
+        Cli::Stats(args) => stats::run(&args),
+        Cli::Trim(args) => trim::run(&args),
         Cli::Top(args) => top::run(&args),
         Cli::Report(args) => report::run(&args),
         Cli::Symbolize(args) => symbolize::run(&args).map(|()| ExitCode::SUCCESS),

@@ -1,6 +1,7 @@
 //! Reads the snapshot format of docs/formats.md.
 
 use anyhow::{Context, Result, bail, ensure};
+use prost::encoding::encode_varint;
 
 use super::Origin;
 
@@ -61,6 +62,28 @@ pub(super) fn starts(head: &[u8]) -> bool {
 }
 
 impl Snapshot {
+    /// Of extents that were not read from a file.
+    pub fn new(header: Header, extents: impl Iterator<Item = Extent>) -> Result<Self> {
+        let (mut bytes, mut previous_end, mut count) = (Vec::new(), 0, 0);
+        let mut put =
+            |numbers: &[u64]| numbers.iter().for_each(|&it| encode_varint(it, &mut bytes));
+        for extent in extents {
+            let (gap, size) = (extent.start.wrapping_sub(previous_end), extent.size);
+            match extent.kind {
+                Kind::Used => put(&[1, gap, size]),
+                Kind::Hole { returned } => put(&[2, gap, size, returned]),
+                Kind::Slab { object_size, capacity, live } => {
+                    put(&[3, gap, size, object_size, capacity, live]);
+                }
+                Kind::Mapping => put(&[4, gap, size]),
+            }
+            (previous_end, count) = (extent.end(), count + 1);
+        }
+        put(&[0, count]);
+        let stretches = Input(&bytes).stretches(bytes.len())?;
+        Ok(Self { header, bytes, stretches })
+    }
+
     pub(super) fn parse(bytes: Vec<u8>) -> Result<Self> {
         let mut input = Input(bytes.get(MAGIC.len()..).context(TRUNCATED)?);
         let header = input.header()?;

@@ -42,6 +42,10 @@ pub struct Statistics {
     pub idle_bytes: Option<u64>,
     pub free_blocks: Option<u64>,
     pub header_bytes: u64,
+    #[serde(default)]
+    pub free_bytes: u64,
+    #[serde(default)]
+    pub wasted_bytes: u64,
     pub peak_bytes: u64,
     #[serde(default)]
     pub size_classes: Vec<SizeClass>,
@@ -101,7 +105,7 @@ impl Log {
 }
 
 impl Statistics {
-    pub(super) fn from_json(value: Value) -> Result<Self> {
+    pub fn from_json(value: Value) -> Result<Self> {
         super::ensure_version(value["version"].as_u64().unwrap_or(VERSION), VERSION)?;
         ensure!(is_in_range(&value), "the statistics are damaged: a figure is impossibly large");
         let mut record: Self =

@@ -1,0 +1,169 @@
+//! Where the allocator's data lies in the target, as its library describes it. See docs/formats.md.
+
+use anyhow::{Context, Result, ensure};
+use serde::Deserialize;
+use serde_json::{Map, Value};
+
+use super::{
+    elf,
+    modules::Module,
+    refusal::Refusal,
+    target::{self, ADDRESS_LIMIT, Target, field},
+};
+
+const VERSION: u64 = 1;
+/// The type of the note that leads to the description.
+const DESCRIBES: u32 = 2;
+const MOST_BYTES: u64 = 64 << 10;
+const DAMAGED: &str = "mymalloc's description of its heap is damaged";
+
+/// Offsets, strides and counts, which are small, are `u16`, so that none can make a sum overflow or a
+/// loop endless. A field that starts with the name of a structure is an offset in it.
+#[derive(Deserialize)]
+pub struct Layout {
+    pub arenas: Address,
+    pub arena_count: u16,
+    pub arena_stride: u16,
+    pub arena_heap: u16,
+    pub arena_metadata: u16,
+    pub arena_acquisitions: u16,
+    /// The pointer to the lowest region.
+    pub heap_regions: u16,
+
+    pub region_next: u16,
+    /// Where granule 0 would have its header, and the granules that blocks cover.
+    pub region_headers: u16,
+    pub region_first: u16,
+    pub region_end: u16,
+    /// The pointer to the block map.
+    pub region_map: u16,
+    /// The granules in a page, and the pointer to the bits of idle pages.
+    pub region_page: u16,
+    pub region_idle: u16,
+    pub region_table_start: u16,
+    pub region_table_end: u16,
+    pub idle_stride: u16,
+    pub idle_bits: u16,
+    /// What a header has besides the length.
+    pub header_used: u64,
+    pub header_cached: u64,
+    pub header_fence: u64,
+
+    pub slab_unit: u32,
+    /// The first object's address is stored less this.
+    pub slab_salt: u64,
+    pub slab_first: u16,
+    pub slab_size: u16,
+    pub slab_capacity: u16,
+    pub slab_states: u16,
+    /// Lower states are those of live objects.
+    pub state_free: u8,
+    pub state_gone: u8,
+
+    pub mappings: Address,
+    pub mapping_count: Address,
+    pub mapping_acquisitions: Address,
+    pub mapping_stride: u16,
+    pub mapping_start: u16,
+    pub mapping_payload: u16,
+    pub mapping_end: u16,
+
+    /// The first pool's counter.
+    pub pool_acquisitions: Address,
+    pub pool_count: u16,
+    pub pool_stride: u16,
+
+    pub peak_bytes: Address,
+    pub returned_bytes: Address,
+    pub system_calls: Address,
+    pub mistakes: Address,
+    pub threads: Address,
+    pub threads_ever: Address,
+    /// The checker's blocks that lie outside the heap, and those in it that the program has freed.
+    pub guarded_bytes: Address,
+    pub guarded_blocks: Address,
+    pub quarantined_bytes: Address,
+    pub quarantined_blocks: Address,
+
+    pub limit: Address,
+    pub policy: Address,
+    pub slabs: Address,
+    pub on_error: Address,
+    pub check: Address,
+    pub huge_pages: Address,
+    pub background_purge: Address,
+
+    pub request_kind: Address,
+    pub request_argument: Address,
+    pub request_ticket: Address,
+    pub request_result: Address,
+    pub request_answered: Address,
+    /// The kind that asks for a trim.
+    pub request_trim: u8,
+    /// The code that a sleeping thread is sent to, or 0, and the function that it is to call.
+    pub detour: Address,
+    pub detour_task: Address,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "u64")]
+pub struct Address(pub u64);
+
+impl TryFrom<u64> for Address {
+    type Error = &'static str;
+
+    fn try_from(value: u64) -> Result<Self, Self::Error> {
+        (value < ADDRESS_LIMIT).then_some(Self(value)).ok_or("no address is so high")
+    }
+}
+
+impl Layout {
+    /// Of several copies of the library, that whose heap has been the largest.
+    pub fn find(target: &dyn Target, modules: &[Module]) -> Result<Self> {
+        let (mut problem, mut found) = (Refusal::NotOnMymalloc.into(), Vec::new());
+        for module in modules {
+            for (address, bytes) in module.notes(target) {
+                let ours: Vec<_> = elf::notes(&bytes).filter(|it| it.name == b"mymalloc").collect();
+                let description = ours.iter().find(|it| it.kind == DESCRIBES).and_then(|note| {
+                    let distance = i32::from_ne_bytes(field(note.data, 0)?);
+                    Some(address.wrapping_add(note.offset).wrapping_add_signed(distance.into()))
+                });
+                match description.map(|address| Self::read(target, module, address)) {
+                    Some(Ok(copy)) => found.push(copy),
+                    Some(Err(error)) => problem = error,
+                    None if ours.is_empty() => {}
+                    None => problem = Refusal::OtherLayout.into(),
+                }
+            }
+        }
+        found.into_iter().max_by_key(|&(peak, _)| peak).map(|(_, layout)| layout).ok_or(problem)
+    }
+
+    /// The peak of this copy's heap, and its layout.
+    fn read(target: &dyn Target, module: &Module, address: u64) -> Result<(u64, Self)> {
+        let read = |offset: u64, length: u64| {
+            ensure!(module.range.contains(&address) && length <= MOST_BYTES, DAMAGED);
+            let mut bytes = vec![0; length as usize];
+            module.read(target, address + offset, &mut bytes).context(DAMAGED).map(|()| bytes)
+        };
+        let head: Vec<_> = target::words(&read(0, 24)?).collect();
+        ensure!(head[0] == VERSION, Refusal::OtherLayout);
+        let values = read(24, head[1].saturating_mul(8))?;
+        let names = read(24 + values.len() as u64, head[2])?;
+        let names = String::from_utf8_lossy(&names);
+        let facts = names.split(' ').map(String::from).zip(target::words(&values).map(Value::from));
+        let layout = Self::deserialize(Value::Object(Map::from_iter(facts)));
+        let layout = layout.map_err(|_| Refusal::OtherLayout)?;
+        // Requests are written there.
+        let mailbox = [layout.request_kind, layout.request_argument, layout.request_ticket];
+        ensure!(mailbox.iter().all(|it| module.range.contains(&it.0)), DAMAGED);
+        ensure!(layout.slab_unit.is_power_of_two(), DAMAGED);
+        Ok((target.word(layout.peak_bytes.0).context(DAMAGED)?, layout))
+    }
+
+    /// The address of each arena. One that is not in use is all zeros.
+    pub fn arenas(&self) -> impl Iterator<Item = u64> {
+        (0..self.arena_count.into())
+            .map(|it: u64| self.arenas.0 + it * u64::from(self.arena_stride))
+    }
+}

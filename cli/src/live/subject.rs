@@ -1,0 +1,103 @@
+//! A target in which mymalloc has been found, and all that is worked out from its blocks.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::{
+    cgroup::Cgroup,
+    contents::Contents,
+    figures::{self, Figures, Resident},
+    footprint::{Footprint, Ours},
+    heap::Heap,
+    layout::Layout,
+    modules::{self, Module},
+    process::Process,
+    procfs,
+    target::Target,
+};
+use crate::files::{
+    snapshot::{self, Header, Snapshot},
+    statistics::Statistics,
+};
+
+pub struct Subject<'a> {
+    pub target: &'a dyn Target,
+    /// The same, if it is running.
+    pub process: Option<&'a Process>,
+    pub modules: Vec<Module>,
+    pub layout: Layout,
+}
+
+/// What `mymalloc stats --json` prints.
+#[derive(Serialize)]
+pub struct Account {
+    #[serde(flatten)]
+    figures: Figures,
+    pub contents: Contents,
+    pub memory: Option<Footprint>,
+    pub cgroup: Option<Cgroup>,
+}
+
+impl Account {
+    /// As if the process had written them.
+    pub fn statistics(&self) -> Result<Statistics> {
+        Statistics::from_json(serde_json::to_value(&self.figures)?)
+    }
+}
+
+impl<'a> Subject<'a> {
+    pub fn new(target: &'a dyn Target, process: Option<&'a Process>) -> Result<Self> {
+        let modules = modules::all(target)?;
+        Ok(Self { target, process, layout: Layout::find(target, &modules)?, modules })
+    }
+
+    pub fn heap(&self) -> Result<Heap> {
+        Heap::read(self.target, &self.layout)
+    }
+
+    pub fn snapshot(&self, heap: &Heap) -> Result<Snapshot> {
+        let header = Header {
+            origin: self.target.identity().origin.clone(),
+            moment: if self.process.is_some() { snapshot::ON_REQUEST } else { "in a core file" },
+            policy: figures::policy(self.target, &self.layout)?,
+            is_explicit: false,
+        };
+        Snapshot::new(header, heap.extents())
+    }
+
+    pub fn account(&self, heap: &Heap) -> Result<Account> {
+        let (target, pages) = (self.target, heap.pages());
+        let spans = target.pages(&pages)?;
+        let (mut memory, mut resident, mut cgroup) = (None, None, None);
+        if let Some(process) = self.process {
+            let metadata = Ours::new(heap.metadata.clone(), &target.pages(&heap.metadata)?);
+            let blocks = Ours::new(pages, &spans);
+            let parts = Footprint::new(&process.usage()?, &target.threads(), &blocks, &metadata);
+            let (heap_bytes, rss_bytes) = (parts.heap.rss_bytes, parts.total.rss_bytes);
+            let peak_rss_bytes = process.status_bytes("VmHWM:").unwrap_or(0).max(rss_bytes);
+            (memory, resident) =
+                (Some(parts), Some(Resident { heap_bytes, rss_bytes, peak_rss_bytes }));
+            let files = process.text("cgroup").ok().zip(procfs::text("/proc/self/mountinfo").ok());
+            cgroup = files.and_then(|(membership, mounts)| Cgroup::find(&membership, &mounts));
+        }
+        let figures = Figures::gather(target, &self.layout, heap, resident)?;
+        let contents = Contents::gather(target, &self.modules, heap, &spans);
+        Ok(Account { figures, contents, memory, cgroup })
+    }
+}
+
+/// Gives all accounts in one cgroup the same figures for it, with their processes as the ones asked.
+/// Returns those cgroups.
+pub fn share_cgroups(accounts: &mut [Account]) -> Vec<Cgroup> {
+    let mut groups = std::collections::BTreeMap::new();
+    for account in accounts.iter() {
+        if let Some((group, memory)) = account.cgroup.as_ref().zip(account.memory.as_ref()) {
+            let shared = groups.entry(group.path.clone()).or_insert_with(|| group.clone());
+            shared.attribute(memory.charged_bytes);
+        }
+    }
+    for group in accounts.iter_mut().filter_map(|it| it.cgroup.as_mut()) {
+        groups.get(&group.path).inspect(|&shared| group.clone_from(shared));
+    }
+    groups.into_values().collect()
+}

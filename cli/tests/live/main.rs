@@ -1,0 +1,10 @@
+//! Tests of `stats`, `map` and `trim` on running processes and core files.
+
+mod cores;
+mod reading;
+mod refusals;
+mod running;
+#[allow(dead_code)]
+#[path = "../inspect/support.rs"]
+mod support;
+mod trim;

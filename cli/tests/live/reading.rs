@@ -1,0 +1,139 @@
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::{
+    running::*,
+    support::{Run, assert_contains, library},
+};
+
+/// A drift between the library's layout and the reader shows here.
+fn agrees_with_the_library(command: &mut Command) {
+    command.env("MYMALLOC_STATS", "json").env("MYMALLOC_OUTPUT", "own.json");
+    let mut subject = Running::start(command.env("MYMALLOC_SNAPSHOT", "own.heap"));
+    let (outside, map) = (subject.stats(), subject.ask(&["map"]).succeeds());
+    assert_contains(&subject.scratch.read("heap.html"), &format!("(pid {})", subject.pid));
+    subject.finish();
+
+    let inside: Value = subject.scratch.read("own.json").parse().unwrap();
+    for field in EXACT.into_iter().chain(["program", "threads_ever", "mistakes"]) {
+        assert_eq!(outside[field], inside[field], "{field}");
+    }
+    for field in inside.as_object().unwrap().keys() {
+        assert!(outside.get(field).is_some(), "{field} is missing");
+    }
+    for (name, value) in outside["options"].as_object().unwrap() {
+        assert_eq!(value, &inside["options"][name], "{name}");
+    }
+    // Writing its reports adds a little to these.
+    for (field, most) in
+        [("/system_calls", 50), ("/lock_acquisitions", 200), ("/resident_bytes", MIB)]
+    {
+        assert!(number(&outside, field).abs_diff(number(&inside, field)) < most, "{field}");
+    }
+    let own_map = subject.scratch.mymalloc(&["map", "own.heap"]).succeeds();
+    assert_eq!(map.split_once(": ").unwrap().1, own_map.split_once(": ").unwrap().1);
+    assert_contains(&subject.scratch.mymalloc(&["stats", "own.json"]).succeeds(), " blocks");
+}
+
+#[test]
+fn a_preloaded_program_has_the_figures_that_it_would_give_itself() {
+    agrees_with_the_library(&mut preloaded(&SUBJECT, &["quiet"]));
+    let options = [("POLICY", "best-fit"), ("SLABS", "0"), ("LIMIT", "1G"), ("ON_ERROR", "warn")];
+    let options = options.map(|(name, value)| (format!("MYMALLOC_{name}"), value));
+    agrees_with_the_library(preloaded(&SUBJECT, &["quiet"]).envs(options));
+}
+
+#[test]
+fn so_has_a_static_and_stripped_one() {
+    let archive = library().with_extension("a");
+    let program = compile("subject.c", "static", &["-static", "-s", archive.to_str().unwrap()]);
+    agrees_with_the_library(Command::new(program).arg("quiet"));
+}
+
+#[test]
+fn old_blocks_and_the_rest_of_the_process_are_told_apart() {
+    let subject = Running::subject(&["quiet"]);
+    let stats = subject.stats();
+    assert_mebibytes(&stats, "/contents/text_bytes", 3..4);
+    assert_mebibytes(&stats, "/contents/zero_bytes", 44..46);
+    let kinds = ["object", "text", "zero", "other", "unread"];
+    let bytes = kinds.map(|kind| number(&stats, &format!("/contents/{kind}_bytes")));
+    assert_eq!(bytes.iter().sum::<u64>(), stats["live_bytes"]);
+    assert_eq!(stats["contents"]["sizes"][2]["size"], 768);
+    assert_eq!(stats["contents"]["sizes"][1]["blocks"], 25);
+
+    assert_mebibytes(&stats, "/memory/stacks/rss_bytes", 2..5);
+    assert_mebibytes(&stats, "/memory/shared/rss_bytes", 4..5);
+    assert_mebibytes(&stats, "/memory/anonymous/rss_bytes", 6..8);
+    let parts = ["heap", "metadata", "stacks", "files", "shared", "anonymous"];
+    let bytes = parts.map(|part| number(&stats, &format!("/memory/{part}/rss_bytes")));
+    assert_eq!(bytes.iter().sum::<u64>(), stats["rss_bytes"]);
+
+    let text = subject.ask(&["stats"]).succeeds();
+    assert_contains(&text, "anonymous mappings");
+    assert!(!text.contains("swordfish") && !stats.to_string().contains("swordfish"));
+}
+
+#[test]
+fn classes_are_named_in_a_stripped_program() {
+    let subject = Running::start(&mut preloaded(&OBJECTS, &[]));
+    assert_classes(&subject.stats());
+    assert_contains(&subject.ask(&["stats"]).succeeds(), "shop::Order<long>");
+}
+
+#[test]
+fn without_rtti_they_are_named_from_the_files_of_its_container() {
+    const UNSHARE: [&str; 2] = ["-rmpf", "--kill-child"];
+    if !Command::new("unshare").args(UNSHARE).arg("true").status().is_ok_and(|it| it.success()) {
+        return eprintln!("skipped: this user may not make namespaces");
+    }
+    let script = r#"mkdir box && mount -t tmpfs none box && cp "$0" "$1" box &&
+        LD_PRELOAD=box/libmymalloc.so exec box/live-plain"#;
+    let mut command = Command::new("unshare");
+    command.args(UNSHARE).args(["sh", "-c", script]);
+    let program = compile("objects.cpp", "plain", &["-fno-rtti"]);
+    let subject = Running::start(command.arg(program).arg(library()));
+    assert!(!subject.scratch.path("box/live-plain").exists());
+    assert_classes(&subject.ask(&["stats", "--json", "--children"]).succeeds().parse().unwrap());
+}
+
+#[test]
+fn a_forking_server_counts_what_is_inherited_once() {
+    let mut subject = Running::subject(&["server"]);
+    let lines = subject.ask(&["stats", "--json", "--children"]).succeeds();
+    let all: Vec<Value> = lines.lines().map(|line| line.parse().unwrap()).collect();
+    assert_eq!(all.len(), 3);
+    let sum = |pointer| all.iter().map(|it| number(it, pointer)).sum::<u64>() as f64 / MIB as f64;
+    assert_eq!(sum("/live_bytes").round(), 30.0);
+    // Huge pages may add to these.
+    assert!((13.9..21.0).contains(&sum("/memory/heap/proportional_bytes")));
+    assert!((5.9..13.0).contains(&sum("/memory/heap/private_bytes")));
+    assert!(all.iter().all(|it| it["cgroup"] == all[0]["cgroup"]));
+    assert_eq!(subject.ask(&["map", "--children"]).succeeds().lines().count(), 3);
+    assert_contains(&subject.ask(&["stats", "--children"]).succeeds(), "Processes");
+    subject.finish();
+}
+
+#[test]
+fn a_process_that_is_stuck_inside_malloc_is_read() {
+    let mut subject = Running::subject(&["locked"]);
+    assert_mebibytes(&subject.stats(), "/live_bytes", 5..9);
+    subject.finish();
+}
+
+#[test]
+fn a_busy_program_is_read_and_trimmed_and_notices_nothing() {
+    let mut subject = Running::subject(&["busy"]);
+    for _ in 0..4 {
+        let stats = subject.stats();
+        let sizes = stats["contents"]["sizes"].as_array().unwrap();
+        assert!(
+            sizes.iter().any(|it| it["size"] == 400 * 1024 + 8 && it["blocks"] == 20),
+            "{stats}"
+        );
+        subject.ask(&["map"]).succeeds();
+        assert_contains(&subject.ask(&["trim"]).succeeds(), " returned ");
+    }
+    subject.finish();
+}
