@@ -4,6 +4,8 @@ mod compare;
 mod files;
 mod generate;
 mod library;
+// Some of it serves only to wake a sleeping process.
+#[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 mod live;
 mod map;
 mod message;

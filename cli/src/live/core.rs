@@ -38,6 +38,7 @@ const MOST_NOTE_BYTES: u64 = 1 << 30;
 const PROCESS_ID: u64 = 24;
 const PARENT_ID: u64 = 28;
 const ARGUMENTS: usize = 56;
+const SIGNAL: u64 = 12;
 const THREAD_ID: u64 = 32;
 const REGISTERS: u64 = 112;
 
@@ -83,7 +84,7 @@ impl Core {
             dumped: Vec::new(),
             mappings: Vec::new(),
             threads: Vec::new(),
-            identity: Identity { origin, parent_pid: None },
+            identity: Identity { origin, parent_pid: None, arguments: Vec::new(), signal: None },
             root: root.to_owned(),
         };
         for segment in segments.iter().filter(|it| it.p_type == PT_NOTE) {
@@ -112,13 +113,17 @@ impl Core {
                 |index: u64| field(note.data, REGISTERS + 8 * index).map(u64::from_ne_bytes);
             match note.kind {
                 NT_PRSTATUS => {
+                    let signal = field(note.data, SIGNAL).map(u16::from_ne_bytes);
+                    self.identity.signal = self.identity.signal.or(signal.filter(|&it| it != 0));
                     let stack_pointer = stack_register.and_then(register);
                     self.threads.push(Thread { id: id(THREAD_ID)?, stack_pointer });
                 }
                 NT_PRPSINFO => {
-                    let program =
-                        note.data.get(ARGUMENTS..)?.split(|it| b" \0".contains(it)).next()?;
-                    self.identity.origin.program = String::from_utf8_lossy(program).into_owned();
+                    let line = note.data.get(ARGUMENTS..)?.split(|&byte| byte == 0).next()?;
+                    let line = String::from_utf8_lossy(line);
+                    let mut words = line.split_whitespace().map(String::from);
+                    self.identity.origin.program = words.next().unwrap_or_default();
+                    self.identity.arguments = words.collect();
                     self.identity.origin.pid = id(PROCESS_ID);
                     self.identity.parent_pid = id(PARENT_ID);
                 }

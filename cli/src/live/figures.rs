@@ -18,7 +18,12 @@ const VERSION: u32 = 1;
 pub struct Figures {
     version: u32,
     program: String,
+    arguments: Vec<String>,
     moment: &'static str,
+    signal: Option<u16>,
+    /// Always null, as these figures are not rewritten.
+    report_interval: (),
+    limit_hit_time: Option<f64>,
     time: Option<f64>,
     start_time: Option<f64>,
     rss_bytes: Option<u64>,
@@ -78,9 +83,13 @@ impl Figures {
     ) -> io::Result<Self> {
         let (identity, counter) = (target.identity(), |at: Address| counter(target, at.0));
         let in_milliseconds = |time: f64| (time * 1000.0).round() / 1000.0;
+        let hit_ns = layout.limit_hit_ns.map_or(Ok(0), |it| target.word(it.0))?;
         let mut this = Self {
             version: VERSION,
             program: identity.origin.program.clone(),
+            arguments: identity.arguments.clone(),
+            signal: identity.signal,
+            limit_hit_time: (hit_ns != 0).then(|| in_milliseconds(hit_ns as f64 / 1e9)),
             moment: if resident.is_some() { "request" } else { "core" },
             time: identity.origin.time.map(in_milliseconds),
             start_time: identity.origin.start_time.map(in_milliseconds),

@@ -86,6 +86,8 @@ pub struct Layout {
     pub quarantined_blocks: Address,
 
     pub limit: Address,
+    /// When a request first failed for that limit, or 0.
+    pub limit_hit_ns: Option<Address>,
     pub policy: Address,
     pub slabs: Address,
     pub on_error: Address,

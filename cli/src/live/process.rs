@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, ErrorKind},
+    io::{self, ErrorKind, Read},
     ops::Range,
     os::unix::fs::FileExt,
     path::PathBuf,
@@ -23,6 +23,7 @@ const PRESENT: u64 = 1 << 63;
 const SWAPPED: u64 = 1 << 62;
 /// The kernel holds up the process's `mmap` calls while it fills in so many entries.
 const PAGES_AT_ONCE: u64 = 8192;
+const MOST_ARGUMENT_BYTES: u64 = 1 << 10;
 /// It may grow by so much while it is being read.
 const GROWTH: u64 = 4 << 30;
 
@@ -88,9 +89,16 @@ fn refused(error: io::Error) -> Error {
 
 fn identity(pid: u32, thread: u32) -> Option<Identity> {
     let (stat, folder) = (Stat::of(pid)?, procfs::folder(thread));
-    let first_of =
-        |name| Some(procfs::text(folder.join(name)).ok()?.split('\0').next()?.to_owned());
-    let program = first_of("cmdline").filter(|it| !it.is_empty()).or_else(|| first_of("comm"))?;
+    let mut line = Vec::new();
+    File::open(folder.join("cmdline"))
+        .ok()?
+        .take(MOST_ARGUMENT_BYTES)
+        .read_to_end(&mut line)
+        .ok()?;
+    let line = String::from_utf8_lossy(&line);
+    let mut words = line.trim_end_matches('\0').split('\0').map(String::from);
+    let program = words.next().filter(|it| !it.is_empty());
+    let program = program.or_else(|| procfs::text(folder.join("comm")).ok())?;
     let now = SystemTime::UNIX_EPOCH.elapsed().ok().map(|it| it.as_secs_f64());
     // SAFETY: it only reads a constant of the system.
     let started = stat.start_ticks as f64 / unsafe { libc::sysconf(libc::_SC_CLK_TCK) } as f64;
@@ -105,6 +113,8 @@ fn identity(pid: u32, thread: u32) -> Option<Identity> {
             time: now,
         },
         parent_pid: Some(stat.parent),
+        arguments: words.collect(),
+        signal: None,
     })
 }
 

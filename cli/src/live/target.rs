@@ -45,6 +45,10 @@ pub trait Target {
 pub struct Identity {
     pub origin: Origin,
     pub parent_pid: Option<u32>,
+    /// Those after the program's name. A core file has only their first 80 bytes.
+    pub arguments: Vec<String>,
+    /// The one that made it dump core.
+    pub signal: Option<u16>,
 }
 
 #[derive(Clone)]
