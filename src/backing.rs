@@ -11,7 +11,8 @@ use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 pub const SMALL_STEP: usize = LEAST_STEP / 4;
 
 static LIMIT: AtomicUsize = AtomicUsize::new(usize::MAX);
-pub const FACTS: &[Fact] = &[Fact::place("limit", &LIMIT, 0)];
+pub const FACTS: &[Fact] =
+    &[Fact::place("limit", &LIMIT, 0), Fact::place("limit_hit_ns", &LIMIT_HIT_NS, 0)];
 static HELD: AtomicUsize = AtomicUsize::new(0);
 /// When the limit first made a request fail, or 0.
 static LIMIT_HIT_NS: AtomicU64 = AtomicU64::new(0);

@@ -45,6 +45,7 @@ pub struct Figures {
     metadata_bytes: u64,
     resident_bytes: u64,
     wasted_bytes: u64,
+    idle_bytes: u64,
     returned_bytes: u64,
     peak_bytes: u64,
     threads: u64,
@@ -83,7 +84,7 @@ impl Figures {
     ) -> io::Result<Self> {
         let (identity, counter) = (target.identity(), |at: Address| counter(target, at.0));
         let in_milliseconds = |time: f64| (time * 1000.0).round() / 1000.0;
-        let hit_ns = layout.limit_hit_ns.map_or(Ok(0), |it| target.word(it.0))?;
+        let hit_ns = target.word(layout.limit_hit_ns.0)?;
         let mut this = Self {
             version: VERSION,
             program: identity.origin.program.clone(),
@@ -146,11 +147,11 @@ impl Figures {
                     class.capacity += capacity;
                     class.live_blocks += live;
                 }
-                Part::Hole { returned } => {
+                Part::Hole { returned, idle } => {
                     (self.free_bytes, self.free_blocks) =
                         (self.free_bytes + bytes, self.free_blocks + 1);
                     self.largest_free = self.largest_free.max(bytes - HEADER);
-                    clean += returned;
+                    (clean, self.idle_bytes) = (clean + returned, self.idle_bytes + idle);
                 }
             }
         }

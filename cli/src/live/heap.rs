@@ -50,22 +50,13 @@ struct States {
 /// A stretch of the heap, as the statistics tell them apart.
 pub enum Part {
     /// A block of the program's, with its usable bytes.
-    Live {
-        usable: Range<u64>,
-        is_mapping: bool,
-    },
+    Live { usable: Range<u64>, is_mapping: bool },
     /// A block in a thread's cache.
     Cached,
     /// A slab, or some of the objects of a dissolved one.
-    Objects {
-        unit: u64,
-        size: u64,
-        capacity: u64,
-        live: u64,
-    },
-    Hole {
-        returned: u64,
-    },
+    Objects { unit: u64, size: u64, capacity: u64, live: u64 },
+    /// With the bytes of its whole pages that cost no memory, and of those that could be returned.
+    Hole { returned: u64, idle: u64 },
 }
 
 impl Heap {
@@ -143,7 +134,7 @@ impl Heap {
                 Part::Objects { size, capacity, live, .. } => {
                     snapshot::Kind::Slab { object_size: size, capacity, live }
                 }
-                Part::Hole { returned } => snapshot::Kind::Hole { returned },
+                Part::Hole { returned, .. } => snapshot::Kind::Hole { returned },
             };
             Extent { start: range.start, size, kind }
         })
@@ -160,7 +151,7 @@ impl Heap {
     fn part(&self, block: &Block) -> Part {
         match block.kind {
             Kind::Used => Part::Live { usable: usable(&block.extent), is_mapping: false },
-            Kind::Hole { returned } => Part::Hole { returned },
+            Kind::Hole { returned, idle } => Part::Hole { returned, idle },
             Kind::Cached => {
                 let (mut size, mut capacity, mut live) = (0, 0, 0);
                 for (object, is_live) in self.objects(block) {

@@ -87,7 +87,7 @@ pub struct Layout {
 
     pub limit: Address,
     /// When a request first failed for that limit, or 0.
-    pub limit_hit_ns: Option<Address>,
+    pub limit_hit_ns: Address,
     pub policy: Address,
     pub slabs: Address,
     pub on_error: Address,

@@ -38,8 +38,10 @@ pub enum Kind {
     Used,
     /// A slab, a part of one, or a block that a thread's cache holds.
     Cached,
+    /// With the bytes of its whole pages that cost no memory, and of those that could be returned.
     Hole {
         returned: u64,
+        idle: u64,
     },
 }
 
@@ -193,7 +195,7 @@ impl<'a> Walker<'a> {
                 blocks.push(Block { extent: region.header(at)..region.header(taken_end), kind });
             }
             if taken_end < end {
-                let kind = Kind::Hole { returned: copied.returned(taken_end..end) };
+                let kind = copied.hole(taken_end..end);
                 blocks.push(Block { extent: region.header(taken_end)..region.header(end), kind });
             }
             at = end;
@@ -255,12 +257,13 @@ impl Region {
 }
 
 impl Copied {
-    /// The bytes of a hole's whole pages that are not idle.
-    fn returned(&self, hole: Range<u64>) -> u64 {
+    fn hole(&self, hole: Range<u64>) -> Kind {
         let page = self.region.page;
         let pages = (hole.start + LINK_GRANULES).div_ceil(page)..(hole.end - 1) / page;
         let word = |page: u64| self.idle.get(page as usize / 64).copied().unwrap_or(0);
-        pages.filter(|&page| word(page) >> (page % 64) & 1 == 0).count() as u64 * page * GRANULE
+        let idle = pages.clone().map(|page| word(page) >> (page % 64) & 1).sum::<u64>();
+        let returned = pages.end.saturating_sub(pages.start) - idle;
+        Kind::Hole { returned: returned * page * GRANULE, idle: idle * page * GRANULE }
     }
 }
 

@@ -8,13 +8,15 @@ use crate::{
     files::statistics::Statistics,
     live::{Account, cgroup::Cgroup, contents::Contents, footprint::Footprint, procfs::Usage},
     message::printable,
-    units::{Bytes, Count, Seconds, Share},
+    units::{Bytes, Count, Date, Seconds, Share},
 };
 
 /// Of sizes and of classes.
 const SHOWN_ROWS: usize = 8;
 /// Of several processes, only the largest have tables of their own.
 const SHOWN_PROCESSES: usize = 3;
+/// Of a command line.
+const SHOWN_CHARACTERS: usize = 60;
 
 pub fn service(accounts: &[Account], cgroups: &[Cgroup]) -> Result<String> {
     let mut all =
@@ -61,6 +63,15 @@ pub fn heap(it: &Statistics) -> String {
         it.resident_bytes,
         &unused,
     );
+    if let Some(idle) = it.idle_bytes.filter(|&bytes| bytes != 0) {
+        text += &row("idle", idle, "of that, in whole free pages, which a trim returns");
+    }
+    if let Some(limit) = it.options.limit {
+        let hit = it
+            .limit_hit_time
+            .map(|time| format!("; it first made a request fail at {}", Date(time)));
+        text += &row("limit", limit, &format!("MYMALLOC_LIMIT{}", hit.unwrap_or_default()));
+    }
     if let Some((rss, peak)) = it.rss_bytes.zip(it.peak_rss_bytes) {
         text += &row("process", rss, &format!("RSS; the highest was {}", Bytes(peak)));
     }
@@ -126,7 +137,9 @@ fn processes(all: &[(Statistics, &Account)]) -> String {
     let mut sum = Usage::default();
     for (statistics, account) in all {
         let (origin, live) = (statistics.origin(), Bytes(statistics.live_bytes));
-        let (pid, name) = (origin.pid.unwrap_or(0), printable(origin.name()));
+        let command = printable(&format!("{} {}", origin.name(), statistics.arguments.join(" ")));
+        let (pid, name) =
+            (origin.pid.unwrap_or(0), format!("{:.SHOWN_CHARACTERS$}", command.trim_end()));
         text += &format!("  {pid:<8}{live:>10}{}  {name}\n", usage_columns(total(account)));
         sum += total(account);
     }

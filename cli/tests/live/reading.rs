@@ -33,7 +33,14 @@ fn agrees_with_the_library(command: &mut Command) {
 
     let mut inside: Value = subject.scratch.read("own.json").parse().unwrap();
     count_stranded_as_cached(&mut inside, &outside);
-    for field in EXACT.into_iter().chain(["program", "parent_pid", "threads_ever", "mistakes"]) {
+    for field in EXACT.into_iter().chain([
+        "program",
+        "arguments",
+        "parent_pid",
+        "limit_hit_time",
+        "threads_ever",
+        "mistakes",
+    ]) {
         assert_eq!(outside[field], inside[field], "{field}");
     }
     for field in inside.as_object().unwrap().keys() {

@@ -114,8 +114,8 @@ pub fn assert_mebibytes(value: &Value, pointer: &str, range: std::ops::Range<u64
 
 /// The fields that follow from the blocks and the library's counters alone.
 #[rustfmt::skip]
-pub const EXACT: [&str; 20] = [
-    "version", "pid", "heap_bytes", "mapped_bytes", "mappings", "live_bytes",
+pub const EXACT: [&str; 21] = [
+    "version", "pid", "idle_bytes", "heap_bytes", "mapped_bytes", "mappings", "live_bytes",
     "live_blocks", "cached_bytes", "cached_blocks", "free_bytes", "free_blocks", "top_free_bytes",
     "largest_free", "header_bytes", "metadata_bytes", "returned_bytes", "peak_bytes", "threads",
     "fragmentation", "size_classes",
