@@ -105,6 +105,10 @@ def real_threaded(
     return replace(workload, with_threads=lambda count: command(count, work))
 
 
+def unchecked(workload: Workload) -> Workload:
+    return replace(workload, has_fixed_output=False)
+
+
 def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -146,13 +150,10 @@ def further_programs() -> list[Workload]:
     yosys = ["yosys", "-q", "-p", "synth -top filter -noabc", INPUTS / "filter.v"]
     return [
         real("ruby", "ruby", "ruby", INPUTS / "documents.rb"),
-        real("yosys", "yosys", *yosys),
-        real_threaded("perl", "perl", perl, 30_000),
-        # It prints timings.
-        replace(
-            real_threaded("rocksdb", "rocksdb-tools", rocksdb, 300_000),
-            has_fixed_output=False,
-        ),
+        # These print nothing, or timings.
+        unchecked(real("yosys", "yosys", *yosys)),
+        unchecked(real_threaded("perl", "perl", perl, 30_000)),
+        unchecked(real_threaded("rocksdb", "rocksdb-tools", rocksdb, 300_000)),
         real(
             "xmllint",
             "libxml2-utils",
