@@ -18,6 +18,7 @@ pub struct Named<'a> {
 
 impl<'a> Named<'a> {
     pub fn new(profile: &'a Profile, symbols: &mut Symbols) -> Self {
+        profile.origin.pid.into_iter().for_each(|pid| symbols.consult(pid));
         let no_module = Module::default();
         let name = |place: &Place| {
             let module = place.module.map_or(&no_module, |index| &profile.modules[index]);

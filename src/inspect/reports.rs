@@ -191,9 +191,10 @@ pub fn write_last(ending: Ending) {
         let is_silent = ending == Ending::Immediate && options().interval_ms().is_none();
         if peak::is_watched() && !is_silent && peak::is_beaten() {
             reports.write_peak_snapshots(Moment::Exit);
+        } else {
+            let last = Target::Folder(&options().report_dir, Edition::Last);
+            reports.write(last, |it| snapshot::of_process(it, Moment::Exit));
         }
-        let last = Target::Folder(&options().report_dir, Edition::Last);
-        reports.write(last, |it| snapshot::of_process(it, Moment::Exit));
         reports.has_tried_exec = ending == Ending::Exec;
         reports.has_ended = ending != Ending::Exec;
     });

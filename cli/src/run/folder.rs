@@ -2,7 +2,7 @@
 
 use std::{
     cmp::Reverse,
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     env, fs,
     os::unix::fs::PermissionsExt,
     path::{self, Path, PathBuf},
@@ -12,6 +12,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use serde::Deserialize;
 use tempfile::TempDir;
 
 use super::literal;
@@ -34,7 +35,59 @@ pub struct Folder {
 /// They last as long as this does.
 pub struct Files {
     pub paths: Vec<PathBuf>,
+    /// How many more processes there were.
+    pub left_out: usize,
     _temporary: Option<TempDir>,
+}
+
+/// What a process's statistics say of its end.
+#[derive(Default)]
+pub struct LastReport {
+    /// Whether they were written at its end.
+    pub is_last: bool,
+    pub signal: Option<i32>,
+    pub peak_rss: u64,
+    /// The highest among the programs that it ran before an `exec`.
+    pub former_peak_rss: u64,
+}
+
+impl LastReport {
+    /// `files` are all of one process.
+    fn among<'a>(files: impl IntoIterator<Item = &'a PathBuf>) -> Self {
+        #[derive(Deserialize)]
+        struct Fields {
+            moment: String,
+            signal: Option<i32>,
+            peak_rss_bytes: Option<u64>,
+        }
+        let mut report = Self::default();
+        for file in files.into_iter().filter(|it| it.extension().is_some_and(|it| it == "json")) {
+            let text = fs::read(file).unwrap_or_default();
+            let Ok(fields) = serde_json::from_slice::<Fields>(&text) else { continue };
+            let peak_rss = fields.peak_rss_bytes.unwrap_or(0);
+            if is_of_former_program(file) {
+                report.former_peak_rss = report.former_peak_rss.max(peak_rss);
+            } else {
+                let is_last = ["exit", "exec"].contains(&&*fields.moment);
+                report = Self { is_last, signal: fields.signal, peak_rss, ..report };
+            }
+        }
+        report
+    }
+}
+
+impl Files {
+    pub fn last_reports(&self) -> BTreeMap<u32, LastReport> {
+        let mut processes = BTreeMap::<_, Vec<_>>::new();
+        for (pid, path) in self.paths.iter().filter_map(|it| Some((process_of(it)?, it))) {
+            processes.entry(pid).or_default().push(path);
+        }
+        processes.into_iter().map(|(pid, files)| (pid, LastReport::among(files))).collect()
+    }
+}
+
+fn is_of_former_program(file: &Path) -> bool {
+    file.file_name().unwrap_or_default().to_string_lossy().contains(".exec")
 }
 
 pub fn process_of(file: &Path) -> Option<u32> {
@@ -96,24 +149,21 @@ impl Folder {
         processes
     }
 
+    /// The processes that have files here.
+    pub fn writers(&self) -> BTreeSet<u32> {
+        self.by_process().into_keys().collect()
+    }
+
     /// Keeps the folder's size bounded.
     pub fn prune(&mut self, main: u32) {
         let mut ended: Vec<_> = self.by_process().into_iter().collect();
         ended.retain(|&(pid, _)| pid != main && !is_running(pid));
         if ended.len() > MOST_ENDED && self.temporary.is_some() {
-            ended.sort_by_cached_key(|&(pid, _)| Reverse(self.peak_rss(pid)));
+            ended.sort_by_cached_key(|(_, files)| Reverse(importance(files)));
             self.dropped += ended.len() - MOST_ENDED;
             // What cannot be removed is tried again, and at worst is shown.
             ended.drain(MOST_ENDED..).flat_map(|it| it.1).for_each(|it| _ = fs::remove_file(it));
         }
-    }
-
-    /// With snapshots alone, the file's size stands in for it.
-    fn peak_rss(&self, pid: u32) -> Option<u64> {
-        let Ok(text) = fs::read(self.path.join(format!("{pid}.json"))) else {
-            return self.path.join(format!("{pid}.heap")).metadata().ok().map(|it| it.len());
-        };
-        serde_json::from_slice::<serde_json::Value>(&text).ok()?["peak_rss_bytes"].as_u64()
     }
 
     /// Call when the program has ended.
@@ -133,11 +183,19 @@ impl Folder {
         paths.retain(|path| {
             !path.file_name().unwrap_or_default().to_string_lossy().contains(".copy")
         });
-        Files { paths, _temporary: self.temporary }
+        Files { paths, left_out: self.dropped, _temporary: self.temporary }
     }
 }
 
-fn is_running(pid: u32) -> bool {
+/// One that was killed may have been far larger than it could say. With snapshots alone, their size
+/// stands in for the process's.
+fn importance(files: &[PathBuf]) -> (bool, u64, u64) {
+    let LastReport { is_last, peak_rss, former_peak_rss, .. } = LastReport::among(files);
+    let sizes = files.iter().filter_map(|file| Some(file.metadata().ok()?.len()));
+    (!is_last && peak_rss != 0, peak_rss.max(former_peak_rss), sizes.sum())
+}
+
+pub fn is_running(pid: u32) -> bool {
     fs::read_to_string(format!("/proc/{pid}/stat"))
         .is_ok_and(|line| line.rsplit(") ").next().is_some_and(|rest| !rest.starts_with('Z')))
 }

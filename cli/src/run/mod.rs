@@ -1,10 +1,13 @@
 //! `mymalloc run`: starts a program on the allocator.
 
+mod binaries;
+mod ending;
 mod folder;
 mod mistakes;
 mod profile;
 pub mod record;
 mod supervise;
+mod watch;
 
 use std::{
     cmp::Reverse,
@@ -17,7 +20,7 @@ use std::{
     },
     path::{self, Path, PathBuf},
     process::{Command, ExitCode, ExitStatus},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
@@ -29,13 +32,18 @@ use crate::{
     message::warn,
     output::{self, Kind},
     report, served,
+    symbols::Search,
 };
 use folder::Folder;
 use mistakes::Mistakes;
 use profile::Profile;
+use record::Ending;
+use watch::Watch;
 
 /// How many processes one map shows.
 const MOST_PANELS: usize = 4;
+const PRUNE_EVERY: Duration = Duration::from_secs(10);
+const SHOW_MISTAKES_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -169,22 +177,34 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         _ => Some(Folder::for_reports(&mut command)?),
     };
     let mut mistakes = args.check.map(|_| Mistakes::request(&mut command)).transpose()?;
-    let earlier_rss = supervise::peak_rss_of_children();
+    let earlier_rss = supervise::least_peak_rss();
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
         Err(error) => return Ok(not_started(&command, &error)),
     };
     let pid = child.id();
-    let every = Duration::from_millis(if mistakes.is_some() { 500 } else { 10_000 });
-    let status = supervise::wait(child, every, || {
-        folder.iter_mut().for_each(|it| it.prune(pid));
+    let mut watch = args.report.as_ref().map(|_| Watch::new(pid));
+    let (mut next_reading, mut next_pruning) = (Instant::now(), Instant::now() + PRUNE_EVERY);
+    let status = supervise::wait(child, |is_stopping| {
+        if let Some((watch, folder)) = watch.as_mut().zip(folder.as_ref())
+            && (is_stopping || Instant::now() >= next_reading)
+        {
+            let pause = watch.read(|| folder.writers());
+            next_reading = Instant::now() + pause;
+        }
+        if Instant::now() >= next_pruning {
+            folder.iter_mut().for_each(|it| it.prune(pid));
+            next_pruning = Instant::now() + PRUNE_EVERY;
+        }
         mistakes.iter_mut().for_each(Mistakes::show_new);
+        let pause = if mistakes.is_some() { SHOW_MISTAKES_EVERY } else { PRUNE_EVERY };
+        let until_reading = next_reading.saturating_duration_since(Instant::now());
+        if watch.is_some() { pause.min(until_reading) } else { pause }
     })?;
-    // Children from before an `exec` count too, and a process that was killed could not report.
-    let rss = Some(supervise::peak_rss_of_children())
-        .filter(|&rss| rss > earlier_rss && status.code().is_some());
+    let peak_rss = Some(supervise::peak_rss_of_children()).filter(|&rss| rss > earlier_rss);
+    let end = End { pid, status, peak_rss };
     let is_mistaken = mistakes.is_some_and(Mistakes::finish);
-    let is_complete = folder.is_none_or(|folder| write_pages(args, folder, pid, status, rss));
+    let is_complete = folder.is_none_or(|folder| write_pages(args, folder, watch, &end));
     profile.inspect(|profile| profile.comment(status));
     Ok(if status.success() && (is_mistaken || !is_complete) {
         ExitCode::FAILURE
@@ -193,20 +213,35 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
     })
 }
 
-/// False if one is missing.
-fn write_pages(
-    args: &Args,
-    folder: Folder,
+/// How the program ended.
+struct End {
     pid: u32,
     status: ExitStatus,
-    rss: Option<u64>,
-) -> bool {
-    let files = folder.collect(pid);
-    let explained = args.report.as_ref().map_or(Ok(()), |page| explain(&files, pid, status, page));
-    let drawn = args.map.as_ref().map_or(Ok(()), |page| draw(&files, pid, page));
-    if args.report.is_some() {
-        served::almost_nothing(&files.paths, rss.unwrap_or(0)).inspect(|text| warn(text));
-    }
+    /// The highest among it and the processes that it waited for.
+    peak_rss: Option<u64>,
+}
+
+/// False if one is missing.
+fn write_pages(args: &Args, folder: Folder, watch: Option<Watch>, end: &End) -> bool {
+    let mut survivors = folder.writers();
+    survivors.retain(|&pid| Path::new(&format!("/proc/{pid}")).exists());
+    let files = folder.collect(end.pid);
+    let explained = args.report.as_ref().zip(watch).map_or(Ok(()), |(page, mut watch)| {
+        let record = watch.finish(end.status, end.peak_rss, &survivors, &files);
+        let has_all_reported = end.status.code().is_some()
+            && record.processes.values().all(|it| matches!(it.ending, Ending::Exited(_)));
+        let options = report::Options {
+            ending: Some(supervise::describe(end.status)),
+            main_pid: Some(end.pid),
+            search: Search { kept: watch.binaries.paths(), ..Search::default() },
+            record: Some(record),
+        };
+        let explained = explain(&files, &options, page);
+        let rss = end.peak_rss.filter(|_| has_all_reported).unwrap_or(0);
+        served::almost_nothing(&files.paths, rss).inspect(|text| warn(text));
+        explained
+    });
+    let drawn = args.map.as_ref().map_or(Ok(()), |page| draw(&files, end.pid, page));
     if let Err(error) = &explained {
         warn(format_args!("no report was written: {error:#}"));
     }
@@ -216,12 +251,10 @@ fn write_pages(
     explained.is_ok() && drawn.is_ok()
 }
 
-fn explain(files: &folder::Files, pid: u32, status: ExitStatus, page: &Path) -> Result<()> {
-    let ending = supervise::describe(status);
+fn explain(files: &folder::Files, options: &report::Options, page: &Path) -> Result<()> {
+    let ending = options.ending.as_deref().unwrap_or_default();
     ensure!(!files.paths.is_empty(), "the program ended without writing any figures ({ending})");
-    let options =
-        report::Options { ending: Some(ending), main_pid: Some(pid), ..Default::default() };
-    report::write(&files.paths, &options, page)?;
+    report::write(&files.paths, options, page)?;
     warn(format_args!("wrote the report to {}", page.display()));
     Ok(())
 }

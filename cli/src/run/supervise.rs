@@ -14,6 +14,7 @@ use libc::{c_int, sigset_t};
 const JOB_CONTROL: [c_int; 4] = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGCONT];
 /// A terminal sends these to the whole job, so the child has them already.
 const FROM_TERMINAL: [c_int; 3] = [libc::SIGINT, libc::SIGQUIT, libc::SIGWINCH];
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
 
 /// Starts the child with the signal state that this process had. From here on signals are held
 /// back for [`wait`], so none is lost and none cuts short the work that follows.
@@ -38,27 +39,32 @@ pub fn start(command: &mut Command) -> io::Result<Child> {
     command.spawn()
 }
 
-/// Passes signals on until the child ends, and now and then calls `tidy`.
-pub fn wait(mut child: Child, every: Duration, mut tidy: impl FnMut()) -> io::Result<ExitStatus> {
-    let (held, mut tidied) = (held_signals(), Instant::now());
-    let timeout = libc::timespec {
-        tv_sec: every.as_secs().cast_signed(),
-        tv_nsec: every.subsec_nanos().into(),
-    };
+/// Passes signals on until the child ends. Meanwhile it calls `attend`, which gives the time until its
+/// next call, and is told if the child is about to be asked to stop.
+pub fn wait(mut child: Child, mut attend: impl FnMut(bool) -> Duration) -> io::Result<ExitStatus> {
+    let (held, mut due) = (held_signals(), Instant::now() + FIRST_PAUSE);
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
         }
-        if tidied.elapsed() >= every {
-            tidy();
-            tidied = Instant::now();
+        if Instant::now() >= due {
+            let pause = attend(false);
+            due = Instant::now() + pause;
         }
+        let left = due.saturating_duration_since(Instant::now());
+        let timeout = libc::timespec {
+            tv_sec: left.as_secs().cast_signed(),
+            tv_nsec: left.subsec_nanos().into(),
+        };
         // SAFETY: siginfo_t is plain data.
         let mut info: libc::siginfo_t = unsafe { mem::zeroed() };
         // SAFETY: the pointers are to live values.
         let signal = unsafe { libc::sigtimedwait(&held, &mut info, &timeout) };
         let has_it = info.si_code == libc::SI_KERNEL && FROM_TERMINAL.contains(&signal);
         if signal > 0 && signal != libc::SIGCHLD && !has_it {
+            if [libc::SIGTERM, libc::SIGINT].contains(&signal) {
+                attend(true);
+            }
             // SAFETY: the child has not been reaped, so the id is still its own.
             unsafe { libc::kill(child.id().cast_signed(), signal) };
         }
@@ -67,10 +73,20 @@ pub fn wait(mut child: Child, every: Duration, mut tidy: impl FnMut()) -> io::Re
 
 /// Of the largest among those that have been waited for, and those that they waited for.
 pub fn peak_rss_of_children() -> u64 {
+    peak_rss(libc::RUSAGE_CHILDREN)
+}
+
+/// What that must pass to be news: children from before an `exec` of ours count too, and a child
+/// starts out as large as we are.
+pub fn least_peak_rss() -> u64 {
+    peak_rss_of_children().max(peak_rss(libc::RUSAGE_SELF))
+}
+
+fn peak_rss(whose: c_int) -> u64 {
     // SAFETY: rusage holds only integers.
     let mut usage: libc::rusage = unsafe { mem::zeroed() };
     // SAFETY: the pointer is to a live value.
-    unsafe { libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage) };
+    unsafe { libc::getrusage(whose, &mut usage) };
     usage.ru_maxrss.cast_unsigned() << 10
 }
 

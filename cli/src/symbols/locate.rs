@@ -1,6 +1,7 @@
 //! Finds the file that a module was mapped from. Any other would give plausible but wrong lines.
 
 use std::{
+    collections::BTreeSet,
     fs,
     path::{Path, PathBuf},
 };
@@ -22,6 +23,9 @@ pub struct Search {
     /// A folder that holds the files of the machine or container where the program ran
     #[arg(long, value_name = "FOLDER")]
     pub sysroot: Option<PathBuf>,
+    /// Files that ran, for those that have since been replaced or removed.
+    #[arg(skip)]
+    pub kept: Vec<PathBuf>,
 }
 
 struct Binary {
@@ -35,6 +39,9 @@ struct Binary {
 pub struct Locator {
     binaries: Vec<Binary>,
     sysroot: Option<PathBuf>,
+    kept: Vec<PathBuf>,
+    /// If they still run, they have such files too.
+    pub processes: BTreeSet<u32>,
 }
 
 impl Locator {
@@ -46,7 +53,8 @@ impl Locator {
             Binary::open(path).with_context(|| format!("cannot read {}", path.display()))
         };
         let binaries = search.binaries.iter().map(open).collect::<Result<_>>()?;
-        Ok(Self { binaries, sysroot: search.sysroot.clone() })
+        let Search { sysroot, kept, .. } = search.clone();
+        Ok(Self { binaries, sysroot, kept, processes: BTreeSet::new() })
     }
 
     pub fn debug_folders(&self) -> Vec<PathBuf> {
@@ -64,6 +72,23 @@ impl Locator {
         if let Some(path) = given {
             return Ok(path);
         }
+        self.find_by_path(module).or_else(|error| self.find_replaced(module).ok_or(error))
+    }
+
+    fn find_replaced(&self, module: &Module) -> Option<PathBuf> {
+        let mapped = self.processes.iter().flat_map(|pid| {
+            let links = fs::read_dir(format!("/proc/{pid}/map_files")).into_iter().flatten();
+            links.flatten().map(|link| link.path()).chain([format!("/proc/{pid}/exe").into()])
+        });
+        let has_its_name = |link: &PathBuf| {
+            link.read_link().is_ok_and(|it| it.to_string_lossy().contains(module.file_name()))
+        };
+        let mut candidates = self.kept.iter().cloned().chain(mapped).filter(has_its_name);
+        (!module.build_id.is_empty()).then_some(())?;
+        candidates.find_map(|path| verified(path, module).ok())
+    }
+
+    fn find_by_path(&self, module: &Module) -> Result<PathBuf> {
         let recorded = PathBuf::from(&module.path);
         let Some(root) = &self.sysroot else { return verified(recorded, module) };
         let inside = root.join(module.path.trim_start_matches('/'));

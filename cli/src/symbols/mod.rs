@@ -101,6 +101,11 @@ impl Symbols {
         })
     }
 
+    /// Lets names come from the files that a process has mapped, should it still run.
+    pub fn consult(&mut self, pid: u32) {
+        self.locator.processes.insert(pid);
+    }
+
     /// The frames at an offset in a module's file, innermost first: more than one if calls were
     /// inlined. The offset must lie inside the call instruction, so a return address needs 1 off.
     pub fn frames(&mut self, module: &Module, offset: u64) -> Rc<[Frame]> {

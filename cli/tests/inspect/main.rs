@@ -10,6 +10,7 @@ mod page;
 mod profiles;
 mod released;
 mod report;
+mod scenes;
 mod services;
 mod snapshots;
 mod statistics;
