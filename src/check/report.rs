@@ -1,7 +1,7 @@
 //! Telling what happened, and where. docs/formats.md has the form, which `mymalloc symbolize` reads.
 
 use super::block::{Block, Family};
-use super::stacks::Event;
+use super::stacks::{self, Event};
 use crate::destination;
 use crate::heap::GRANULE;
 use crate::inspect::identity::program_name;
@@ -11,7 +11,6 @@ use crate::inspect::profile::unwind::{self, CallStack};
 use crate::mistake::Mistake;
 use crate::options::{OnError, options};
 use crate::os::lock::Lock;
-use crate::os::objects::Code;
 use crate::os::{loaded, stack, task};
 use crate::output::{Sink, Text};
 use crate::process::{self, Call};
@@ -89,9 +88,10 @@ fn of_the_program(frames: &[usize]) -> &[usize] {
 
 fn write_frames(out: &mut Sink, modules: &mut Modules, frames: &[usize]) -> fmt::Result {
     for (number, &frame) in frames.iter().enumerate() {
-        write!(out, "    #{number} {frame:#x}")?;
         // SAFETY: only a `dlclose` in another thread, during this very call, could unload it.
-        let index = unsafe { Code::at(frame) }.and_then(|code| modules.index_of(&code, false));
+        let (frame, code) = unsafe { stacks::resolve(frame) };
+        write!(out, "    #{number} {frame:#x}")?;
+        let index = code.and_then(|code| modules.index_of(&code, false));
         let module = index.and_then(|index| modules.all().get(index));
         if let Some(module) = module.filter(|module| !modules.path(module).is_empty()) {
             let offset = frame - module.addresses.start + module.file_offset;

@@ -2,7 +2,8 @@
 //! size in which a new one may replace an old one.
 
 use crate::inspect::profile::unwind;
-use crate::os::{memory, task};
+use crate::os::objects::Code;
+use crate::os::{loaded, memory, task};
 use crate::process::local;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
@@ -11,6 +12,8 @@ use std::sync::OnceLock;
 const DEPTH: usize = 12;
 /// A stack may lie in any of so many neighbouring places.
 const WAYS: usize = 8;
+/// Above these bits, a frame in a library that may be unloaded has a digest of that library.
+const ADDRESS_BITS: u32 = 48;
 
 /// Thread-local words.
 const THREAD_ID: usize = local::SPARE;
@@ -76,6 +79,8 @@ impl Table {
 
     #[cold]
     fn insert(&self, hash: u32, frames: &[usize; DEPTH]) {
+        // SAFETY: the code is running.
+        let frames = frames.map(|frame| unsafe { with_digest(frame) });
         let claim = |place: &&Place| place.hash.compare_exchange(0, !0, Acquire, Relaxed).is_ok();
         let give_row =
             |place: &&Place| place.row.store(self.rows_used.fetch_add(1, Relaxed), Relaxed);
@@ -85,10 +90,35 @@ impl Table {
         };
         if let Some(place) = vacant.or_else(taken) {
             let row = self.row(place).into_iter().flatten();
-            row.zip(frames).for_each(|(word, &frame)| word.store(frame, Relaxed));
+            row.zip(frames).for_each(|(word, frame)| word.store(frame, Relaxed));
             place.hash.store(hash, Release);
         }
     }
+}
+
+fn digest(code: &Code) -> usize {
+    let bytes = code.build_id.iter().chain(code.name).map(|&byte| usize::from(byte));
+    1 + bytes.fold(code.addresses.start, |sum, byte| sum.wrapping_mul(31) ^ byte) % 0xffff
+}
+
+/// # Safety
+/// The code at `frame` must stay loaded during the call.
+unsafe fn with_digest(frame: usize) -> usize {
+    let may_go = frame != 0 && !unwind::is_permanent(frame) && !loaded::is_our_code(frame);
+    // SAFETY: passed on to the caller.
+    let code = may_go.then(|| unsafe { Code::at(frame) }).flatten();
+    frame | code.map_or(0, |code| digest(&code) << ADDRESS_BITS)
+}
+
+/// A frame's address, and the code there unless another library has taken its place.
+///
+/// # Safety
+/// Whatever is there must stay loaded while the result is in use.
+pub unsafe fn resolve<'a>(frame: usize) -> (usize, Option<Code<'a>>) {
+    let (address, recorded) = (frame & ((1 << ADDRESS_BITS) - 1), frame >> ADDRESS_BITS);
+    // SAFETY: passed on to the caller.
+    let code = unsafe { Code::at(address) };
+    (address, code.filter(|code| recorded == 0 || recorded == digest(code)))
 }
 
 #[inline(always)]
@@ -131,7 +161,7 @@ impl Event {
         Self { stack, thread: this_thread() }
     }
 
-    /// Innermost first, then zeroes. None if the stack has been replaced.
+    /// For [`resolve`]: innermost first, then zeroes. None if the stack has been replaced.
     pub fn frames(self) -> Option<[usize; DEPTH]> {
         let table = TABLE.get().filter(|_| self.stack != 0)?;
         let row = table.row(table.find(self.stack)?)?;

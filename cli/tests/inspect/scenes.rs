@@ -26,8 +26,9 @@ fn built() -> Scratch {
 fn with_plugins() -> Scratch {
     let scratch = built();
     for (name, keeps) in [("tidy", 0), ("leaky", 1)] {
-        let body = format!("void *p = malloc(8 << 20); free((void *)((long)p * !{keeps}));");
-        scratch.write("plugin.c", format!("#include <stdlib.h>\nvoid {name}(void) {{ {body} }}"));
+        let body =
+            format!("void *p = malloc(8 << 20); free((void *)((long)p * !{keeps})); return p;");
+        scratch.write("plugin.c", format!("#include <stdlib.h>\nvoid *{name}(void) {{ {body} }}"));
         let options = [
             "-fno-builtin",
             "-shared",
@@ -154,6 +155,15 @@ fn a_plugin_in_anothers_place_has_its_own_name() {
     play(&scratch, &["PROFILE=out"], "two_plugins");
     assert_eq!(shares(&scratch, "out", "live", ["tidy", "leaky"]), [0.0, 8.0]);
     assert_eq!(shares(&scratch, "out", "allocated", ["tidy", "leaky"]), [8.0, 8.0]);
+}
+
+#[test]
+fn a_mistake_is_not_blamed_on_a_plugin_that_came_later() {
+    let scratch = with_plugins();
+    let options = ["CHECK=full", "ON_ERROR=warn"];
+    let report = scratch.preloaded(&options, &["./scenes", "outlives_its_plugin"]).reports();
+    assert_contains(report.split_once("allocated by").unwrap().1, "/scenes+0x");
+    assert!(!report.contains("tidy.so"), "{report}");
 }
 
 #[test]

@@ -106,7 +106,7 @@ static void *load(const char *path) {
 }
 
 static void *call(void *library, const char *name) {
-    void (*work)(void) = dlsym(library, name);
+    void *(*work)(void) = dlsym(library, name);
     work();
     return work;
 }
@@ -115,6 +115,14 @@ static void two_plugins(void) {
     void *tidy = load("./tidy.so"), *place = call(tidy, "tidy");
     dlclose(tidy);
     assert(call(load("./leaky.so"), "leaky") == place);
+}
+
+static void outlives_its_plugin(void) {
+    void *gone = load("./leaky.so");
+    char *block = ((char *(*)(void))dlsym(gone, "leaky"))();
+    dlclose(gone);
+    load("./tidy.so");
+    free(block + 16);
 }
 
 /* The file that its argument names takes the library's place. */
@@ -272,7 +280,7 @@ int main(int argc, char **argv) {
         SCENE(no_descriptors),    SCENE(many_stacks),     SCENE(grow_and_die),
         SCENE(killed_child),      SCENE(terminated),      SCENE(replaces_itself),
         SCENE(hits_the_limit),    SCENE(sets_a_title),    SCENE(outside_malloc),
-        SCENE(sampled_in_part),
+        SCENE(sampled_in_part),   SCENE(outlives_its_plugin),
     };
     assert(argc >= 2);
     arguments = argv + 2;
