@@ -5,6 +5,7 @@ use std::{
     io::{BufRead, BufReader, Write},
     os::unix::process::ExitStatusExt,
     process::{Child, Command, Stdio},
+    sync::Once,
     thread,
     time::Duration,
 };
@@ -17,8 +18,14 @@ use crate::support::{Link, Run, Scratch, assert_contains, assert_near, mebibytes
 const MIB: f64 = (1 << 20) as f64;
 
 fn built() -> Scratch {
+    const PROGRAM: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/scenes");
+    static COMPILE: Once = Once::new();
     let scratch = Scratch::new();
-    scratch.compile("scenes", Link::Plain);
+    COMPILE.call_once(|| {
+        scratch.compile("scenes", Link::Plain);
+        fs::rename(scratch.path("scenes"), PROGRAM).unwrap();
+    });
+    fs::hard_link(PROGRAM, scratch.path("scenes")).unwrap();
     scratch
 }
 
