@@ -189,8 +189,8 @@ impl<'a> Findings<'a> {
                     Some(record) => Figures::of_statistics(record),
                     None => Figures::of_reading(&reading, fullest),
                 };
-                let is_peak =
-                    self.subject.peak_rss.is_some_and(|it| reading.rss as f64 >= LEVEL * it as f64);
+                let shown = |bytes| Bytes(bytes).to_string();
+                let is_peak = self.subject.peak_rss.map(shown) == Some(shown(reading.rss));
                 Some(Breakdown::new(
                     if is_peak { "at the peak" } else { "near the peak" },
                     &figures,

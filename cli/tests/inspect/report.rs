@@ -96,6 +96,8 @@ fn a_peak_between_readings_is_not_explained_by_them() {
     let page = report_on(&statistics);
     assert_contains(&page, "app reached 500.0 MiB. No reading caught the peak");
     assert_contains(&page, "never had more than 490.0 MiB in use");
+    statistics["peak_rss_bytes"] = json!(10 * MIB + MIB / 10);
+    assert_contains(&report_on(&statistics), "Near the peak it held 10.0 MiB");
 }
 
 #[test]
