@@ -186,6 +186,9 @@ impl Course<'_> {
 
     /// Where it began, if the rises come again and again and the next is not overdue.
     fn staircase(&self, rises: &[Stretch]) -> Option<usize> {
+        // Any program starts in a few quick steps.
+        let run = self.seconds(0, self.points.len() - 1);
+        let rises = &rises[rises.partition_point(|it| self.seconds(0, it.1) < run / 20.0)..];
         let pauses = rises.windows(2).map(|pair| self.seconds(pair[0].1, pair[1].1));
         let pause = self.seconds(rises.last()?.1, self.points.len() - 1);
         let is_due = pause <= LONGEST_PAUSE * pauses.fold(0.0, f64::max);

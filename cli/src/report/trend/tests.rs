@@ -185,6 +185,8 @@ fn a_rise_has_a_beginning_and_perhaps_an_end() {
     assert_eq!(rise(&[10, 50, 90, 90, 90, 90]), Some((Stopped, 0, 2)), "a cache that has filled");
     assert_eq!(rise(&[0, 0, 0, 0, 64, 64, 64]), Some((Stopped, 3, 4)), "one allocation");
     assert_eq!(rise(&[0, 0, 0, 0, 0, 64]), Some((TooShort, 4, 5)), "or the start of a leak");
+    let start_and_exit = [&[0, 50, 50, 99][..], &[99; 100], &[150]].concat();
+    assert_eq!(rise(&start_and_exit), Some((TooShort, 103, 104)), "no staircase");
     assert_eq!(rise(&[10, 20]), Some((TooShort, 0, 1)), "all that two points can show");
     assert_eq!(rise(&[100, 108, 95, 97, 110, 92, 104]), None, "noise");
     assert_eq!(rise(&[0, 20, 40, 60, 40, 20, 0]), None, "a burst");
