@@ -60,9 +60,11 @@ fn resident_at(heap: &[Reading], time: f64) -> Option<u64> {
     Some(heap.get(next)?.resident.max(heap[next.saturating_sub(1)].resident))
 }
 
-/// The moment at which all the processes together had the most.
-pub fn fullest(service: &[ServiceReading]) -> Option<&ServiceReading> {
-    service.iter().max_by_key(|reading| reading.pss)
+/// The reading at which all the processes together had the most.
+pub fn fullest<'a>(
+    service: impl IntoIterator<Item = &'a ServiceReading>,
+) -> Option<&'a ServiceReading> {
+    service.into_iter().max_by_key(|reading| reading.pss)
 }
 
 /// The cgroup's highest charge, and its limit then.

@@ -15,7 +15,10 @@ use crate::units::{Bytes, Count};
 pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
     let widest = shown.iter().filter_map(Findings::fullest).map(Breakdown::total).max();
     let service = options.service();
-    let together = account::fullest(service);
+    let with_first = service
+        .iter()
+        .filter(|it| account::reading_at(shown[0].subject.outside, it.time).is_some());
+    let together = account::fullest(with_first).or(account::fullest(service));
     let bytes = |bytes: Option<u64>| or_dash(bytes.map(Bytes));
     html! {
         section.card.overview {
@@ -57,9 +60,10 @@ pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
             p.note {
                 "Those that are growing come first, then those with the most memory of their own. "
                 "RSS and live bytes include what a process inherited or shares, so they do not add up."
-                @if together.is_some() {
-                    " Private and proportional memory do: they are of the moment when all together "
-                    "had the most."
+                @if let Some(together) = together {
+                    " Private and proportional memory do, to " (Bytes(together.private)) " and "
+                    (Bytes(together.pss)) ": they are of one moment, the fullest while the first "
+                    "process ran."
                 }
                 @if count > shown.len() {
                     " " (Count((count - shown.len()) as u64)) " smaller processes are not listed."

@@ -8,17 +8,18 @@ pub fn paragraphs(options: &Options, count: usize) -> Vec<String> {
     let several = count > 1;
     let together = account::fullest(options.service()).filter(|_| several).map(|most| {
         format!(
-            "Together they had {} at most, with each shared page counted once; {} of that was \
+            "At their fullest reading they had {} together, with each shared page counted once; {} of that was \
              private to one of them.",
             Bytes(most.pss),
             Bytes(most.private)
         )
     });
+    let is_limited = options.service().iter().any(|it| it.cgroup_limit.is_some());
     let unexplained = options.record.as_ref().and_then(|record| record.unexplained_peak_rss);
     let parts = [
         together,
         unexplained.map(|rss| format!("One reached {}, but left no report of it.", Bytes(rss))),
-        cgroup(options).map(|it| it.0),
+        cgroup(options).filter(|_| several || is_limited).map(|it| it.0),
         options.ending.as_ref().filter(|_| several).map(|how| ending("The program", how)),
     ];
     parts.into_iter().flatten().collect()
