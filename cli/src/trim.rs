@@ -31,8 +31,12 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 fn trim(subject: &Subject) -> Result<()> {
     let process = subject.process.context("it is not running")?;
     let rss = || Bytes(process.status_bytes("VmRSS:").unwrap_or(0));
-    let before = rss();
-    let returned = Bytes(request::ask(process, &subject.layout, Request::Trim)?);
+    let anonymous = || process.status_bytes("RssAnon:");
+    let (before, anonymous_before) = (rss(), anonymous());
+    let counted = request::ask(process, &subject.layout, Request::Trim)?;
+    // The library counts by address, and so also pages that were never touched.
+    let fall = anonymous_before.zip(anonymous()).map(|(old, new)| old.saturating_sub(new));
+    let returned = Bytes(counted.min(fall.unwrap_or(counted)));
     let (name, pid) = (printable(subject.target.identity().origin.name()), process.pid);
     let line = format!(
         "{name} (pid {pid}) returned {returned}; its RSS went from {before} to {}\n",

@@ -109,6 +109,7 @@ impl Figures {
         };
         let clean_bytes = this.add_parts(heap);
         let not_returned = this.heap_bytes + this.mapped_bytes - clean_bytes;
+        this.resident_bytes = resident.map_or(not_returned, |it| it.heap_bytes);
         this.add_checker(target, layout)?;
 
         let used = this.heap_bytes - this.free_bytes;
@@ -118,7 +119,6 @@ impl Figures {
         this.top_free_bytes = heap.top_bytes.min(this.free_bytes);
         let holes = this.free_bytes - this.top_free_bytes;
         this.fragmentation = (holes * 1000 / (holes + used).max(1)) as f64 / 1000.0;
-        this.resident_bytes = resident.map_or(not_returned, |it| it.heap_bytes);
         let unneeded = this.resident_bytes.saturating_sub(this.live_bytes + this.header_bytes);
         this.wasted_bytes = unneeded.max(this.cached_bytes.min(this.resident_bytes));
         Ok(this)
@@ -177,6 +177,8 @@ impl Figures {
         let bytes = counter(target, layout.guarded_bytes.0)?;
         (self.mappings, self.mapped_bytes) = (self.mappings + blocks, self.mapped_bytes + bytes);
         self.add_live(blocks, bytes);
+        // The checker fills its blocks.
+        self.resident_bytes += bytes;
         Ok(())
     }
 }

@@ -64,7 +64,7 @@ pub fn heap(it: &Statistics) -> String {
         &unused,
     );
     if let Some(idle) = it.idle_bytes.filter(|&bytes| bytes != 0) {
-        text += &row("idle", idle, "of that, in whole free pages, which a trim returns");
+        text += &row("idle", idle, "in whole free pages, which a trim returns");
     }
     if let Some(limit) = it.options.limit {
         let hit = it
