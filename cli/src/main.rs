@@ -43,7 +43,7 @@ enum Cli {
     /// Measure a program's time and peak memory under several allocators
     ///
     /// The program runs under libc's malloc, both of mymalloc's policies, and whichever of
-    /// jemalloc, tcmalloc, mimalloc and snmalloc are installed. Its output is discarded. The status
+    /// jemalloc, gperftools, mimalloc and snmalloc are installed. Its output is discarded. The status
     /// is 1 if it fails under any of them.
     Compare(compare::Args),
     /// Say where the memory of a running process or a core file is

@@ -3,8 +3,9 @@
 use super::locks::{self, Locked};
 use super::totals::{self, MAX_ARENAS};
 use crate::os::task;
-use crate::policy::placement::Waiting;
+use crate::policy::placement::{self, Waiting};
 use core::cell::Cell;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub struct Affinity {
     arena: Cell<u8>,
@@ -35,6 +36,18 @@ impl Affinity {
             self.arena.set(index as u8);
         }
         locks::lock(self.arena.get().into())
+    }
+
+    /// Moves to the arena with most free memory, if that is clearly another. True if so.
+    pub fn follow_free_memory(&self) -> bool {
+        let free = |&arena: &usize| {
+            let published = totals::of(arena);
+            published.backed.load(Relaxed).saturating_sub(published.used.load(Relaxed))
+        };
+        let (own, best) = (self.arena.get().into(), totals::open().max_by_key(free).unwrap_or(0));
+        let moves = placement::has_more_room(free(&best), free(&own), totals::used_bytes());
+        self.arena.set(if moves { best } else { own } as u8);
+        moves
     }
 
     /// Tries `request` from each arena, staying in the one where it succeeds.

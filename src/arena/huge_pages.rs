@@ -36,9 +36,7 @@ static EVIDENCE: Lock<Evidence> =
     Lock::new(Evidence { samples: [Sample::NONE; _], credit: Credit::NONE, turn: 0 });
 
 fn own_place() -> usize {
-    // SAFETY: only reads the thread pointer.
-    let thread = unsafe { libc::pthread_self() } as usize;
-    1 + (thread.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % 15
+    1 + (task::this_thread().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) % 15
 }
 
 impl Sample {

@@ -1,6 +1,6 @@
 //! The process's account for the Kept bound.
 //!
-//! No call updates a shared total. Each arena has a *ceiling*, and so have the cached bytes. Whoever
+//! Idle and used bytes have no shared total. Each arena has a *ceiling*, and so have the cached bytes. Whoever
 //! passes one asks for a review, which shares out the headroom anew or finds an excess.
 
 use super::pending::Work;

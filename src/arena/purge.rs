@@ -12,7 +12,7 @@ use crate::options::options;
 use crate::os::discard::{self, Refusal};
 use crate::os::{self, memory};
 use crate::policy::idle::{Excess, Limit};
-use crate::policy::limits::{LEAST_AGED, SLICE, SPLIT_COST, VISIT_COST};
+use crate::policy::limits::{LEAST_AGED, REPORT_STEP, SLICE, SPLIT_COST, VISIT_COST};
 use crate::policy::placement;
 use crate::policy::sweep::Effort;
 use core::sync::atomic::Ordering::Relaxed;
@@ -165,7 +165,12 @@ impl<'a> Purge<'a> {
     }
 
     fn everywhere(&mut self, kind: Pages) {
-        heaps().for_each(|(index, part)| _ = self.heap(index, part, kind, usize::MAX));
+        for (index, part) in heaps() {
+            // An arena with next to none is not worth its lock.
+            if self.is_trim || totals::of(index).idle.load(Relaxed) >= REPORT_STEP {
+                self.heap(index, part, kind, usize::MAX);
+            }
+        }
     }
 
     /// Returns pages from the address `below` down. Gives where to go on, if the effort ran out.

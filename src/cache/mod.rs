@@ -43,7 +43,7 @@ pub struct Cache {
 
 struct Shared {
     has_owner: bool,
-    /// Another thread wants the objects. The owner starts afresh when it notices.
+    /// Another thread wants the objects. If it has cleared the account, the room goes too.
     is_closed: bool,
     charged: Account,
     /// The tick that its owner has seen.
@@ -150,7 +150,7 @@ impl Cache {
         let mut shared = self.shared.lock();
         if shared.is_closed {
             // SAFETY: this is the owner.
-            unsafe { self.reset(&mut shared) };
+            unsafe { self.empty(&mut shared) };
         }
         if self.swept.load(Relaxed) != slab::period() {
             self.sweep_stacks(&mut shared);
@@ -184,8 +184,7 @@ impl Cache {
             if is_tick && (is_idle || is_unfair) {
                 self.apply(shared, stack, class, Self::record(stack, class, Event::Idle));
             } else if !is_tick && (is_unused || class.is_in_slabs()) {
-                // Sweeps for growth can come in quick succession, so they take no room away. Small
-                // objects always go, as they are cheap to fetch again.
+                // Small objects always go, as they are cheap to fetch again.
                 self.apply(shared, stack, class, Change { capacity: stack.capacity(), keep: 0 });
             }
             stack.since_tick.set(is_tick || is_idle);
@@ -327,22 +326,27 @@ impl Cache {
         Class::all().zip(&self.stacks).chain(Class::in_slabs().zip(&self.foreign))
     }
 
-    /// Gives back all objects and all room.
+    /// Gives back all objects, and all room unless it is still charged.
     ///
     /// # Safety
     /// The caller must be the owner, or there is none.
     #[cold]
-    unsafe fn reset(&self, shared: &mut Shared) {
+    unsafe fn empty(&self, shared: &mut Shared) {
         let stacks = self.all().map(|(_, stack)| stack).filter(|stack| stack.capacity() != 0);
-        // SAFETY: passed on to the caller.
-        stacks.clone().for_each(|stack| unsafe { stack.drain(usize::MAX, release) });
-        let mut arena = None;
-        // SAFETY: as above.
-        for array in stacks.filter_map(|stack| unsafe { stack.replace_array(None, 0) }) {
-            arena.get_or_insert_with(|| arena::lock(0)).free_metadata(array);
+        for stack in stacks.clone() {
+            // SAFETY: passed on to the caller.
+            unsafe { stack.drain(usize::MAX, release) };
+            stack.reopen();
+            stack.refill(0, |_| 0);
         }
-        shared.charged.clear();
         shared.is_closed = false;
+        if shared.charged.entries == 0 {
+            let mut arena = None;
+            // SAFETY: as above.
+            for array in stacks.filter_map(|stack| unsafe { stack.replace_array(None, 0) }) {
+                arena.get_or_insert_with(|| arena::lock(0)).free_metadata(array);
+            }
+        }
     }
 
     pub fn pool(&self) -> usize {

@@ -21,8 +21,9 @@ impl Cache {
     pub fn clear_if_vacant(&self) {
         let mut shared = self.shared.lock();
         if !shared.has_owner {
+            shared.charged.clear();
             // SAFETY: there is no owner, and none can come.
-            unsafe { self.reset(&mut shared) };
+            unsafe { self.empty(&mut shared) };
         }
     }
 
@@ -41,15 +42,22 @@ impl Cache {
     }
 
     /// Whether objects are left that only a barrier can reach.
-    fn close(&self, is_callers: bool, effort: &mut Effort) -> bool {
+    fn close(&self, is_callers: bool, cause: Cause, effort: &mut Effort) -> bool {
         let mut shared = self.shared.lock();
         if shared.charged.entries == 0 {
             return false;
         }
-        effort.spend(VISIT_COST + ENTRY_COST * self.all().map(|it| it.1.len()).sum::<usize>());
+        let objects: usize = self.all().map(|(_, stack)| stack.len()).sum();
+        if objects == 0 && !cause.takes_room() {
+            return false;
+        }
+        effort.spend(VISIT_COST + ENTRY_COST * objects);
         if is_callers || !shared.has_owner {
+            if cause.takes_room() {
+                shared.charged.clear();
+            }
             // SAFETY: as just tested.
-            unsafe { self.reset(&mut shared) };
+            unsafe { self.empty(&mut shared) };
         } else if !core::mem::replace(&mut shared.is_closed, true) {
             self.all().for_each(|(_, stack)| stack.close());
         }
@@ -93,7 +101,8 @@ pub unsafe fn reclaim<'a>(
         }
         let is_callers = own.is_some_and(|own| core::ptr::eq(own, cache));
         let is_active = is_callers || slab::period().wrapping_sub(cache.swept.load(Relaxed)) <= 1;
-        any_closed |= !(is_active && cause.spares_active()) && cache.close(is_callers, effort);
+        any_closed |=
+            !(is_active && cause.spares_active()) && cache.close(is_callers, cause, effort);
         effort.spend(8 * ENTRY_COST);
         visited += 1;
     }
@@ -103,7 +112,9 @@ pub unsafe fn reclaim<'a>(
             if shared.is_closed && shared.charged.entries != 0 {
                 // SAFETY: only this function closes stacks, so that was before the barrier.
                 cache.all().for_each(|(_, stack)| unsafe { stack.drain(usize::MAX, release) });
-                shared.charged.clear();
+                if cause.takes_room() {
+                    shared.charged.clear();
+                }
             }
         }
     }

@@ -192,6 +192,18 @@ fn a_tick_takes_from_a_cache_that_is_behind_unless_it_is_the_callers() {
 }
 
 #[test]
+fn growth_takes_the_objects_of_a_cache_that_is_behind_but_leaves_its_room() {
+    let caches = [Owned::new()];
+    caches[0].cycle(small(), 300);
+    let room = caches[0].room();
+    caches[0].fall_behind(2);
+    reclaim_all(&caches, None, Cause::Growth, Effort::UNLIMITED);
+    assert_eq!([caches[0].cached(), caches[0].charged()], [0, room]);
+    drop(caches[0].enter());
+    assert!(caches[0].room() >= room / 2 && caches[0].room() == caches[0].charged());
+}
+
+#[test]
 fn reclaiming_stops_when_the_effort_is_spent() {
     let caches = [(); 2].map(|()| Owned::new());
     caches.iter().for_each(|cache| cache.cycle(small(), 10));

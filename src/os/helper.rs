@@ -46,14 +46,9 @@ static WAKINGS: AtomicU32 = AtomicU32::new(0);
 /// The thread that is inside [`run_apart`], or 0.
 static WAITING: AtomicUsize = AtomicUsize::new(0);
 
-fn this_thread() -> usize {
-    // SAFETY: only reads the thread pointer.
-    unsafe { libc::pthread_self() as usize }
-}
-
 /// Whether an allocation is libc's, for [`run_apart`]. Watching it could open a file.
 pub fn is_allocating() -> bool {
-    WAITING.load(Relaxed) == this_thread()
+    WAITING.load(Relaxed) == task::this_thread()
 }
 
 /// Leaves libc its own signals, by which a thread that changes its user waits for all others.
@@ -237,7 +232,7 @@ pub fn run_apart(kept: &[Fd], job: &mut (dyn FnMut() + Send)) {
     }
 
     let mut task = Task(kept, job);
-    WAITING.store(this_thread(), Relaxed);
+    WAITING.store(task::this_thread(), Relaxed);
     match spawn(run, (&raw mut task).cast()) {
         Some(thread) => {
             let mut id = ptr::null_mut();

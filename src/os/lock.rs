@@ -1,7 +1,7 @@
 //! A futex lock that never allocates, and that fork handlers can hold without a guard.
 
 use super::syscall::syscall;
-use super::task::{is_alone, is_only_thread};
+use super::task::{is_alone, is_only_thread, this_thread};
 use core::cell::UnsafeCell;
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -64,6 +64,12 @@ impl<T> Lock<T> {
         Some(Guard { lock: self, unlocks: true })
     }
 
+    /// The same, but it writes nothing while the lock is taken: for a lock that many keep trying.
+    #[inline]
+    pub fn lock_if_open(&self) -> Option<Guard<'_, T>> {
+        (self.state.load(Relaxed) == OPEN).then(|| self.try_lock())?
+    }
+
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
         self.try_lock().unwrap_or_else(|| self.wait())
@@ -75,9 +81,7 @@ impl<T> Lock<T> {
             return Guard { lock: self, unlocks: false };
         }
         for _ in 0..SPINS {
-            if self.state.load(Relaxed) == OPEN
-                && let Some(guard) = self.try_lock()
-            {
+            if let Some(guard) = self.lock_if_open() {
                 return guard;
             }
             core::hint::spin_loop();
@@ -133,12 +137,6 @@ impl<T> Lock<T> {
             drop(Guard { lock: self, unlocks: true });
         }
     }
-}
-
-/// Names the calling thread, the same way on both sides of a fork.
-fn this_thread() -> usize {
-    // SAFETY: only reads the thread pointer.
-    unsafe { libc::pthread_self() as usize }
 }
 
 impl<T> Deref for Guard<'_, T> {

@@ -118,6 +118,12 @@ pub fn is_only_thread() -> bool {
     c_library::is_single_threaded() == Some(true)
 }
 
+/// Names the calling thread, with no system call, and the same way on both sides of a fork.
+pub fn this_thread() -> usize {
+    // SAFETY: only reads the thread pointer.
+    unsafe { libc::pthread_self() as usize }
+}
+
 /// Whether nothing can run beside the caller, and no thread was left behind in the middle of a call
 /// by a fork, before which this is asked. It may take a system call, and then needs /proc.
 pub fn is_alone() -> bool {

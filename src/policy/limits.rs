@@ -38,7 +38,8 @@ pub const MAX_STACK_BATCHES: usize = 16;
 pub const STAND_INS: usize = 2;
 /// Bytes of freed blocks that an arena remembers for each class, and at least two blocks.
 pub const TURNOVER_BYTES: usize = 64 * KIB;
-/// Caches of ended threads that wait for new ones, for servers that start a thread for each task.
+/// Caches of ended threads that wait for new ones, however few the processors. Some servers start
+/// a thread for each task.
 pub const WARM_CACHES: usize = 4;
 
 // Slabs and arenas
@@ -51,6 +52,9 @@ pub const SPARSE_SHARE: u16 = 4;
 pub const POOL_RESERVE: usize = if cfg!(loom) { 0 } else { 32 * KIB };
 /// Pools, however few the processors. Otherwise there are two for each.
 pub const LEAST_POOLS: usize = 8;
+/// Of the bytes in use: what short holes must come to before small objects fill them. Less does not
+/// repay their slower frees.
+pub const FRAGMENT_SHARE: usize = 16;
 /// Bytes of small objects put into holes, before a slab shows whether the heap still grows.
 pub const FRAGMENT_CREDIT: usize = MIB;
 /// Visits to an arena that make up for one wait.
@@ -114,5 +118,6 @@ pub const LEAST_GAP: usize = 64 * MIB;
 pub const MAX_GROWTH: usize = 4 * MIB;
 /// Bytes up to which copying into a cached block costs less than a visit to the heap.
 pub const MAX_GROWN_BY_MOVING: usize = 4 * KIB + 8;
-/// Bytes up to which a block that loses three quarters moves, so that it does not split a hole.
-pub const MAX_SHRUNK_BY_MOVING: usize = 32 * KIB;
+/// Bytes up to which a block that loses half moves, so that it does not split a hole. What a longer
+/// one leaves is mostly whole pages.
+pub const MAX_SHRUNK_BY_MOVING: usize = 128 * KIB;

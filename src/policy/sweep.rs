@@ -23,6 +23,12 @@ impl Cause {
         matches!(self, Self::Growth | Self::Tick)
     }
 
+    /// Whether a cache loses its room with its objects. Sweeps for growth come in quick succession,
+    /// and a thread that only waited for a processor would have to earn it all again.
+    pub fn takes_room(self) -> bool {
+        self != Self::Growth
+    }
+
     /// Whether only whole pages are of use, and not holes.
     pub fn wants_pages(self) -> bool {
         matches!(self, Self::Tick | Self::Trim)

@@ -108,20 +108,15 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
     }
     let moves = match size > usable {
         true => usable <= MAX_GROWN_BY_MOVING,
-        false => size <= MAX_SHRUNK_BY_MOVING.min(usable / 4),
+        false => size <= MAX_SHRUNK_BY_MOVING.min(usable / 2),
     };
     if moves && local::own_cache().is_some() {
         return Ok(None);
     }
-    // A block that loses half its bytes moves to a smaller hole, rather than split a large one.
-    let may_move = size <= usable / 2 && size < MAP_FROM && local::own_cache().is_some();
     let is_done = arena::with_owner(
         address,
         #[inline(always)]
-        move |arena| {
-            let moves = may_move && arena.heap.hole_for(size).is_some_and(|hole| hole < usable);
-            if moves { Ok(false) } else { arena.resize(block, size) }
-        },
+        move |it| it.resize(block, size),
     );
     Ok(is_done?.then_some(block))
 }

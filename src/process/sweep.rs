@@ -44,18 +44,21 @@ impl Sweeper {
     /// put within their reach, or returned.
     pub fn before_growth(&mut self, fresh: usize, mapped: usize) {
         let (used, effort) = (totals::used_bytes(), &mut Effort::slice(fresh + mapped));
+        let moves = local::own_cache().is_some_and(|cache| cache.affinity.follow_free_memory());
         let is_best_fit = options().policy == Policy::BestFit;
-        let passed_over = match is_best_fit && arena::all().any(|arena| arena.had_a_choice) {
+        let passed_over = match moves || is_best_fit && arena::all().any(|it| it.had_a_choice) {
             true => 0,
             false => self.peak.excess(used, kept::usage().idle, totals::backed_bytes()),
         };
         purge::passed_over(passed_over + mapped, effort);
         self.fresh += fresh;
-        if self.fresh >= self.step {
+        // A sweep costs each running thread as much, so steps are those of an average arena.
+        let arenas = totals::open().count().max(1);
+        if self.fresh >= self.step * arenas {
             (self.fresh, self.wanted) = (0, sweep::to_dissolve(start_period(), used));
             threads::reclaim(Cause::Growth, effort);
-            let found = used.saturating_sub(totals::used_bytes());
-            self.step = sweep::next_step(self.step, found, used);
+            let found = if moves { usize::MAX } else { used.saturating_sub(totals::used_bytes()) };
+            self.step = sweep::next_step(self.step, found / arenas, used / arenas);
             pending::SWEEP_AFTER.store(self.step.min(LEAST_STEP), Relaxed);
         }
         if self.wanted != 0 && slab::dissolve(Cause::Growth, &mut self.wanted, effort) {

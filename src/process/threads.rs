@@ -79,6 +79,11 @@ pub const FACTS: &[crate::fact::Fact] = {
     ]
 };
 
+/// How many caches of ended threads wait for new ones: about one for each processor in use.
+fn warm_caches() -> usize {
+    WARM_CACHES.max(slab::pool_count() / 2)
+}
+
 fn records_from(first: Link) -> impl Iterator<Item = &'static Record> + Clone {
     core::iter::successors(first, |record| record.older.get())
 }
@@ -198,7 +203,7 @@ impl Registry {
     fn take_vacant(&mut self, pool: Option<usize>) -> Option<&'static Record> {
         let first = Cell::from_mut(&mut self.vacant);
         let link = core::iter::successors(Some(first), |link| Some(&link.get()?.next_vacant))
-            .take(WARM_CACHES)
+            .take(warm_caches())
             .find(|link| link.get().is_some_and(|record| Some(record.cache.pool()) == pool))
             .unwrap_or(first);
         let record = link.get()?;
@@ -229,7 +234,7 @@ impl Registry {
     /// Frees a vacant record that has been pushed out of the warm ones, if there is one.
     fn remove_cold(&mut self) -> Option<()> {
         let mut vacant = core::iter::successors(self.vacant, |record| record.next_vacant.get());
-        let last_warm = vacant.nth(WARM_CACHES - 1)?;
+        let last_warm = vacant.nth(warm_caches() - 1)?;
         let cold = last_warm.next_vacant.get()?;
         last_warm.next_vacant.set(cold.next_vacant.get());
         self.remove_record(cold);

@@ -36,7 +36,7 @@ fn do_pending(call: Call) {
         huge_pages::judge_due();
     }
     if Work::Sweep.is_pending()
-        && let Some(mut sweeper) = UPKEEP.try_lock()
+        && let Some(mut sweeper) = UPKEEP.lock_if_open()
         && let Some((fresh, mapped)) = pending::take_sweep()
     {
         sweeper.before_growth(fresh, mapped);
@@ -44,12 +44,12 @@ fn do_pending(call: Call) {
     if Work::Purge.take()
         && let Some(excess) = kept::review()
     {
-        if let Some(_upkeep) = UPKEEP.try_lock() {
+        if let Some(_upkeep) = UPKEEP.lock_if_open() {
             purge::excess(excess);
         } else if excess.is_urgent {
             // Whoever was at work may have returned it.
             let _upkeep = UPKEEP.lock();
-            kept::review().map(purge::excess);
+            kept::review().into_iter().for_each(purge::excess);
         }
     }
     report_damage(call);
@@ -69,7 +69,7 @@ pub fn poll(now: u64) -> bool {
         tick(now);
     }
     if requests::is_waiting()
-        && let Some(mut sweeper) = UPKEEP.try_lock()
+        && let Some(mut sweeper) = UPKEEP.lock_if_open()
     {
         requests::answer(&mut sweeper);
     }
@@ -80,7 +80,7 @@ pub fn poll(now: u64) -> bool {
 #[cold]
 #[inline(never)]
 fn tick(now: u64) {
-    if let Some(mut sweeper) = UPKEEP.try_lock()
+    if let Some(mut sweeper) = UPKEEP.lock_if_open()
         && let due = DUE_MS.load(Relaxed)
         && now >= due
     {

@@ -220,5 +220,7 @@ pub(super) fn demote(slab: SlabRef) -> bool {
 }
 
 pub(super) fn remove(slab: SlabRef) {
-    if_direct(slab, Slot::clear).or_else(|| Some(leaf(slab.start(), |_| None)?.store(0, Release)));
+    if if_direct(slab, Slot::clear).is_none() {
+        leaf(slab.start(), |_| None).inspect(|leaf| leaf.store(0, Release));
+    }
 }

@@ -31,7 +31,17 @@ fn gaps_stay_few_in_the_largest_heap() {
 fn holes_are_filled_only_when_they_are_worth_a_step() {
     for mut random in seeds(1000) {
         let used = any_size(&mut random, 1 << 40);
-        assert!(!fills_holes(step(used), used) && fills_holes(4 * step(used), used));
+        assert!(!fills_holes(step(used), used) && fills_holes(8 * step(used), used));
+    }
+}
+
+#[test]
+fn a_thread_is_never_drawn_both_ways() {
+    for mut random in seeds(1000) {
+        let [free, used] = [(); 2].map(|()| any_size(&mut random, 1 << 40));
+        let near = free + random.usize(..step(used));
+        assert!(!has_more_room(near, free, used) && !has_more_room(free, near, used));
+        assert!(has_more_room(free + 4 * step(used), free, used));
     }
 }
 

@@ -19,9 +19,3 @@ pub unsafe fn pthread_key_create(_: &mut pthread_key_t, destructor: Option<Destr
 pub unsafe fn pthread_setspecific(_: pthread_key_t, value: *const c_void) {
     Thread::current().storage().key_value.set(Some(value));
 }
-
-/// # Safety
-/// None: only the real one's signature asks for it.
-pub unsafe fn pthread_self() -> real_libc::pthread_t {
-    crate::checker::thread() as real_libc::pthread_t + 1
-}

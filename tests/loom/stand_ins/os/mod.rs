@@ -42,6 +42,10 @@ pub mod memory {
 pub mod task {
     pub use crate::stand_ins::thread::Thread as ThreadId;
 
+    pub fn this_thread() -> usize {
+        crate::checker::thread() + 1
+    }
+
     pub fn cpu_count() -> Option<usize> {
         None
     }
