@@ -2,6 +2,7 @@
 
 mod compare;
 mod files;
+mod findings;
 mod generate;
 mod library;
 // Some of it serves only to wake a sleeping process.
@@ -22,7 +23,7 @@ mod top;
 mod trim;
 mod units;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{env, ffi::OsString, path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, Parser};
 
@@ -76,8 +77,20 @@ enum Cli {
     ManPages { folder: PathBuf },
 }
 
+/// CTest puts its `--log-file` ahead of all that it is told to pass, the subcommand included.
+fn arguments() -> Vec<OsString> {
+    let mut words: Vec<_> = env::args_os().collect();
+    if let [_, first, second, ..] = &mut words[..]
+        && first.as_encoded_bytes().starts_with(b"--log-file=")
+        && second == "run"
+    {
+        std::mem::swap(first, second);
+    }
+    words
+}
+
 fn main() -> ExitCode {
-    let outcome = match Cli::parse() {
+    let outcome = match Cli::parse_from(arguments()) {
         Cli::Run(args) => run::run(&args),
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args),

@@ -19,6 +19,8 @@ const MOST_LINKS: usize = 40;
 pub enum Kind {
     Page,
     Profile,
+    Findings,
+    Log,
 }
 
 enum Target {
@@ -104,6 +106,8 @@ fn ensure_replaceable(path: &Path, kind: Kind) -> Result<()> {
     let (ours, name) = match kind {
         Kind::Page => (kind::Kind::Page, "page"),
         Kind::Profile => (kind::Kind::Profile, "profile"),
+        Kind::Findings => (kind::Kind::Findings, "file of findings"),
+        Kind::Log => (kind::Kind::Log, "log"),
     };
     match kind::Kind::of(&head) {
         // A rename would take no notice that the file is read-only.

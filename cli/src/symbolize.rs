@@ -12,7 +12,7 @@ use flate2::bufread::MultiGzDecoder;
 use crate::{
     files::kind::Kind,
     message::warn,
-    symbols::{Module, Role, Search, Symbols},
+    symbols::{Module, Search, Symbols},
 };
 
 /// No frame's line is longer. Those that are longer pass through in pieces.
@@ -28,15 +28,15 @@ pub struct Args {
 }
 
 /// `#NUMBER ADDRESS PATH+OFFSET (build id ID)`, after whatever a logger has put before it.
-struct FrameLine<'a> {
+pub struct FrameLine<'a> {
     prefix: &'a str,
     number: usize,
-    module: Module,
-    offset: u64,
+    pub module: Module,
+    pub offset: u64,
 }
 
 impl<'a> FrameLine<'a> {
-    fn parse(line: &'a str) -> Option<Self> {
+    pub fn parse(line: &'a str) -> Option<Self> {
         line.match_indices('#').find_map(|(at, _)| {
             let (number, rest) = line[at + 1..].trim_end().split_once(" 0x")?;
             let (_address, rest) = rest.split_once(' ').unwrap_or((rest, "+0x0"));
@@ -55,18 +55,18 @@ impl<'a> FrameLine<'a> {
 }
 
 /// Copies lines, with names in place of addresses.
-pub struct Namer {
+struct Namer {
     symbols: Symbols,
     /// How many frames of the current stack have been written.
     depth: usize,
 }
 
 impl Namer {
-    pub fn new(search: &Search) -> Result<Self> {
+    fn new(search: &Search) -> Result<Self> {
         Ok(Self { symbols: Symbols::new(search)?, depth: 0 })
     }
 
-    pub fn copy(&mut self, line: &[u8], out: &mut impl Write) -> io::Result<()> {
+    fn copy(&mut self, line: &[u8], out: &mut impl Write) -> io::Result<()> {
         let Some(found) = str::from_utf8(line).ok().and_then(FrameLine::parse) else {
             return out.write_all(line);
         };
@@ -74,9 +74,7 @@ impl Namer {
             self.depth = 0;
         }
         for frame in self.symbols.frames(&found.module, found.offset).iter() {
-            // A program that contains mymalloc has its frames too.
-            let is_ours = frame.function.as_deref().is_some_and(|it| it.contains("mymalloc::"));
-            if self.depth != 0 || !(is_ours || frame.role == Role::Allocator) {
+            if self.depth != 0 || !frame.is_mymallocs() {
                 writeln!(out, "{}#{} {frame}", found.prefix, self.depth)?;
                 self.depth += 1;
             }
@@ -84,7 +82,7 @@ impl Namer {
         Ok(())
     }
 
-    pub fn finish(self) {
+    fn finish(self) {
         self.symbols.problems().iter().for_each(warn);
     }
 }

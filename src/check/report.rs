@@ -5,6 +5,7 @@ use super::stacks::{self, Event};
 use crate::destination;
 use crate::heap::GRANULE;
 use crate::inspect::identity::program_name;
+use crate::inspect::pages::{self, List, Pages};
 use crate::inspect::profile::interrupted::Registers;
 use crate::inspect::profile::modules::Modules;
 use crate::inspect::profile::unwind::{self, CallStack};
@@ -12,7 +13,7 @@ use crate::mistake::Mistake;
 use crate::options::{OnError, options};
 use crate::os::lock::Lock;
 use crate::os::{loaded, stack, task};
-use crate::output::{Sink, Text};
+use crate::output::Text;
 use crate::process::{self, Call};
 use core::fmt::{self, Write};
 use core::ops::Range;
@@ -86,7 +87,7 @@ fn of_the_program(frames: &[usize]) -> &[usize] {
     frames.split(|&frame| frame == 0).next().unwrap_or_default()
 }
 
-fn write_frames(out: &mut Sink, modules: &mut Modules, frames: &[usize]) -> fmt::Result {
+fn write_frames(out: &mut dyn Write, modules: &mut Modules, frames: &[usize]) -> fmt::Result {
     for (number, &frame) in frames.iter().enumerate() {
         // SAFETY: only a `dlclose` in another thread, during this very call, could unload it.
         let (frame, code) = unsafe { stacks::resolve(frame) };
@@ -105,6 +106,25 @@ fn write_frames(out: &mut Sink, modules: &mut Modules, frames: &[usize]) -> fmt:
         writeln!(out)?;
     }
     Ok(())
+}
+
+/// Processes share the log, and their reports must not run into each other.
+fn in_one_piece(write: &dyn Fn(&mut dyn Write) -> fmt::Result) {
+    struct Whole(List<u8>);
+    impl Write for Whole {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            pages::append(&mut self.0, text.as_bytes()).map(drop).ok_or(fmt::Error)
+        }
+    }
+    let (mut whole, mut out) = (Whole(List::new_in(Pages)), destination::for_mistakes());
+    if whole.0.try_reserve(16 << 10).is_ok() && write(&mut whole).is_ok() {
+        out.write_bytes(&whole.0);
+    } else {
+        // A sink takes everything.
+        let _ = write(&mut out);
+    }
+    // If this fails, there is nobody else to tell.
+    let _ = out.finish();
 }
 
 impl Report {
@@ -136,9 +156,7 @@ impl Report {
             let bytes = bytes.or_else(|| process::block_around(self.address).map(|it| it.0));
             let mut sites = SITES.lock();
             if sites.is_new(self.site(frames)) {
-                let mut out = destination::for_mistakes();
-                // If this fails, there is nobody else to tell.
-                let _ = (self.write(&mut out, frames, bytes), out.finish());
+                in_one_piece(&|out| self.write(out, frames, bytes.clone()));
             }
         });
         if options().on_error == OnError::Abort {
@@ -163,7 +181,7 @@ impl Report {
         unwind::hash(&[kind, place as usize])
     }
 
-    fn write_summary(&self, out: &mut Sink) -> fmt::Result {
+    fn write_summary(&self, out: &mut dyn Write) -> fmt::Result {
         match self.occasion {
             Occasion::Call(call, pointer) => {
                 // Only for a mismatch does it matter which `delete` it was.
@@ -194,7 +212,7 @@ impl Report {
         }
     }
 
-    fn write_place(&self, out: &mut Sink, bytes: Range<usize>) -> fmt::Result {
+    fn write_place(&self, out: &mut dyn Write, bytes: Range<usize>) -> fmt::Result {
         let kind = if self.block.is_some() { "" } else { "usable " };
         write!(out, "  the block at {:#x} has {} {kind}bytes", bytes.start, bytes.len())?;
         match self.address.wrapping_sub(bytes.start) as isize {
@@ -206,7 +224,12 @@ impl Report {
         }
     }
 
-    fn write(&self, out: &mut Sink, frames: &[usize], bytes: Option<Range<usize>>) -> fmt::Result {
+    fn write(
+        &self,
+        out: &mut dyn Write,
+        frames: &[usize],
+        bytes: Option<Range<usize>>,
+    ) -> fmt::Result {
         write!(out, "mymalloc: ")?;
         self.write_summary(out)?;
         let (program, process) = (Text(program_name()), task::process_id());

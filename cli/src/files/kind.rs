@@ -19,6 +19,9 @@ pub enum Kind {
     Metrics,
     Table,
     Page,
+    Findings,
+    /// In the form of Valgrind's, which a build folder may still hold.
+    Log,
     Gzip,
     Utf16,
     /// Something recognisable that is not ours, such as "a tar archive".
@@ -61,6 +64,12 @@ impl Kind {
             Self::Foreign(known.2)
         } else if head.starts_with(PAGE_START) && PAGE_MARKS.iter().any(|it| text.contains(it)) {
             Self::Page
+        } else if text.starts_with('{') && text.contains(r#""mymalloc run --findings""#) {
+            Self::Findings
+        } else if text.split("==").nth(1).is_some_and(|pid| pid.parse::<u32>().is_ok())
+            && text.starts_with("==")
+        {
+            Self::Log
         } else if has_line(|line| line.trim_start().starts_with('{'))
             && text.contains(r#""heap_bytes""#)
         {
@@ -102,6 +111,8 @@ impl Display for Kind {
             Self::Metrics => "a file of Prometheus metrics",
             Self::Table => "a table of statistics",
             Self::Page => "a web page",
+            Self::Findings => "a file of findings",
+            Self::Log => "a memory checker's log",
             Self::Gzip => "compressed with gzip",
             Self::Utf16 => "text in UTF-16",
             Self::Foreign(what) => what,

@@ -1,8 +1,8 @@
-//! `--check`: the program's processes append their reports to a file, which is shown with names.
+//! `--check`: the program's processes append their reports to a file, from which they become findings.
 
 use std::{
     fs::{self, File},
-    io::{self, Read},
+    io::Read,
     os::unix::fs::PermissionsExt,
     process::Command,
 };
@@ -11,19 +11,23 @@ use anyhow::{Context, Result};
 use tempfile::{NamedTempFile, TempDir};
 
 use super::literal;
-use crate::{symbolize::Namer, symbols::Search};
+use crate::{
+    findings::{
+        Findings,
+        reports::{self, Entry},
+    },
+    message::plain,
+};
 
 pub struct Mistakes {
     log: File,
-    /// What has been read of a line that is still being written.
+    /// What has been read of a report that may not be whole yet.
     pending: Vec<u8>,
-    namer: Namer,
-    any: bool,
     _folder: TempDir,
 }
 
 impl Mistakes {
-    pub fn request(command: &mut Command) -> Result<Self> {
+    pub fn request(command: &mut Command, findings: &Findings) -> Result<Self> {
         let create = || {
             // Workers may change their user. Others cannot list the folder, so cannot find the file.
             let folder = TempDir::with_prefix("mymalloc-")?;
@@ -34,25 +38,35 @@ impl Mistakes {
         };
         let (_folder, log, path) = create().context("cannot create a temporary file")?;
         command.env("MYMALLOC_CHECK_LOG", literal(&path));
-        let namer = Namer::new(&Search::default())?;
-        Ok(Self { log, pending: Vec::new(), namer, any: false, _folder })
-    }
-
-    pub fn show_new(&mut self) {
-        // What cannot be read now is tried again.
-        let _ = self.log.read_to_end(&mut self.pending);
-        self.any |= !self.pending.is_empty();
-        let whole = self.pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
-        for line in self.pending.drain(..whole).as_slice().split_inclusive(|&byte| byte == b'\n') {
-            // With standard error gone, the exit status still tells.
-            let _ = self.namer.copy(line, &mut io::stderr());
+        if findings.may_suppress_mistakes() {
+            command.env("MYMALLOC_ON_ERROR", "warn");
         }
+        Ok(Self { log, pending: Vec::new(), _folder })
     }
 
-    /// True if there was a report.
-    pub fn finish(mut self) -> bool {
-        self.show_new();
-        self.namer.finish();
-        self.any
+    pub fn read_new(&mut self, findings: &mut Findings) {
+        // What cannot be read now is tried again.
+        let has_grown = self.log.read_to_end(&mut self.pending).is_ok_and(|count| count != 0);
+        let whole = match has_grown || !self.pending.ends_with(b"\n") {
+            true => reports::start_of_last(&self.pending),
+            false => self.pending.len(),
+        };
+        hand_in(self.pending.drain(..whole).as_slice(), findings);
+    }
+
+    pub fn finish(mut self, findings: &mut Findings) {
+        if let Err(error) = self.log.read_to_end(&mut self.pending) {
+            findings.fail(format!("cannot read the reports: {}", plain(error)));
+        }
+        hand_in(&self.pending, findings);
+    }
+}
+
+fn hand_in(log: &[u8], findings: &mut Findings) {
+    for entry in reports::read(&String::from_utf8_lossy(log), &mut findings.symbols) {
+        match entry {
+            Entry::Finding(finding) => findings.add(finding),
+            Entry::Note(text) => findings.note(text),
+        }
     }
 }

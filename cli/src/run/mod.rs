@@ -27,6 +27,7 @@ use anyhow::{Result, ensure};
 use clap::ValueHint;
 
 use crate::{
+    findings::{self, Findings},
     library::{self, Program},
     map,
     message::warn,
@@ -46,6 +47,7 @@ const PRUNE_EVERY: Duration = Duration::from_secs(10);
 const SHOW_MISTAKES_EVERY: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("finder").multiple(true))]
 pub struct Args {
     /// Which free block serves a request
     #[arg(long, ignore_case = true)]
@@ -54,9 +56,11 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
     /// Find overflows and use after free, show where, and fail if there are any; full by default
-    #[arg(long, value_name = "MODE", ignore_case = true)]
+    #[arg(long, value_name = "MODE", ignore_case = true, group = "finder")]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "full")]
     check: Option<Check>,
+    #[command(flatten)]
+    findings: findings::Args,
     /// Print heap statistics as each process ends; a table by default
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "table")]
@@ -122,7 +126,8 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 fn check_outputs(args: &Args) -> Result<()> {
     let mut taken = Vec::new();
     let pages = [&args.report, &args.map].map(|path| (path, Kind::Page));
-    for (path, kind) in pages.into_iter().chain([(&args.profile, Kind::Profile)]) {
+    let others = args.findings.outputs().into_iter().chain([(&args.profile, Kind::Profile)]);
+    for (path, kind) in pages.into_iter().chain(others) {
         let Some(path) = path else { continue };
         output::check(path, kind)?;
         let absolute = path::absolute(path)?;
@@ -168,6 +173,7 @@ fn not_started(command: &Command, error: &io::Error) -> ExitCode {
 }
 
 fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
+    let mut findings = Findings::new(&args.findings)?;
     let profile =
         args.profile.as_deref().map(|it| Profile::request(it, &mut command)).transpose()?;
     let snapshot_is_taken = env::var_os("MYMALLOC_SNAPSHOT").is_some_and(|it| !it.is_empty());
@@ -176,7 +182,8 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         (None, Some(_)) if !snapshot_is_taken => Some(Folder::for_snapshots(&mut command)?),
         _ => Some(Folder::for_reports(&mut command)?),
     };
-    let mut mistakes = args.check.map(|_| Mistakes::request(&mut command)).transpose()?;
+    let mut mistakes =
+        args.check.map(|_| Mistakes::request(&mut command, &findings)).transpose()?;
     let earlier_rss = supervise::least_peak_rss();
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
@@ -196,20 +203,21 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
             folder.iter_mut().for_each(|it| it.prune(pid));
             next_pruning = Instant::now() + PRUNE_EVERY;
         }
-        mistakes.iter_mut().for_each(Mistakes::show_new);
+        mistakes.iter_mut().for_each(|it| it.read_new(&mut findings));
         let pause = if mistakes.is_some() { SHOW_MISTAKES_EVERY } else { PRUNE_EVERY };
         let until_reading = next_reading.saturating_duration_since(Instant::now());
         if watch.is_some() { pause.min(until_reading) } else { pause }
     })?;
     let peak_rss = Some(supervise::peak_rss_of_children()).filter(|&rss| rss > earlier_rss);
     let end = End { pid, status, peak_rss };
-    let is_mistaken = mistakes.is_some_and(Mistakes::finish);
+    mistakes.into_iter().for_each(|it| it.finish(&mut findings));
+    let has_failed = findings.finish(pid);
     let is_complete = folder.is_none_or(|folder| write_pages(args, folder, watch, &end));
     profile.inspect(|profile| profile.comment(status));
-    Ok(if status.success() && (is_mistaken || !is_complete) {
-        ExitCode::FAILURE
-    } else {
-        supervise::end_as(status)
+    Ok(match args.findings.error_exitcode {
+        Some(code) if has_failed => code.into(),
+        _ if status.success() && (has_failed || !is_complete) => ExitCode::FAILURE,
+        _ => supervise::end_as(status),
     })
 }
 

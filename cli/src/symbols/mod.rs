@@ -59,6 +59,12 @@ impl Frame {
         is_library(&self.module)
     }
 
+    /// A program that contains mymalloc has its frames at the top of each stack.
+    pub fn is_mymallocs(&self) -> bool {
+        self.role == Role::Allocator
+            || self.function.as_deref().is_some_and(|it| it.contains("mymalloc::"))
+    }
+
     /// The function without its arguments, or failing that the position.
     pub fn short_name(&self) -> String {
         self.function.as_deref().map_or_else(|| self.position.to_string(), names::shorten)

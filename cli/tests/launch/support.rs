@@ -15,6 +15,15 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     root.join("target/release/libmymalloc.so")
 });
 
+/// `programs/bugs.c`, built once.
+static BUGS: LazyLock<PathBuf> = LazyLock::new(|| {
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/launch/programs/bugs.c");
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bugs");
+    let options = ["-g", "-pthread", "-Wall", "-Wextra", "-Werror", "-fno-builtin", source, "-o"];
+    Command::new("cc").args(options).arg(&program).exits(0);
+    program
+});
+
 /// A prefix with a space in its name, which holds the command in `bin`.
 pub struct Prefix {
     folder: TempDir,
@@ -26,6 +35,13 @@ impl Prefix {
     pub fn new() -> Self {
         let prefix = Self::without_library();
         prefix.install_library("bin");
+        prefix
+    }
+
+    /// With the program `bugs` too.
+    pub fn with_bugs() -> Self {
+        let prefix = Self::new();
+        fs::hard_link(&*BUGS, prefix.path("bugs")).unwrap();
         prefix
     }
 
