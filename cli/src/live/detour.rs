@@ -4,7 +4,10 @@
 //! So this side may be killed at any moment. If it lives, it catches the thread at the end and restores
 //! it exactly, so that even a signal which came meanwhile interrupts the call as it would have.
 
-use std::{io, mem, ptr};
+use std::{
+    io, mem, ptr, thread,
+    time::{Duration, Instant},
+};
 
 use libc::*;
 
@@ -22,8 +25,8 @@ const ERESTART_RESTARTBLOCK: i64 = 516;
 const SYSCALL_INSTRUCTION: [u8; 2] = [0x0f, 0x05];
 /// How far the detour lowers the thread's stack pointer.
 const FRAME: u64 = 208;
-/// After so many seconds the thread is left to itself.
-const PATIENCE: u32 = 10;
+/// How long a thread may take to stop, and how long this command waits for it to be back.
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Calls that have done nothing while they sleep, and carry on with the time that they had left.
 #[rustfmt::skip]
@@ -67,27 +70,46 @@ pub fn sleepers(process: &Process) -> Vec<u32> {
 }
 
 /// Returns once the thread is asleep again. Stopping a thread makes `epoll_wait` and a few others fail
-/// until that is undone, so the work is left to a child that signals for this command do not reach.
+/// until that is undone, so the work is left to a child that only `SIGKILL` can end early.
 pub fn send(process: &Process, layout: &Layout, thread: u32) -> io::Result<()> {
-    // SAFETY: the child makes only system calls, allocates nothing, and never returns.
+    // SAFETY: the child takes no lock but malloc's, which a fork leaves open, and never returns.
     let child = check(unsafe { fork() }.into())? as pid_t;
     if child == 0 {
-        // SAFETY: as above.
-        unsafe {
-            setsid();
-            signal(SIGALRM, SIG_DFL);
-            alarm(PATIENCE);
-            let outcome = Tracee(thread as pid_t).visit(process, layout);
-            _exit(outcome.err().and_then(|it| it.raw_os_error()).unwrap_or(0));
-        }
+        leave_the_command();
+        let outcome = Tracee(thread as pid_t).visit(process, layout);
+        // SAFETY: it only ends the process.
+        unsafe { _exit(outcome.err().and_then(|it| it.raw_os_error()).unwrap_or(0)) };
     }
-    let mut status = 0;
+    let (mut status, start) = (0, Instant::now());
     // SAFETY: it writes the status. If SIGCHLD is ignored it fails, but only once the child has ended.
-    unsafe { waitpid(child, &mut status, 0) };
+    while unsafe { waitpid(child, &mut status, WNOHANG) } == 0 && start.elapsed() < PATIENCE {
+        thread::sleep(Duration::from_millis(1));
+    }
     match WEXITSTATUS(status) {
         0 | ESRCH => Ok(()),
         error => Err(io::Error::from_raw_os_error(error)),
     }
+}
+
+/// Nothing that is meant for the command ends its child, and nobody waits for the child's output.
+fn leave_the_command() {
+    // SAFETY: the set is filled before use, and the child has no further use for those descriptors.
+    unsafe {
+        let mut others: sigset_t = mem::zeroed();
+        sigfillset(&mut others);
+        sigdelset(&mut others, SIGALRM);
+        sigprocmask(SIG_SETMASK, &others, ptr::null_mut());
+        signal(SIGALRM, SIG_DFL);
+        setsid();
+        close(STDOUT_FILENO);
+        close(STDERR_FILENO);
+    }
+}
+
+/// Ends this process after `time`, or never if that is zero.
+fn give_up_after(time: Duration) {
+    // SAFETY: it touches no memory.
+    unsafe { alarm(time.as_secs() as u32) };
 }
 
 fn check(result: c_long) -> io::Result<c_long> {
@@ -110,16 +132,25 @@ impl Tracee {
     fn visit(&self, process: &Process, layout: &Layout) -> io::Result<()> {
         // With this option, a stop at a system call never turns into a SIGTRAP.
         self.request(PTRACE_SEIZE as _, PTRACE_O_TRACESYSGOOD as usize)?;
+        // It may have gone on to a call that an interruption would cut short.
+        let now = Blocked::of(self.0 as u32).and_then(|it| it.call);
+        if now.and_then(|(call, arguments)| rank(call, arguments)).is_none() {
+            return Ok(());
+        }
         self.request(PTRACE_INTERRUPT as _, 0)?;
+        give_up_after(PATIENCE);
         let stop = self.wait()?;
+        give_up_after(Duration::ZERO);
         let mut own = self.registers()?;
+        // A `close` that fails has closed all the same.
+        let is_in_call = own.orig_rax as i64 >= 0 && own.orig_rax != SYS_close as u64;
+        if is_in_call && own.rax as i64 == -i64::from(EINTR) {
+            own.rax = -ERESTARTNOHAND as u64;
+            self.set_registers(&own)?;
+        }
         let arguments = [own.rdi, own.rsi, own.rdx, own.r10, own.r8, own.r9];
         if rank(own.orig_rax as c_long, arguments).is_none() {
             return Ok(());
-        }
-        if own.rax as i64 == -i64::from(EINTR) {
-            own.rax = -ERESTARTNOHAND as u64;
-            self.set_registers(&own)?;
         }
         let call = match (own.rax as i64).wrapping_neg() {
             ERESTARTSYS..=ERESTARTNOHAND => own.orig_rax,

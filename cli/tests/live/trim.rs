@@ -59,6 +59,28 @@ fn it_comes_to_no_harm_whenever_its_tracer_is_killed() {
 }
 
 #[test]
+fn a_signal_during_the_detour_ends_the_call_though_the_tracer_is_told_to_end_too() {
+    for _ in 0..4 {
+        let mut subject = Running::subject(&["sleep", "sigsuspend"]);
+        let (own_mask, mut command) = (subject.status("SigBlk:"), start_trim(&subject));
+        let mut tracer = 0;
+        while tracer == 0 && command.try_wait().unwrap().is_none() {
+            if subject.status("SigBlk:") != own_mask {
+                tracer = subject.status("TracerPid:").parse().unwrap();
+            }
+        }
+        subject.signal(libc::SIGUSR1);
+        if tracer != 0 {
+            // SAFETY: it touches no memory.
+            unsafe { libc::kill(tracer, libc::SIGTERM) };
+        }
+        command.wait().unwrap();
+        eventually(|| subject.child.try_wait().unwrap().is_some());
+        subject.finish();
+    }
+}
+
+#[test]
 fn a_thread_that_sleeps_inside_malloc_declines() {
     let mut subject = Running::subject(&["locked"]);
     assert_contains(&subject.ask(&["trim"]).fails(), "stuck inside the allocator");
