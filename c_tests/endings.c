@@ -5,6 +5,7 @@
 #include <fcntl.h>
 #include <sched.h>
 #include <sys/auxv.h>
+#include <sys/syscall.h>
 #include <sys/time.h>
 #include <sys/wait.h>
 
@@ -210,4 +211,34 @@ TEST_WITH(a_closed_or_full_pipe_does_not_change_the_status, "MYMALLOC_SLABS=1" M
     skip_if_emulated("the test calls exec itself");
     expect_success(run_forked(report_to_a_pipe, "exits"));
     expect_end_by(SIGTERM, run_forked(report_to_a_pipe, "is_stopped"));
+}
+
+static pid_t stopper;
+
+static void *stop_the_process(void *unused) {
+    __atomic_store_n(&stopper, (pid_t)syscall(SYS_gettid), __ATOMIC_SEQ_CST);
+    raise(SIGTERM);
+    return unused;
+}
+
+static bool is_writing(pid_t thread) {
+    char path[64], call[16] = "";
+    snprintf(path, sizeof path, "/proc/self/task/%d/syscall", thread);
+    int file = open(path, O_RDONLY);
+    bool is_read = file >= 0 && read(file, call, sizeof call - 1) > 0;
+    close(file);
+    return is_read && (atol(call) == SYS_write || atol(call) == SYS_writev);
+}
+
+SCENARIO(runs_another_program_while_it_is_stopped) {
+    start_thread(stop_the_process, NULL);
+    while (!is_writing(__atomic_load_n(&stopper, __ATOMIC_SEQ_CST)))
+        sched_yield();
+    execle("/bin/sh", "sh", "-c", "", NULL, (char *[]){NULL});
+}
+
+TEST_WITH(exec_does_not_save_a_process_from_its_signal, "MYMALLOC_SLABS=1" MOSTLY_SLEEPS) {
+    skip_if_emulated("the test calls exec itself");
+    expect_end_by(SIGTERM,
+                  run_forked(report_to_a_pipe, "runs_another_program_while_it_is_stopped"));
 }

@@ -149,6 +149,7 @@ pub fn report_at_immediate_exit() {
 
 #[cfg(feature = "replace-operator-new")]
 pub fn report_before_exec() {
+    fatal::finish_if_under_way();
     if IS_ON.load(Relaxed) && family::is_known() && reports::has_news() {
         report_last(Ending::Exec);
     }
