@@ -48,10 +48,10 @@ impl Cache {
             return false;
         }
         let objects: usize = self.all().map(|(_, stack)| stack.len()).sum();
+        effort.spend(VISIT_COST + ENTRY_COST * objects);
         if objects == 0 && !cause.takes_room() {
             return false;
         }
-        effort.spend(VISIT_COST + ENTRY_COST * objects);
         if is_callers || !shared.has_owner {
             if cause.takes_room() {
                 shared.charged.clear();

@@ -214,6 +214,19 @@ fn reclaiming_stops_when_the_effort_is_spent() {
 }
 
 #[test]
+fn looking_through_a_cache_is_work_even_if_nothing_is_in_it() {
+    let caches = [(); 2].map(|()| Owned::new());
+    for cache in &caches {
+        cache.cycle(small(), 10);
+        cache.fall_behind(2);
+    }
+    reclaim_all(&caches, None, Cause::Growth, Effort::UNLIMITED);
+    let mut effort = Effort::slice(0);
+    effort.spend(effort.left() - crate::policy::limits::VISIT_COST);
+    assert_eq!(reclaim_all(&caches, None, Cause::Growth, effort), 1);
+}
+
+#[test]
 fn only_a_vacant_cache_is_cleared() {
     let cache = Owned::new();
     cache.cycle(small(), 10);
