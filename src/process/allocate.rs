@@ -4,6 +4,7 @@ use super::local::{self};
 use super::misuse::Call;
 use super::{countdown, observer, threads, upkeep};
 use crate::arena::{self, Locked, huge_pages, mappings};
+use crate::backing;
 use crate::cache::Cache;
 use crate::class::Class;
 use crate::heap::{GRANULE, PartlyZeroed};
@@ -60,7 +61,16 @@ fn observed(
     finish: fn(PartlyZeroed) -> NonNull<u8>,
 ) -> Option<NonNull<u8>> {
     let weight = countdown::count(size);
-    observer::record(weight, request(size, align, zeroed, weight != 0).map(finish), size)
+    let block = request(size, align, zeroed, weight != 0).map(finish).or_else(|| refuse(size));
+    observer::record(weight, block, size)
+}
+
+/// The program's call fails. A request for more than it asked may fail without that.
+#[cold]
+pub(super) fn refuse(size: usize) -> Option<NonNull<u8>> {
+    backing::note_failure(size);
+    observer::grew();
+    None
 }
 
 /// A very long block whose pages are mostly blank has them returned, rather than read one by one.

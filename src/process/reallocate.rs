@@ -1,6 +1,6 @@
 //! Resizing a block: in place, by remapping it, or by moving it.
 
-use super::allocate::{arena_for, request, try_allocate, try_allocate_block};
+use super::allocate::{arena_for, refuse, request, try_allocate, try_allocate_block};
 use super::free::{Held, suits};
 use super::local::{self, MALLOC};
 use super::misuse::{self, Call};
@@ -127,7 +127,8 @@ fn move_block(block: NonNull<u8>, held: Held, size: usize, weight: usize) -> Opt
     let Some(target) = new_home(usable, size, weight != 0) else {
         let stays = (size <= usable).then(|| shrink_in_place(block, held, size));
         return stays
-            .or_else(|| observer::record(weight, grow_when_short(block, held, size), size));
+            .or_else(|| observer::record(weight, grow_when_short(block, held, size), size))
+            .or_else(|| refuse(size));
     };
     // SAFETY: both blocks are live, distinct and at least this long, and the old one is given up.
     unsafe { move_contents(block, &target, usable.min(size)) };

@@ -95,14 +95,6 @@ fn tick(now: u64) {
 #[cold]
 #[inline(never)]
 pub fn make_room<T>(size: usize, has: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
-    let block = attempt_with_room(size, has, attempt);
-    if block.is_none() {
-        backing::note_failure(size);
-    }
-    block
-}
-
-fn attempt_with_room<T>(size: usize, has: usize, attempt: impl Fn() -> Option<T>) -> Option<T> {
     let may_help = |free| (!backing::is_out_of_reach(size, free)).then_some(());
     may_help(usize::MAX)?;
     mappings::prefer();

@@ -221,7 +221,7 @@ fn a_hit_limit_is_on_disk_before_the_program_can_die_of_it() {
     let scratch = built();
     let options = ["REPORT_DIR=.", "LIMIT=16M"];
     is_killed(&mut scratch.preloaded(&options, &["./scenes", "hits_the_limit"]), libc::SIGKILL);
-    play(&scratch, &options, "ends_at_once");
+    play(&scratch, &["REPORT_DIR=.", "LIMIT=44M"], "fits_the_limit");
     let [hit, spared] = &statistics(&scratch, ".json")[..] else { panic!("not two processes") };
     assert!(hit["limit_hit_time"].as_f64() >= hit["start_time"].as_f64(), "{hit}");
     assert!(spared["limit_hit_time"].is_null());

@@ -205,6 +205,12 @@ static void hits_the_limit(void) {
     raise(SIGKILL);
 }
 
+/* There is room for the move, but not for the headroom that realloc would like. */
+static void fits_the_limit(void) {
+    void *block = malloc(20 * MIB);
+    assert(block && leak(MIB) && (sink = realloc(block, 21 * MIB)));
+}
+
 static void die(int unused) { raise(SIGKILL + unused); }
 
 static void sets_a_title(void) {
@@ -281,6 +287,7 @@ int main(int argc, char **argv) {
         SCENE(killed_child),      SCENE(terminated),      SCENE(replaces_itself),
         SCENE(hits_the_limit),    SCENE(sets_a_title),    SCENE(outside_malloc),
         SCENE(sampled_in_part),   SCENE(outlives_its_plugin),
+        SCENE(fits_the_limit),
     };
     assert(argc >= 2);
     arguments = argv + 2;
