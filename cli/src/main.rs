@@ -57,11 +57,15 @@ enum Cli {
     /// A process that is asleep is woken for that, and sleeps on. It comes to no harm if the command
     /// is killed.
     Trim(trim::Args),
-    /// Explain a process's memory in one self-contained web page, from the files that it left
+    /// Explain a process's memory in one self-contained web page
     ///
-    /// MYMALLOC_REPORT_DIR makes a program keep all of those files in one folder.
+    /// It reads a running process, a core file, or the files that a process left. MYMALLOC_REPORT_DIR
+    /// makes a program keep all of those in one folder.
     Report(report::Args),
-    /// List the call sites of profiles by live, total and peak bytes
+    /// List the call sites of profiles, a running process or a core file, by live, total and peak bytes
+    ///
+    /// With --for, a process that was started with no variable takes samples for a while. That ends by
+    /// itself, even if the command is killed.
     Top(top::Args),
     /// Draw heap snapshots, a running process or a core file as one self-contained web page
     Map(map::Args),

@@ -93,7 +93,7 @@ pub unsafe extern "C" fn mymalloc_profile(path: *const c_char) -> mymalloc_statu
 #[unsafe(no_mangle)]
 pub extern "C" fn mymalloc_profile_start(interval: usize) -> mymalloc_status {
     let interval = if interval == 0 { options().profile_interval } else { interval };
-    if inspect::profile::start(interval, None) { MYMALLOC_OK } else { MYMALLOC_INVALID_ARGUMENT }
+    if inspect::profile::start(interval) { MYMALLOC_OK } else { MYMALLOC_INVALID_ARGUMENT }
 }
 
 /// Ends sampling. `mymalloc_profile` then writes the profile as it was at this moment.

@@ -1,6 +1,7 @@
 //! Tells the command where the allocator's data lies, in a process or in its core file. A note in the
 //! file leads here, so no symbols are needed. docs/formats.md has the format.
 
+use super::profile;
 use crate::fact::Fact;
 use crate::{arena, backing, options, os, process, slab};
 
@@ -17,8 +18,15 @@ const PARTS: &[&[Fact]] = &[
     process::CENSUS_FACTS,
     process::DETOUR_FACTS,
     process::MISUSE_FACTS,
+    process::OBSERVER_FACTS,
     process::REQUEST_FACTS,
     process::THREAD_FACTS,
+    profile::FACTS,
+    profile::MODULE_FACTS,
+    profile::ROW_FACTS,
+    profile::SAMPLE_FACTS,
+    profile::SITE_FACTS,
+    profile::STACK_FACTS,
     slab::DESCRIPTOR_FACTS,
     slab::POOL_FACTS,
 ];

@@ -54,6 +54,7 @@ static IS_ON: AtomicBool = AtomicBool::new(false);
 
 /// Starts what the options ask for. True if [`report_at_exit`] has anything to do.
 pub fn start() -> bool {
+    process::on_sampling_request(profile::start_on_request);
     let options = options();
     let is_on = options.snapshot.is_set() || options.profiles() || options.stats != Stats::Off;
     if is_on && !is_hidden() {
@@ -80,7 +81,7 @@ fn start_reports() {
     files::start();
     if options().profiles() {
         profile::unwind::note_permanent_objects(true);
-        profile::start(options().profile_interval, None);
+        profile::start(options().profile_interval);
     }
     if peak::is_watched() || (options().limit.is_some() && options().interval_ms().is_some()) {
         observer::watch_growth(reports::consider_growth);
@@ -177,11 +178,14 @@ pub fn after_fork_in_child() {
 
 /// For every forked child. It waits for no lock.
 pub fn forget_parent() {
-    if family::is_started() || options().check != Check::Basic {
+    let has_samples = family::is_started() || profile::has_samples();
+    if has_samples || options().check != Check::Basic {
         profile::random::reseed(task::process_id());
     }
     if family::is_started() {
         family::forget_parent();
+    }
+    if has_samples {
         profile::forget_parent();
     }
     if IS_ON.load(Relaxed) {

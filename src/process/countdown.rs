@@ -5,7 +5,7 @@
 //! that small requests, whose bytes the fast path does not count, are counted once on average.
 
 use super::local::{self, CALLS, DRAW, POLLED_AT, REST, WINDOW};
-use super::{observer, upkeep};
+use super::{observer, requests, upkeep};
 use crate::class::MAX_SLAB_SIZE;
 use crate::os::clock;
 use crate::policy::sweep;
@@ -15,6 +15,7 @@ use core::ptr::NonNull;
 /// [`observer::record`] must follow. Otherwise 0.
 #[inline(always)]
 pub(super) fn count(size: usize) -> usize {
+    requests::notice_sampling();
     let calls = if local::count_call() { 0 } else { run_out() };
     if !observer::samples() {
         return 0;

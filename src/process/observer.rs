@@ -2,6 +2,7 @@
 //! of its calls, and allocations made inside them are not sampled.
 
 use super::local::{self, AFTER_SAMPLE, CALLS, DRAW, REST, UNTIL_SAMPLE};
+use crate::fact::Fact;
 use crate::os::{clock, helper};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -31,6 +32,8 @@ static SAMPLER: OnceLock<Sampler> = OnceLock::new();
 static INTERVAL: AtomicUsize = AtomicUsize::new(0);
 /// When sampling ends by itself, by [`clock::now_ms`].
 static UNTIL_MS: AtomicU64 = AtomicU64::new(u64::MAX);
+
+pub const FACTS: &[Fact] = &[Fact::place("sampling_interval", &INTERVAL, 0)];
 
 /// Has `grew` called after each request that the heap or a new slab served, or that failed; see
 /// [`super::peak_bytes`].
@@ -88,6 +91,11 @@ pub(super) fn until_sample() -> usize {
 #[inline(always)]
 pub(super) fn set_until_sample(bytes: usize) {
     local::set_number::<UNTIL_SAMPLE>(bytes as isize);
+}
+
+/// Whether this thread is inside the sampler, or [`unsampled`].
+pub(super) fn is_suspended() -> bool {
+    until_sample() > usize::MAX / 2
 }
 
 #[inline(always)]

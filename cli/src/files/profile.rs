@@ -28,8 +28,10 @@ pub struct Profile {
     /// How many seconds may pass before a running process writes a newer one.
     pub report_interval: Option<f64>,
     /// Processes of one family descend by `fork` alone from one, which is of generation 0.
-    family: Option<String>,
-    generation: u32,
+    pub family: Option<String>,
+    pub generation: u32,
+    /// When sampling began, if it is known to have missed the older blocks.
+    pub since: Option<f64>,
     pub peak_time: Option<f64>,
     /// Whether the stacks' `peak` is known. Older profiles lack it.
     pub has_peak: bool,
@@ -86,6 +88,25 @@ pub(super) fn starts(head: &[u8]) -> bool {
 }
 
 impl Profile {
+    /// Of a process that was read from outside.
+    pub fn empty(origin: Origin, interval: u64) -> Self {
+        Self {
+            origin,
+            moment: "when asked".into(),
+            ending: None,
+            report_interval: None,
+            family: None,
+            generation: 0,
+            since: None,
+            peak_time: None,
+            has_peak: false,
+            interval,
+            modules: Vec::new(),
+            places: Vec::new(),
+            stacks: Vec::new(),
+        }
+    }
+
     /// Whether `live` is what was live at the peak, and not when the file was written.
     pub fn is_of_peak(&self) -> bool {
         self.moment == "near the peak"
@@ -153,6 +174,7 @@ impl Profile {
                 .filter(|it: &f64| it.is_normal() && *it > 0.0),
             family: comment("family").map(str::to_owned),
             generation: comment("generation").and_then(|it| it.parse().ok()).unwrap_or(0),
+            since: None,
             peak_time: time("peak_time"),
             has_peak: message.samples.iter().any(|sample| !sample.labels.is_empty()),
             interval: message.period,

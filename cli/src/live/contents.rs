@@ -96,6 +96,22 @@ impl Contents {
         this
     }
 
+    /// Those that there are, by name.
+    pub fn kinds(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        let kinds = [
+            ("C++ objects", self.object_bytes),
+            ("text", self.text_bytes),
+            ("all zeros", self.zero_bytes),
+            ("other data", self.other_bytes),
+            ("not read", self.unread_bytes),
+        ];
+        kinds.into_iter().filter(|it| it.1 != 0)
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.kinds().map(|it| it.1).sum()
+    }
+
     fn total_for(&mut self, piece: Piece) -> &mut u64 {
         match piece {
             Piece::Unread => &mut self.unread_bytes,

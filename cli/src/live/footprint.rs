@@ -17,7 +17,7 @@ const SHARED_MEMORY: [&str; 6] =
 #[derive(Default, Serialize)]
 pub struct Footprint {
     pub heap: Usage,
-    /// Side tables, descriptors and caches.
+    /// Side tables, descriptors, caches and samples.
     pub metadata: Usage,
     pub stacks: Usage,
     /// Code, and mapped files.

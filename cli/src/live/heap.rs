@@ -192,7 +192,7 @@ fn usable(extent: &Range<u64>) -> Range<u64> {
     extent.start + HEADER..extent.end
 }
 
-fn whole_pages(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+pub fn whole_pages(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     let (page, mut pages) = (target::page_size(), Vec::new());
     ranges.sort_by_key(|it| it.start);
     for range in ranges {

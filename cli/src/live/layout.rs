@@ -1,5 +1,7 @@
 //! Where the allocator's data lies in the target, as its library describes it. See docs/formats.md.
 
+use std::num::NonZeroU16;
+
 use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -105,6 +107,71 @@ pub struct Layout {
     /// The code that a sleeping thread is sent to, or 0, and the function that it is to call.
     pub detour: Address,
     pub detour_task: Address,
+
+    /// Older libraries lack it.
+    #[serde(flatten)]
+    pub profiler: Option<Profiler>,
+}
+
+/// A *list* is two words: the address of its entries, and their number.
+#[derive(Deserialize)]
+pub struct Profiler {
+    /// The byte that is set while a request for samples waits, and that request's two words.
+    pub request_samples: Address,
+    pub request_interval: Address,
+    pub request_until_ns: Address,
+    /// 0 while no samples are taken.
+    pub sampling_interval: Address,
+    /// Dates. The first is 0 without samples, and the second unless a command asked for them.
+    pub profile_since_ns: Address,
+    pub profile_until_ns: Address,
+    pub profile_interval: Address,
+    /// How many peaks and forks there have been, and the date of the last peak.
+    pub profile_peak: Address,
+    pub profile_generation: Address,
+    pub profile_peak_ns: Address,
+
+    /// Lists of the addresses of pieces, but with the number of rows.
+    pub whole_rows: Address,
+    pub folded_rows: Address,
+    pub piece_rows: NonZeroU16,
+    pub row_stride: u16,
+    pub row_stack: u16,
+    pub row_site: u16,
+    pub stack_frames: u16,
+    pub stack_depth: u16,
+    /// Above these, a frame has 1 more than the index of its module, or 0.
+    pub frame_address_bits: u8,
+    /// An amount, two of what is held, and the counts of peaks and forks when it was last used.
+    pub site_total: u16,
+    pub site_live: u16,
+    pub site_at_peak: u16,
+    pub site_peak: u16,
+    pub site_generation: u16,
+    pub held_all: u16,
+    pub held_inherited: u16,
+    /// Blocks are counted in parts, so many to each.
+    pub amount_parts: u16,
+    pub amount_bytes: u16,
+    pub block_parts: NonZeroU16,
+
+    /// The list of live samples. A key is a block's address inverted, or 0.
+    pub samples: Address,
+    pub sample_stride: u16,
+    pub sample_key: u16,
+    pub sample_is_folded: u16,
+    pub sample_row: u16,
+
+    /// The lists of segments of code, and of the bytes in which paths and build ids are ranges.
+    pub modules: Address,
+    pub module_texts: Address,
+    pub module_stride: u16,
+    pub module_addresses: u16,
+    pub module_file_offset: u16,
+    pub module_path: u16,
+    pub module_build_id: u16,
+    pub range_start: u16,
+    pub range_end: u16,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -158,7 +225,9 @@ impl Layout {
         let layout = layout.map_err(|_| Refusal::OtherLayout)?;
         // Requests are written there.
         let mailbox = [layout.request_kind, layout.request_argument, layout.request_ticket];
-        ensure!(mailbox.iter().all(|it| module.range.contains(&it.0)), DAMAGED);
+        let sampling = (layout.profiler.iter())
+            .flat_map(|it| [it.request_samples, it.request_interval, it.request_until_ns]);
+        ensure!(sampling.chain(mailbox).all(|it| module.range.contains(&it.0)), DAMAGED);
         ensure!(layout.slab_unit.is_power_of_two(), DAMAGED);
         Ok((target.word(layout.peak_bytes.0).context(DAMAGED)?, layout))
     }

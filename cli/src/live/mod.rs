@@ -4,6 +4,7 @@
 //! every block. `target` is all that those above it know of processes and core files.
 
 pub mod cgroup;
+pub mod change;
 mod classes;
 pub mod contents;
 mod core;
@@ -20,15 +21,20 @@ pub mod procfs;
 mod refusal;
 mod regions;
 pub mod request;
+mod samples;
 mod subject;
 mod target;
+pub mod watch;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 use self::core::Core;
-use crate::message;
+use crate::{
+    message,
+    symbols::{Search, Symbols},
+};
 use process::Process;
 use refusal::Refusal;
 pub use subject::{Account, Subject, share_cgroups};
@@ -51,6 +57,8 @@ pub struct Answers<T> {
     pub all: Vec<T>,
     /// A child on mymalloc is missing, which has been said.
     pub is_partial: bool,
+    /// What was said of those that are missing.
+    pub missing: Vec<String>,
 }
 
 impl<T> Answers<T> {
@@ -64,11 +72,17 @@ impl Source {
         self.pid.is_some() || self.core.is_some()
     }
 
+    /// Debug files are sought among the process's own too, as it may be in a container.
+    pub fn symbols(&self, search: &Search) -> Result<Symbols> {
+        let root = self.pid.map(|pid| procfs::folder(pid).join("root")).filter(|it| it.is_dir());
+        Symbols::new(&Search { sysroot: search.sysroot.clone().or(root), ..search.clone() })
+    }
+
     /// The files that a core file names are sought under `sysroot`.
     pub fn each<T>(
         &self,
         sysroot: Option<&Path>,
-        visit: impl Fn(&Subject) -> Result<T>,
+        mut visit: impl FnMut(&Subject) -> Result<T>,
     ) -> Result<Answers<T>> {
         let Some(path) = &self.core else {
             return each_process(self.pid.context("name a process")?, self.children, visit);
@@ -76,7 +90,7 @@ impl Source {
         let answer = Core::open(path, sysroot.unwrap_or(Path::new("/")))
             .and_then(|core| visit(&Subject::new(&core, None)?))
             .with_context(|| format!("cannot read {}", path.display()))?;
-        Ok(Answers { all: vec![answer], is_partial: false })
+        Ok(Answers { all: vec![answer], is_partial: false, missing: Vec::new() })
     }
 }
 
@@ -84,11 +98,12 @@ impl Source {
 pub fn each_process<T>(
     pid: u32,
     with_children: bool,
-    visit: impl Fn(&Subject) -> Result<T>,
+    mut visit: impl FnMut(&Subject) -> Result<T>,
 ) -> Result<Answers<T>> {
-    let (mut answers, mut errors) = (Answers { all: Vec::new(), is_partial: false }, Vec::new());
-    for id in if with_children { procfs::with_descendants(pid) } else { vec![pid] } {
-        match one_process(id, &visit).with_context(|| format!("cannot ask pid {id}")) {
+    let mut answers = Answers { all: Vec::new(), is_partial: false, missing: Vec::new() };
+    let mut errors = Vec::new();
+    for id in ids(pid, with_children) {
+        match one_process(id, &mut visit).with_context(|| format!("cannot ask pid {id}")) {
             Ok(answer) => answers.all.push(answer),
             Err(error) if id != pid && matches!(error.downcast_ref(), Some(Refusal::Gone)) => {}
             Err(error) => errors.push(error),
@@ -97,12 +112,17 @@ pub fn each_process<T>(
     let fatal = answers.all.is_empty().then(|| errors.remove(0));
     for error in errors {
         answers.is_partial |= !matches!(error.downcast_ref(), Some(Refusal::NotOnMymalloc));
+        answers.missing.push(message::plain(&error));
         message::warn(error);
     }
     fatal.map_or(Ok(answers), Err)
 }
 
-fn one_process<T>(pid: u32, visit: impl Fn(&Subject) -> Result<T>) -> Result<T> {
+fn ids(pid: u32, with_children: bool) -> Vec<u32> {
+    if with_children { procfs::with_descendants(pid) } else { vec![pid] }
+}
+
+fn one_process<T>(pid: u32, visit: impl FnOnce(&Subject) -> Result<T>) -> Result<T> {
     let process = Process::open(pid)?;
     let answer = Subject::new(&process, Some(&process)).and_then(|subject| visit(&subject));
     // What was read of a process that was ending is not its heap.

@@ -8,7 +8,9 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
-use super::{layout::Layout, process::Process, procfs::Stat, target::Target};
+use super::{
+    Subject, layout::Layout, process::Process, procfs::Stat, refusal::Refusal, target::Target,
+};
 
 const POLL: Duration = Duration::from_millis(2);
 /// A thread that is busy allocating notices well within this. The wait doubles after each detour.
@@ -57,6 +59,30 @@ pub fn ask(process: &Process, layout: &Layout, request: Request) -> Result<u64> 
     Ok(process.word(layout.request_result.0)?)
 }
 
+/// Has it take samples until a date, or with 0, drop them. No thread is woken: the first that needs memory begins.
+pub fn ask_for_samples(
+    process: &Process,
+    layout: &Layout,
+    interval: u64,
+    until_ns: u64,
+) -> Result<()> {
+    let layout = layout.profiler.as_ref().ok_or(Refusal::OtherLayout)?;
+    let memory = process.open_for_writing()?;
+    let _ = memory.lock();
+    let set_waiting = |flag| memory.write_all_at(&[flag], layout.request_samples.0);
+    set_waiting(0)
+        .and_then(|()| memory.write_all_at(&interval.to_ne_bytes(), layout.request_interval.0))
+        .and_then(|()| memory.write_all_at(&until_ns.to_ne_bytes(), layout.request_until_ns.0))
+        .and_then(|()| set_waiting(1))
+        .context("cannot write to it")
+}
+
+/// The date in the latest such request, or 0.
+pub fn samples_until(subject: &Subject) -> u64 {
+    let place = subject.layout.profiler.as_ref().map(|it| it.request_until_ns.0);
+    place.and_then(|it| subject.target.word(it).ok()).unwrap_or(0)
+}
+
 /// Each `turn` goes to another thread, as one may be asleep inside the allocator.
 #[cfg(target_arch = "x86_64")]
 fn wake(process: &Process, layout: &Layout, turn: usize) -> Result<()> {
@@ -70,7 +96,7 @@ fn wake(process: &Process, layout: &Layout, turn: usize) -> Result<()> {
             Some(tracer @ 1..) => {
                 anyhow::anyhow!("it is asleep, and pid {tracer} is tracing it; detach that first")
             }
-            _ => anyhow::Error::from(error).context(super::refusal::Refusal::not_permitted()),
+            _ => anyhow::Error::from(error).context(Refusal::not_permitted()),
         }
     })
 }

@@ -8,16 +8,20 @@ use super::{
     contents::Contents,
     figures::{self, Figures, Resident},
     footprint::{Footprint, Ours},
-    heap::Heap,
+    heap::{self, Heap},
     layout::Layout,
     modules::{self, Module},
     process::Process,
     procfs,
-    target::Target,
+    samples::Samples,
+    target::{Span, Target},
 };
-use crate::files::{
-    snapshot::{self, Header, Snapshot},
-    statistics::Statistics,
+use crate::{
+    files::{
+        snapshot::{self, Header, Snapshot},
+        statistics::Statistics,
+    },
+    symbols::Symbols,
 };
 
 pub struct Subject<'a> {
@@ -43,6 +47,14 @@ impl Account {
     pub fn statistics(&self) -> Result<Statistics> {
         Statistics::from_json(serde_json::to_value(&self.figures)?)
     }
+
+    pub fn live_bytes(&self) -> u64 {
+        self.figures.live_bytes
+    }
+
+    pub fn start_time(&self) -> Option<f64> {
+        self.figures.start_time
+    }
 }
 
 impl<'a> Subject<'a> {
@@ -65,13 +77,40 @@ impl<'a> Subject<'a> {
         Snapshot::new(header, heap.extents())
     }
 
+    /// `None` if it has never taken any.
+    pub fn samples(&self) -> Result<Option<Samples>> {
+        let layout = self.layout.profiler.as_ref();
+        layout.map_or(Ok(None), |it| Samples::read(self.target, &self.modules, it))
+    }
+
+    /// Lets `symbols` name the frames of `samples` from the very files that are mapped.
+    pub fn offer_files(&self, samples: &Samples, symbols: &mut Symbols) {
+        samples.offer_files(self.target, &self.modules, symbols);
+    }
+
     pub fn account(&self, heap: &Heap) -> Result<Account> {
+        let spans = self.target.pages(&heap.pages())?;
+        let account = self.add_up(heap, &spans)?;
+        Ok(Account {
+            contents: Contents::gather(self.target, &self.modules, heap, &spans),
+            ..account
+        })
+    }
+
+    /// The same without the contents, which take longest.
+    pub fn totals(&self, heap: &Heap) -> Result<Account> {
+        self.add_up(heap, &self.target.pages(&heap.pages())?)
+    }
+
+    /// `spans` are those of the heap's pages.
+    fn add_up(&self, heap: &Heap, spans: &[Span]) -> Result<Account> {
         let (target, pages) = (self.target, heap.pages());
-        let spans = target.pages(&pages)?;
         let (mut memory, mut resident, mut cgroup) = (None, None, None);
         if let Some(process) = self.process {
-            let metadata = Ours::new(heap.metadata.clone(), &target.pages(&heap.metadata)?);
-            let blocks = Ours::new(pages, &spans);
+            let profiler = self.samples().ok().flatten().map(|it| it.tables).unwrap_or_default();
+            let tables = heap::whole_pages([&heap.metadata[..], &profiler].concat());
+            let metadata = Ours::new(tables.clone(), &target.pages(&tables)?);
+            let blocks = Ours::new(pages, spans);
             let parts = Footprint::new(&process.usage()?, &target.threads(), &blocks, &metadata);
             let (heap_bytes, rss_bytes) = (parts.heap.rss_bytes, parts.total.rss_bytes);
             let peak_rss_bytes = process.status_bytes("VmHWM:").unwrap_or(0).max(rss_bytes);
@@ -81,8 +120,7 @@ impl<'a> Subject<'a> {
             cgroup = files.and_then(|(membership, mounts)| Cgroup::find(&membership, &mounts));
         }
         let figures = Figures::gather(target, &self.layout, heap, resident)?;
-        let contents = Contents::gather(target, &self.modules, heap, &spans);
-        Ok(Account { figures, contents, memory, cgroup })
+        Ok(Account { figures, contents: Contents::default(), memory, cgroup })
     }
 }
 

@@ -57,7 +57,8 @@ pub fn undivided_gain(heap: &[Reading]) -> Option<Gain> {
 /// The more of the two readings around `time`, lest the heap's growth be blamed on the rest.
 fn resident_at(heap: &[Reading], time: f64) -> Option<u64> {
     let next = heap.partition_point(|reading| reading.time < time);
-    Some(heap.get(next)?.resident.max(heap[next.saturating_sub(1)].resident))
+    let (after, before) = (heap.get(next)?, heap[next.saturating_sub(1)]);
+    Some(if after.time == time { after.resident } else { after.resident.max(before.resident) })
 }
 
 /// The reading at which all the processes together had the most.

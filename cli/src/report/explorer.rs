@@ -20,6 +20,8 @@ pub fn render(findings: &Findings) -> Option<Markup> {
     let chosen = findings.views.iter().position(|view| view.bytes > 0).unwrap_or(0);
     let title = |view: &View| match view.question {
         Question::Peak => "At the peak",
+        Question::End if findings.process.sampled_since().is_some() => "New and still live",
+        Question::End if findings.process.asked.is_some() => "Live",
         Question::End => "At the end",
         Question::Growth => "Kept growing",
         Question::Allocated => "All allocated",
@@ -69,6 +71,9 @@ pub fn render(findings: &Findings) -> Option<Markup> {
 
 /// Why a view's sum is not the live bytes of the verdict.
 fn difference(findings: &Findings, view: &View) -> String {
+    if findings.process.sampled_since().is_some() {
+        return "Older blocks have no stacks, and are not here.".into();
+    }
     let (told, why) = match view.question {
         Question::Peak => (&findings.peak, ", of the moment when the samples were highest"),
         Question::End => (&findings.end, ""),

@@ -7,7 +7,7 @@ use super::{
     breakdown::{Breakdown, Figures},
     flame,
     growth::{self, Gain},
-    process::Process,
+    process::{Asked, Process},
     subject::Subject,
     trend::State,
 };
@@ -133,8 +133,11 @@ impl<'a> Findings<'a> {
         self.peak.as_ref().or(self.end.as_ref())
     }
 
-    /// How long after its start `time` was.
+    /// How long after its start `time` was, or if it was asked, after the first look.
     pub fn age(&self, time: f64) -> Seconds {
+        if let Some(first) = self.readings.first().filter(|_| self.process.asked.is_some()) {
+            return Seconds((time - first.time).max(0.0));
+        }
         let first = self.process.profiles.first().and_then(|profile| profile.origin.time);
         let first = self.readings.first().map(|reading| reading.time).or(first);
         Seconds(time - self.process.origin.start_time.or(first).unwrap_or(time))
@@ -178,7 +181,11 @@ impl<'a> Findings<'a> {
             (None, map) => (map.map(figures), map.is_some_and(|it| it.header.moment == AT_EXIT)),
         };
         let when = if is_at_exit { "at exit" } else { "when last seen" };
-        self.end = end.map(|figures| Breakdown::new(when, &figures));
+        let asked = self.process.asked.as_ref();
+        self.end = end.map(|figures| Breakdown::new(asked.map_or(when, Asked::when), &figures));
+        if asked.is_some() {
+            return;
+        }
 
         let fullest = end.iter().chain(&near_peak).max_by_key(|figures| figures.live);
         self.peak = match self.reading_at_peak() {
@@ -221,34 +228,47 @@ impl<'a> Findings<'a> {
         let nothing = format!("one sample stands for {}", Bytes(newest.profile.interval));
 
         // A profile without samples has no labels, and no peak to miss.
-        let with_peak =
-            named.iter().rfind(|it| it.profile.has_peak || it.profile.stacks.is_empty());
+        let window = newest.profile.since.zip(newest.profile.origin.time);
+        let window = window.map(|(since, end)| format!("the {} of samples", Seconds(end - since)));
+        let with_peak = (named.iter().filter(|_| window.is_none()))
+            .rfind(|it| it.profile.has_peak || it.profile.stacks.is_empty());
         let before_exec = self.process.peak_profile.as_ref().map(|it| Named::new(it, symbols));
         let peak = before_exec.as_ref().or(with_peak).map(|it| {
             let note =
                 format!("Live when the program held the most{}", after(it.profile.peak_time));
             (note, it.stacks(|stack| stack.peak).collect())
         });
-        self.add(Question::Peak, peak, &nothing, "These profiles do not record the peak.")?;
+        if window.is_none() {
+            self.add(Question::Peak, peak, &nothing, "These profiles do not record the peak.")?;
+        }
 
         let end = named.iter().rfind(|it| !it.profile.is_of_peak()).map(|it| {
-            let note = format!("Live {}{}", it.profile.when(), after(it.profile.origin.time));
+            let note = match &window {
+                Some(window) => format!("Allocated in {window}, and still live"),
+                None => format!("Live {}{}", it.profile.when(), after(it.profile.origin.time)),
+            };
             (note, it.stacks(|stack| stack.live).collect())
         });
         self.add(Question::End, end, &nothing, "These profiles are all of the peak.")?;
 
-        let growth = growth::find(&named).map(|growth| {
+        let growth = growth::find(&named).map(|mut growth| {
+            let change = self.process.asked.as_ref().and_then(|it| it.change.as_ref());
+            if let Some(change) = change.filter(|_| window.is_some()) {
+                growth.bound_by(change.live.after.saturating_sub(change.live.before));
+            }
             (self.growth_seconds, self.rises) = (growth.seconds, growth.rises);
             self.is_too_short = growth.is_too_short;
             ("Gained by the sites that are still growing, since each began".into(), growth.stacks)
         });
-        let missing = "This takes profiles from two moments: see MYMALLOC_REPORT_EVERY.";
+        let missing = match self.process.asked {
+            Some(_) => "This takes profiles from two moments: see --for.",
+            None => "This takes profiles from two moments: see MYMALLOC_REPORT_EVERY.",
+        };
         self.add(Question::Growth, growth, &nothing, missing)?;
 
-        let all = (
-            "Allocated since the start, freed or not".to_owned(),
-            newest.stacks(|it| it.total).collect(),
-        );
+        let span = window.map_or("since the start".into(), |window| format!("in {window}"));
+        let all =
+            (format!("Allocated {span}, freed or not"), newest.stacks(|it| it.total).collect());
         self.add(Question::Allocated, Some(all), &nothing, "")
     }
 

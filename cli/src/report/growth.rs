@@ -51,6 +51,20 @@ pub struct Growth<'a> {
     pub is_too_short: bool,
 }
 
+impl Growth<'_> {
+    /// Samples that began late miss the frees of older blocks, so a site that only renews what it holds
+    /// seems to grow. That is in doubt unless the live bytes, which `rose` by an exact count, bear it out.
+    pub fn bound_by(&mut self, rose: u64) {
+        let growing = self.rises.iter().filter(|it| it.1.is_growing());
+        if growing.map(|it| it.1.bytes).sum::<u64>() / 2 > rose {
+            let growing = self.rises.iter_mut().filter(|it| it.1.is_growing());
+            growing.for_each(|it| it.1.state = State::TooShort);
+            self.rises.sort_by_key(|it| (it.1.state, Reverse(it.1.bytes)));
+            self.stacks.clear();
+        }
+    }
+}
+
 /// `profiles` are one program's, the oldest first. `None` if they cover no stretch of time.
 pub fn find<'a>(profiles: &'a [Named]) -> Option<Growth<'a>> {
     let series = series(profiles);

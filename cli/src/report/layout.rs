@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 
 use super::{
-    Options,
+    Options, blocks,
     breakdown::{Breakdown, Part},
     classes, explorer,
     findings::Findings,
@@ -21,6 +21,9 @@ use crate::{
 
 const NO_TIMELINE: &str = "This takes statistics from two moments: see MYMALLOC_REPORT_EVERY.";
 const NO_PROFILE: &str = "There is no profile. MYMALLOC_PROFILE=FILE writes one.";
+const NOT_WATCHED: &str = "This takes two moments: with --pid, add --for 30s.";
+const NOT_SAMPLED: &str =
+    "It took no samples. With --pid, --for 30s names the sites of new blocks.";
 const NO_CLASSES: &str = "There are no statistics or snapshots with anything in use.";
 const NO_SNAPSHOT: &str = "There is no snapshot. MYMALLOC_SNAPSHOT=FILE writes one.";
 const TERMS: [(&str, &str); 8] = [
@@ -95,14 +98,19 @@ fn facts(Findings { process, .. }: &Findings) -> String {
         origin.pid.map(|pid| format!("pid {pid}")),
         parent.map(|pid| format!("parent {pid}")),
         origin.start_time.map(|time| format!("started {}", Date(time))),
-        span.map(|span| format!("seen for {span}")),
+        span.map(|span| match process.asked {
+            Some(_) => format!("asked after {span}"),
+            None => format!("seen for {span}"),
+        }),
     ];
     facts.into_iter().flatten().collect::<Vec<_>>().join(" · ")
 }
 
 /// `remarks` follow the verdict.
 fn sections(findings: &Findings, remarks: &[String]) -> Markup {
-    let has_pictures = findings.detail.has_pictures();
+    let (has_pictures, asked) = (findings.detail.has_pictures(), findings.process.asked.as_ref());
+    let (no_timeline, no_profile) =
+        if asked.is_some() { (NOT_WATCHED, NOT_SAMPLED) } else { (NO_TIMELINE, NO_PROFILE) };
     html! {
         section.card.summary {
             h2 { (verdict::headline(findings)) }
@@ -118,9 +126,12 @@ fn sections(findings: &Findings, remarks: &[String]) -> Markup {
             }
         }
         @if has_pictures {
-            (card("Over time", timeline::render(findings), NO_TIMELINE))
+            (card("Over time", timeline::render(findings), no_timeline))
         }
-        (card("Who allocated it", explorer::render(findings), NO_PROFILE))
+        (card("Who allocated it", explorer::render(findings), no_profile))
+        @if let Some(tables) = asked.and_then(|it| blocks::render(&it.contents)) {
+            (card("What the live blocks are", Some(tables), ""))
+        }
         @if let Some(table) = outside(findings) { (card("Outside malloc", Some(table), "")) }
         @if has_pictures {
             (card("Size classes", classes::render(findings), NO_CLASSES))
@@ -188,11 +199,12 @@ fn parts(findings: &Findings) -> Markup {
 }
 
 fn outside(findings: &Findings) -> Option<Markup> {
-    let outside = findings.outside.as_ref()?;
+    let (outside, asked) = (findings.outside.as_ref()?, findings.process.asked.as_ref());
+    let when = asked.map_or(format!("after {}", findings.age(outside.time)), |it| it.when().into());
     Some(html! {
         table.outside {
             thead { tr {
-                th {} th { "After " (findings.age(outside.time)) } th.wide { "At most" } th { "Last rise" }
+                th {} th { (capitalised(&when)) } th.wide { "At most" } th { "Last rise" }
             } }
             tbody { @for kind in &outside.kinds {
                 tr {
@@ -208,12 +220,15 @@ fn outside(findings: &Findings) -> Option<Markup> {
                 }
             } }
         }
-        p.note {
+        p.note { @if asked.is_some() {
+            "Their sum is " (Bytes(outside.total())) ". The verdict's “not malloc's” also has "
+            "mymalloc's own tables. Anonymous mappings are what the program maps itself."
+        } @else {
             "These were read from outside, at other moments than the verdict's, so their sum, "
             (Bytes(outside.total())) " of an RSS of " (Bytes(outside.rss)) ", may differ from its "
             "“not malloc's”. Anonymous mappings are what the program maps itself, and "
             "mymalloc's own tables."
-        }
+        } }
     })
 }
 

@@ -1,6 +1,8 @@
 //! `mymalloc report`: one page that explains the memory of a process and its children.
 
 mod account;
+mod asked;
+mod blocks;
 mod breakdown;
 mod classes;
 mod explorer;
@@ -26,6 +28,7 @@ use std::{
 use anyhow::{Result, ensure};
 
 use crate::{
+    live::{Source, watch::Watch},
     message::{printable, warn},
     output,
     run::record::{Record, ServiceReading},
@@ -39,10 +42,15 @@ const MOST_PROCESSES: usize = 64;
 const MOST_NOTES: usize = 50;
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("input").args(["files", "pid", "core"]).required(true)))]
 pub struct Args {
     /// Statistics, profiles and snapshots of any number of processes, or folders of them
-    #[arg(required = true, value_name = "FILE")]
+    #[arg(value_name = "FILE", conflicts_with_all = ["children", "span"])]
     files: Vec<PathBuf>,
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    watch: Watch,
     /// The page to write; - is standard output
     #[arg(short, long, value_name = "FILE", default_value = "report.html")]
     output: PathBuf,
@@ -69,13 +77,16 @@ impl Options {
 
 struct Outcome {
     verdict: String,
-    /// Whether every file that was named could be read.
+    /// Whether every file or process that was named could be read.
     is_complete: bool,
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
     let options = Options { search: args.search.clone(), ..Options::default() };
-    let outcome = build(&args.files, &options, &args.output)?;
+    let outcome = match args.source.is_given() {
+        true => ask(args)?,
+        false => build(&args.files, &options, &args.output)?,
+    };
     output::print_beside(&args.output, &format!("{}\n", outcome.verdict))?;
     Ok(if outcome.is_complete { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -83,6 +94,18 @@ pub fn run(args: &Args) -> Result<ExitCode> {
 /// Writes the page from whichever of `files` can be read, and its verdict to standard error.
 pub fn write(files: &[PathBuf], options: &Options, output: &Path) -> Result<()> {
     build(files, options, output).map(|outcome| warn(outcome.verdict))
+}
+
+fn ask(args: &Args) -> Result<Outcome> {
+    output::check(&args.output, output::Kind::Page)?;
+    let mut symbols = args.source.symbols(&args.search)?;
+    let answers = args.watch.observe(&args.source, &mut symbols, true)?;
+    let (processes, record) = asked::convert(answers.all)?;
+    let main_pid = processes.first().and_then(|it| it.origin.pid);
+    let options = Options { main_pid, record: Some(record), ..Options::default() };
+    let (page, verdict) = explain(&processes, answers.missing, &options, &mut symbols)?;
+    output::write(&args.output, output::Kind::Page, page.as_bytes())?;
+    Ok(Outcome { verdict, is_complete: !answers.is_partial })
 }
 
 fn build(files: &[PathBuf], options: &Options, output: &Path) -> Result<Outcome> {

@@ -13,6 +13,7 @@ use crate::{
         snapshot::{AT_EXIT, NEAR_PEAK, Snapshot},
         statistics::{Reading, Statistics},
     },
+    live::{change::Change, contents},
     message::plain,
 };
 
@@ -32,7 +33,29 @@ pub struct Process {
     pub snapshots: Vec<Snapshot>,
     /// Whether its snapshot of the peak is a second one of the exit.
     pub is_fullest_at_exit: bool,
-    first_file: PathBuf,
+    pub first_file: PathBuf,
+    /// If it was read from outside, and not from its files.
+    pub asked: Option<Asked>,
+}
+
+pub struct Asked {
+    pub is_core: bool,
+    /// While it was being watched. `contents` is empty then.
+    pub has_ended: bool,
+    /// The private part of its heap, its stacks and its anonymous mappings.
+    pub own_bytes: u64,
+    pub contents: contents::Contents,
+    pub change: Option<Change>,
+}
+
+impl Asked {
+    pub fn when(&self) -> &'static str {
+        match self {
+            Self { is_core: true, .. } => "in the core file",
+            Self { has_ended: true, .. } => "when last seen",
+            _ => "when asked",
+        }
+    }
 }
 
 #[derive(Default)]
@@ -224,6 +247,11 @@ impl Process {
     pub fn arguments(&self) -> String {
         let record = self.statistics.last().filter(|_| self.command() == self.origin.name());
         record.map(|record| record.arguments.join(" ")).unwrap_or_default()
+    }
+
+    /// When its samples began, if they have missed the older blocks.
+    pub fn sampled_since(&self) -> Option<f64> {
+        self.profiles.last()?.since
     }
 
     /// What is live in it, but was allocated before it was forked.

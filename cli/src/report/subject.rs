@@ -14,7 +14,7 @@ pub struct Subject<'a> {
     /// `None` while it runs.
     pub ending: Option<Ending>,
     pub peak_rss: Option<u64>,
-    /// Empty unless the command started it.
+    /// Empty unless the command started it, or read it while it ran.
     pub outside: &'a [record::Reading],
     /// The latest rise of its live bytes.
     pub gain: Option<Gain>,
@@ -63,8 +63,10 @@ impl<'a> Subject<'a> {
     fn new(process: &'a Process, pid: Option<u32>, now: f64, options: &'a Options) -> Self {
         let seen = options.record.as_ref().zip(pid).and_then(|(all, pid)| all.processes.get(&pid));
         let is_main = pid.is_some() && pid == options.main_pid;
+        let has_vanished = process.asked.as_ref().is_some_and(|it| it.has_ended);
         let ending = match (options.ending.as_ref().filter(|_| is_main), seen) {
             (Some(how), _) => Some(Ending { how: how.clone(), is_ordinary: false }),
+            _ if has_vanished => Some(Ending { how: "gone".into(), is_ordinary: false }),
             (None, Some(seen)) => Ending::of(seen.ending),
             (None, None) => Ending::of(told_ending(process, now)),
         };
@@ -90,6 +92,9 @@ impl<'a> Subject<'a> {
     /// At its highest, without what it shares with others. Where nothing tells what that is, the
     /// processes of one program are taken to share what is not malloc's.
     fn own_bytes(&self, namesakes: u64) -> u64 {
+        if let Some(asked) = &self.process.asked {
+            return asked.own_bytes;
+        }
         let heap = self.process.peak_heap();
         let rss = self.peak_rss.unwrap_or(heap);
         let own = match self.outside.iter().map(|it| it.files + it.shared).max() {

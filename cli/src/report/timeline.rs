@@ -39,6 +39,8 @@ pub fn render(findings: &Findings) -> Option<Markup> {
     let readings = thinned(&findings.readings);
     let [first, .., last] = readings[..] else { return None };
     let start = findings.process.origin.start_time.map_or(first.time, |it| it.min(first.time));
+    // Half a minute would vanish beside the days before it.
+    let start = if findings.process.asked.is_some() { first.time } else { start };
     let span = last.time - start;
     let highest = readings
         .iter()

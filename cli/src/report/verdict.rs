@@ -1,15 +1,17 @@
 //! The findings in plain words.
 
 use super::{
-    Options, account,
+    Options, account, blocks,
     breakdown::{Breakdown, Part},
     findings::{Findings, Question, View},
     growth::Gain,
+    process::Asked,
     sentence::{Sentence, capitalised, ending, list},
     service,
     trend::State,
 };
 use crate::{
+    live::change::{self, Change},
     symbols::{Frame, Site},
     units::{Bytes, Count, Seconds, Share},
 };
@@ -28,7 +30,8 @@ pub fn in_brief(findings: &Findings, count: usize, options: &Options) -> String 
         Some(headline(findings)),
         limit(findings),
         findings.fullest().map(composition),
-        growing(findings).map(|sentence| sentence.to_string()),
+        change(findings),
+        (growing(findings).or_else(|| newcomers(findings))).map(|sentence| sentence.to_string()),
         growing_outside(findings),
         service::near_its_limit(options),
     ];
@@ -51,6 +54,16 @@ pub fn headline(findings: &Findings) -> String {
     let record = findings.process.statistics.last();
     let breakdown = findings.fullest();
     let sampled = findings.view(Question::Peak).or(findings.view(Question::End));
+    if let Some((asked, now)) = findings.process.asked.as_ref().zip(breakdown) {
+        let cause = cause(now).map(|cause| format!(", mostly {cause}")).unwrap_or_default();
+        return match asked {
+            Asked { is_core: true, .. } => {
+                format!("The heap of {name} held {}{cause}.", Bytes(now.total()))
+            }
+            Asked { has_ended: true, .. } => format!("{name} had {}{cause}.", Bytes(now.total())),
+            _ => format!("{name} has {}{cause}.", Bytes(now.total())),
+        };
+    }
     match (findings.subject.peak_rss, record, breakdown) {
         (Some(rss), ..) => {
             let cause = findings.peak.as_ref().filter(|it| it.has_rss).and_then(cause);
@@ -96,7 +109,8 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
     let is_new = |end: &&Breakdown| peak.and_then(Remark::on) != Remark::on(end);
     let same =
         end.filter(|_| news.is_none()).map(|it| format!("It was much the same {}.", it.when));
-    let caveat = match end.filter(|end| end.when != "at exit") {
+    let asked = findings.process.asked.as_ref();
+    let caveat = match end.filter(|end| end.when != "at exit" && asked.is_none()) {
         Some(_) => " What happened after its last report is unknown.",
         None => "",
     };
@@ -106,7 +120,9 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
         say(&[missed_peak(findings), peak.map(composition), peak.and_then(diagnosis), same]),
         say(&[news.map(composition), news.filter(is_new).and_then(diagnosis)]),
         say(&[outside(findings), growing_outside(findings)]),
-        holders(findings),
+        asked.and_then(|it| blocks::sentence(&it.contents)),
+        say(&[change(findings)]),
+        newcomers(findings).or_else(|| holders(findings)),
         growth(findings),
         say(&[replaced(findings), unusual.map(|it| ending("It", &it.how) + caveat)]),
     ];
@@ -116,7 +132,8 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
 fn limit(findings: &Findings) -> Option<String> {
     let record = findings.process.statistics.iter().rfind(|it| it.limit_hit_time.is_some())?;
     let size = record.options.limit.map(|it| format!(" of {}", Bytes(it))).unwrap_or_default();
-    let age = findings.age(record.limit_hit_time?);
+    let (hit, start) = (record.limit_hit_time?, findings.process.origin.start_time);
+    let age = start.map_or(findings.age(hit), |start| Seconds(hit - start));
     Some(format!("It hit its MYMALLOC_LIMIT{size} after {age}, and was refused memory."))
 }
 
@@ -128,6 +145,11 @@ fn replaced(findings: &Findings) -> Option<String> {
 
 fn missed_peak(findings: &Findings) -> Option<String> {
     let record = findings.process.statistics.last()?;
+    if findings.process.asked.is_some() {
+        let now = record.rss_bytes?;
+        let peak = findings.subject.peak_rss.filter(|&peak| peak > now + now / 10)?;
+        return Some(format!("At some time it had {}.", Bytes(peak)));
+    }
     (findings.subject.peak_rss.is_some() && findings.peak_time.is_none()).then(|| {
         let most = Bytes(findings.process.statistics.iter().fold(0, |a, b| b.peak_bytes.max(a)));
         match record.is_at_exit() || findings.subject.peak_rss == findings.process.peak_rss() {
@@ -211,7 +233,47 @@ fn outside(findings: &Findings) -> Option<String> {
     let notable = outside.kinds.iter().filter(|it| is_notable(it.last, outside.total()));
     let parts: Vec<_> =
         notable.map(|kind| format!("{} of {}", Bytes(kind.last), kind.name)).collect();
-    Some(format!("Outside malloc, after {}, it had {}.", findings.age(outside.time), list(&parts)))
+    let when = findings.process.asked.is_none().then(|| findings.age(outside.time));
+    let when = when.map(|age| format!(", after {age},")).unwrap_or_default();
+    Some(format!("Outside malloc{when} it had {}.", list(&parts)))
+}
+
+/// Exact figures for the time that it was watched.
+fn change(findings: &Findings) -> Option<String> {
+    let Change { seconds, live, outside, rss, .. } =
+        findings.process.asked.as_ref()?.change.as_ref()?;
+    let grown = outside.iter().filter(|part| part.growth() > 0);
+    let grown: Vec<_> =
+        grown.map(|it: &change::Part| format!("{} ({})", it.name, it.signed())).collect();
+    let outside = match grown.is_empty() {
+        true => "Nothing grew outside malloc.".into(),
+        false => format!("What grew outside malloc: {}.", list(&grown)),
+    };
+    let (span, rss, live) = (Seconds(*seconds), rss.signed(), live.signed());
+    Some(format!("Over {span}, its RSS changed by {rss} and its live bytes by {live}. {outside}"))
+}
+
+/// Who allocated what is new, if the samples began late.
+fn newcomers(findings: &Findings) -> Option<Sentence> {
+    let span =
+        Seconds(findings.process.profiles.last()?.origin.time? - findings.process.sampled_since()?);
+    let view = findings.view(Question::End)?;
+    if view.bytes == 0 {
+        return Some(Sentence::of(format!("No block that was sampled in {span} is still live.")));
+    }
+    let opening =
+        format!("Of what it allocated in {span}, {} is still live, most from ", Bytes(view.bytes));
+    let change = findings.process.asked.as_ref().and_then(|it| it.change.as_ref());
+    let is_renewal = change.is_some_and(|it| it.live.before + view.bytes / 2 > it.live.after);
+    let remark = if is_renewal { " Most of that took the place of older blocks." } else { "" };
+    Some(largest_sites(&opening, view).words(remark))
+}
+
+fn largest_sites(opening: &str, view: &View) -> Sentence {
+    let notable = view.sites.iter().filter(|it| is_notable(it.1.bytes, view.bytes)).count();
+    let sites = view.sites.iter().take(notable.max(1));
+    let names = names(sites.map(|(site, amount)| (site, Bytes(amount.bytes).to_string())));
+    Sentence::of(opening).names(names).words(".")
 }
 
 fn growing_outside(findings: &Findings) -> Option<String> {
@@ -246,19 +308,13 @@ fn names<'a>(sites: impl Iterator<Item = (&'a Site, String)>) -> Vec<(String, St
 fn holders(findings: &Findings) -> Option<Sentence> {
     let sampled = |question| findings.view(question).filter(|view| view.bytes > 0);
     let (peak, end) = (sampled(Question::Peak), sampled(Question::End));
-    let say = |opening: &str, view: &View| {
-        let notable = view.sites.iter().filter(|it| is_notable(it.1.bytes, view.bytes)).count();
-        let sites = view.sites.iter().take(notable.max(1));
-        let names = names(sites.map(|(site, amount)| (site, Bytes(amount.bytes).to_string())));
-        Sentence::of(opening).names(names).words(".")
-    };
     let is_news = |end: &&View| peak.is_none_or(|peak| end.bytes < peak.bytes - peak.bytes / 10);
     let opening =
         if peak.is_some() { "At the end, by " } else { "At the end, the most was held by " };
     let inherited = Some(findings.process.inherited_bytes()).filter(|&bytes| bytes > 0);
     Sentence::join([
-        peak.map(|peak| say("At the peak, the most was held by ", peak)),
-        end.filter(is_news).map(|end| say(opening, end)),
+        peak.map(|peak| largest_sites("At the peak, the most was held by ", peak)),
+        end.filter(is_news).map(|end| largest_sites(opening, end)),
         inherited.map(|bytes| {
             Sentence::of(format!("Of what is live at the end, it inherited {}.", Bytes(bytes)))
         }),
@@ -270,6 +326,9 @@ fn rise(findings: &Findings, gain: &Gain) -> String {
     let (bytes, began, ended) =
         (Bytes(gain.bytes), findings.age(gain.began), findings.age(gain.ended));
     match (gain.state, began.0 <= ended.0 / 50.0) {
+        (State::Growing | State::TooShort, true) if findings.process.asked.is_some() => {
+            format!("{bytes} in {ended}")
+        }
         (State::Stopped, true) => format!("{bytes} in the first {ended}"),
         (State::Stopped, false) => format!("{bytes} from {began} to {ended}"),
         (_, true) => format!("{bytes} since the start"),

@@ -1,6 +1,6 @@
 //! `mymalloc stats`: says where the memory of a running process or a core file is.
 
-mod text;
+pub mod text;
 
 use std::{path::PathBuf, process::ExitCode};
 

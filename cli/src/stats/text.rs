@@ -78,17 +78,10 @@ pub fn heap(it: &Statistics) -> String {
     text
 }
 
-fn contents(it: &Contents) -> String {
-    let kinds = [
-        ("C++ objects", it.object_bytes),
-        ("text", it.text_bytes),
-        ("all zeros", it.zero_bytes),
-        ("other data", it.other_bytes),
-        ("not read", it.unread_bytes),
-    ];
-    let all = kinds.iter().map(|it| it.1).sum();
+pub fn contents(it: &Contents) -> String {
+    let all = it.bytes();
     let mut text = "Live bytes by contents\n".to_owned();
-    for (name, bytes) in kinds.into_iter().filter(|it| it.1 != 0) {
+    for (name, bytes) in it.kinds() {
         text += &row(name, bytes, &format!("{:>4}", Share(bytes, all)));
     }
     text += "\nLive bytes by size\n";

@@ -1,8 +1,9 @@
 //! Finds the file that a module was mapped from. Any other would give plausible but wrong lines.
 
 use std::{
-    collections::BTreeSet,
-    fs,
+    collections::{BTreeSet, HashMap},
+    fs::{self, File},
+    os::fd::AsRawFd,
     path::{Path, PathBuf},
 };
 
@@ -38,8 +39,9 @@ struct Binary {
 
 pub struct Locator {
     binaries: Vec<Binary>,
-    sysroot: Option<PathBuf>,
+    pub sysroot: Option<PathBuf>,
     kept: Vec<PathBuf>,
+    pub offered: HashMap<Module, File>,
     /// If they still run, they have such files too.
     pub processes: BTreeSet<u32>,
 }
@@ -54,7 +56,7 @@ impl Locator {
         };
         let binaries = search.binaries.iter().map(open).collect::<Result<_>>()?;
         let Search { sysroot, kept, .. } = search.clone();
-        Ok(Self { binaries, sysroot, kept, processes: BTreeSet::new() })
+        Ok(Self { binaries, sysroot, kept, offered: HashMap::new(), processes: BTreeSet::new() })
     }
 
     pub fn debug_folders(&self) -> Vec<PathBuf> {
@@ -69,7 +71,9 @@ impl Locator {
             binary.is_used = true;
             given = given.or(binary.has_code.then(|| binary.path.clone()));
         }
-        if let Some(path) = given {
+        let offered =
+            self.offered.get(module).map(|it| format!("/proc/self/fd/{}", it.as_raw_fd()));
+        if let Some(path) = given.or_else(|| verified(offered?.into(), module).ok()) {
             return Ok(path);
         }
         self.find_by_path(module).or_else(|error| self.find_replaced(module).ok_or(error))

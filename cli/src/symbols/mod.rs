@@ -9,6 +9,7 @@ mod site;
 use std::{
     collections::HashMap,
     fmt::{self, Display},
+    fs::File,
     path::{Path, PathBuf},
     rc::Rc,
 };
@@ -110,6 +111,17 @@ impl Symbols {
     /// Lets names come from the files that a process has mapped, should it still run.
     pub fn consult(&mut self, pid: u32) {
         self.locator.processes.insert(pid);
+    }
+
+    /// Gives a module the file that a process has mapped. `open` is called only if it has none yet.
+    pub fn offer(&mut self, module: &Module, open: impl FnOnce() -> Option<File>) {
+        if !self.locator.offered.contains_key(module) {
+            self.locator.offered.extend(open().map(|file| (module.clone(), file)));
+        }
+    }
+
+    pub fn sysroot(&self) -> Option<PathBuf> {
+        self.locator.sysroot.clone()
     }
 
     /// The frames at an offset in a module's file, innermost first: more than one if calls were

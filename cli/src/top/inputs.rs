@@ -7,13 +7,17 @@ use std::{
 
 use anyhow::Result;
 
-use crate::files::{
-    self, MISSED_REPORTS,
-    profile::{Ending, Profile, count_inherited_once},
+use crate::{
+    files::{
+        self, MISSED_REPORTS,
+        profile::{Ending, Profile, count_inherited_once},
+    },
+    live::watch::Observation,
 };
 
 pub struct Input {
-    pub path: PathBuf,
+    /// None if it was read from a process or a core file.
+    pub path: Option<PathBuf>,
     pub profile: Profile,
     pub is_base: bool,
     pub role: Role,
@@ -37,7 +41,7 @@ impl Input {
 pub fn read(paths: &[PathBuf], is_base: bool) -> Result<Vec<Input>> {
     let input = |path: &PathBuf| {
         Ok(Input {
-            path: path.clone(),
+            path: Some(path.clone()),
             profile: files::profile(path)?,
             is_base,
             role: Role::Counted,
@@ -48,6 +52,19 @@ pub fn read(paths: &[PathBuf], is_base: bool) -> Result<Vec<Input>> {
     leave_out_ended(&mut inputs);
     count_inherited_once(inputs.iter_mut().filter(|it| it.is_counted()).map(|it| &mut it.profile));
     Ok(inputs)
+}
+
+/// Takes the last profile of each.
+pub fn take(all: &mut [Observation]) -> Vec<Input> {
+    let mut profiles: Vec<_> = all.iter_mut().filter_map(|it| it.profiles.pop()).collect();
+    count_inherited_once(&mut profiles);
+    let input = |profile| Input { path: None, profile, is_base: false, role: Role::Counted };
+    profiles.into_iter().map(input).collect()
+}
+
+/// Whether they cover the whole runs of so many processes.
+pub fn are_whole(inputs: &[Input], processes: usize) -> bool {
+    inputs.iter().filter(|it| !it.is_base && it.profile.since.is_none()).count() == processes
 }
 
 fn keep_newest(inputs: &mut [Input]) {

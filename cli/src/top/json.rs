@@ -3,15 +3,21 @@
 use serde_json::{Value, json};
 
 use super::{
-    Args,
+    Args, asked,
     inputs::{Input, Role},
     lists::{List, Lists, Row},
 };
-use crate::symbols::Frame;
+use crate::{live::watch::Observation, symbols::Frame};
 
 const VERSION: u32 = 1;
 
-pub fn render(inputs: &[Input], lists: &Lists, args: &Args, failed: bool) -> String {
+pub fn render(
+    inputs: &[Input],
+    asked: &[Observation],
+    lists: &Lists,
+    args: &Args,
+    failed: bool,
+) -> String {
     let list = |list: &List| {
         let rows = list.rows.iter().take(args.limit.unwrap_or(usize::MAX));
         json!({
@@ -23,6 +29,7 @@ pub fn render(inputs: &[Input], lists: &Lists, args: &Args, failed: bool) -> Str
     let document = json!({
         "version": VERSION,
         "files": inputs.iter().map(file).collect::<Value>(),
+        "processes": asked::json(asked),
         "live": list(&lists.live),
         "allocated": list(&lists.allocated),
         "peak": lists.peak.as_ref().map(list),
@@ -34,11 +41,12 @@ pub fn render(inputs: &[Input], lists: &Lists, args: &Args, failed: bool) -> Str
 
 fn file(Input { path, profile, is_base, role }: &Input) -> Value {
     json!({
-        "path": path.to_string_lossy(),
+        "path": path.as_ref().map(|it| it.to_string_lossy()),
         "program": profile.origin.program,
         "pid": profile.origin.pid,
         "start_time": profile.origin.start_time,
         "time": profile.origin.time,
+        "since": profile.since,
         "moment": profile.moment,
         "interval": profile.interval,
         "base": is_base,

@@ -1,5 +1,6 @@
 //! `mymalloc top`: lists the call sites of profiles, and can fail a build that leaks.
 
+mod asked;
 mod inputs;
 mod json;
 mod lists;
@@ -7,10 +8,14 @@ mod text;
 
 use std::{num::NonZeroUsize, path::PathBuf, process::ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use regex_lite::Regex;
 
 use crate::{
+    live::{
+        Source,
+        watch::{Observation, Watch},
+    },
     message::warn,
     output,
     symbols::{Search, Symbols},
@@ -19,12 +24,20 @@ use crate::{
 use inputs::Input;
 use lists::Lists;
 
+const NO_SAMPLES: &str = "No samples were being taken, so no site can be named. With --pid, \
+    `--for 30s` names those of new blocks.\n";
+
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("input").args(["profiles", "pid", "core"]).required(true)))]
 pub struct Args {
     /// Files written by MYMALLOC_PROFILE; processes are added up, each by its newest file, but
     /// while a service runs, not those that have ended
-    #[arg(required = true, value_name = "PROFILE")]
+    #[arg(value_name = "PROFILE", conflicts_with_all = ["children", "span"])]
     profiles: Vec<PathBuf>,
+    #[command(flatten)]
+    source: Source,
+    #[command(flatten)]
+    watch: Watch,
     /// How many sites each list shows [default: 10, or all with --json]
     #[arg(short = 'n', long, value_name = "N")]
     limit: Option<usize>,
@@ -58,14 +71,36 @@ fn pattern(text: &str) -> Result<Regex, String> {
 }
 
 pub fn run(args: &Args) -> Result<ExitCode> {
-    let mut inputs = inputs::read(&args.profiles, false)?;
-    inputs.extend(inputs::read(&args.base, true)?);
-    show(&inputs, args)
+    let (mut inputs, base) =
+        (inputs::read(&args.profiles, false)?, inputs::read(&args.base, true)?);
+    let mut symbols = args.source.symbols(&args.search)?;
+    if !args.source.is_given() {
+        inputs.extend(base);
+        return show(&inputs, &[], args, &mut symbols);
+    }
+    let mut answers = args.watch.observe(&args.source, &mut symbols, false)?;
+    asked::rank(&mut answers.all);
+    let mut inputs = inputs::take(&mut answers.all);
+    ensure!(
+        args.fail_over.is_none() || inputs.len() == answers.all.len(),
+        "--fail-over needs samples, and not all were being taken; add --for"
+    );
+    ensure!(
+        base.is_empty() || inputs::are_whole(&inputs, answers.all.len()),
+        "--base needs a process that has been profiled from its start"
+    );
+    inputs.extend(base);
+    let code = show(&inputs, &answers.all, args, &mut symbols)?;
+    Ok(if answers.is_partial { ExitCode::FAILURE } else { code })
 }
 
-fn show(inputs: &[Input], args: &Args) -> Result<ExitCode> {
-    let mut symbols = Symbols::new(&args.search)?;
-    let lists = Lists::new(inputs, args, &mut symbols);
+fn show(
+    inputs: &[Input],
+    asked: &[Observation],
+    args: &Args,
+    symbols: &mut Symbols,
+) -> Result<ExitCode> {
+    let lists = Lists::new(inputs, args, symbols);
     symbols.problems().iter().for_each(warn);
     for pattern in &lists.idle_patterns {
         warn(format_args!("--ignore {pattern} matches no frame"));
@@ -75,8 +110,15 @@ fn show(inputs: &[Input], args: &Args) -> Result<ExitCode> {
     }
     let exceeded = args.fail_over.filter(|most| lists.live.bytes > i128::from(most.0));
     let text = match args.json {
-        true => json::render(inputs, &lists, args, exceeded.is_some()),
-        false => text::render(inputs, &lists, args.limit.unwrap_or(10))?,
+        true => json::render(inputs, asked, &lists, args, exceeded.is_some()),
+        false => {
+            let sites = match inputs {
+                [] => NO_SAMPLES.to_owned(),
+                _ => text::render(inputs, &lists, args.limit.unwrap_or(10))?,
+            };
+            let rest = asked::text(asked, inputs::are_whole(inputs, asked.len()))?;
+            if rest.is_empty() { sites } else { format!("{sites}\n{rest}") }
+        }
     };
     output::print(text.as_bytes()).context("cannot write the lists")?;
     let Some(most) = exceeded else { return Ok(ExitCode::SUCCESS) };

@@ -35,6 +35,8 @@ pub fn render(inputs: &[Input], lists: &Lists, limit: usize) -> Result<String, f
     let first = inputs.iter().find(|input| input.is_counted()).map_or("", |it| it.profile.when());
     let (live, allocated) = if is_change {
         ("Change in live bytes".to_owned(), "Allocated in between")
+    } else if counted().all(|input| input.profile.since.is_some()) {
+        ("Allocated in that time and still live".to_owned(), "Allocated in that time")
     } else if counted().all(|input| input.profile.when() == first) {
         (format!("Live {}", printable(first)), "Allocated in total")
     } else {
@@ -82,9 +84,16 @@ fn write_inputs(out: &mut String, inputs: &[Input], limit: usize) -> fmt::Result
 fn provenance(Input { path, profile, is_base, role }: &Input) -> Result<String, fmt::Error> {
     let origin = &profile.origin;
     let base = if *is_base { "base " } else { "" };
-    let mut line = format!("{base}{}: {}", path.display(), origin.program);
+    let file = path.as_ref().map(|it| format!("{}: ", it.display())).unwrap_or_default();
+    let mut line = format!("{base}{file}{}", origin.program);
     if let Some(pid) = origin.pid {
         write!(line, " (pid {pid})")?;
+    }
+    if path.is_none() {
+        return Ok(match profile.since.zip(origin.time) {
+            Some((since, end)) => format!("{line}, sampled for {}", Seconds(end - since)),
+            None => line + ", profiled from its start",
+        });
     }
     write!(line, " {}", profile.when())?;
     match origin.time {

@@ -5,12 +5,17 @@ use serde_json::Value;
 use crate::{
     running::*,
     support::{Run, assert_contains},
+    watching::share,
 };
 
 /// Starts a program, reads it, and leaves its core file as `core`.
 fn dumped(program: &Path, mode: &str) -> (Running, Value) {
     let args = ["-c", r#"ulimit -c unlimited; exec "$0" "$1""#, program.to_str().unwrap(), mode];
-    let mut subject = Running::start(&mut preloaded(Path::new("sh"), &args));
+    let mut command = preloaded(Path::new("sh"), &args);
+    let options = [("MYMALLOC_PROFILE", "own.prof"), ("MYMALLOC_PROFILE_INTERVAL", "16k")];
+    let options = options.into_iter().filter(|_| ["obey", "small"].contains(&mode));
+    let mut subject = Running::start(command.envs(options));
+    subject.order(if mode == "obey" { "ltls" } else { "" });
     let stats = subject.stats();
     if fs::read_to_string("/proc/sys/kernel/core_pattern").unwrap().starts_with("core") {
         subject.signal(libc::SIGABRT);
@@ -45,6 +50,15 @@ fn a_core_file_gives_the_answers_that_the_process_gave() {
     }
 }
 
+#[test]
+fn a_core_file_has_the_profile_that_was_being_taken() {
+    let (subject, _) = dumped(&SUBJECT, "obey");
+    let ask = |args: &[&str]| subject.scratch.mymalloc(args).args(["--core", "core"]).succeeds();
+    assert_eq!(share(&ask(&["top", "--json"]), "live", "leak"), 8.0);
+    assert_contains(&ask(&["report"]), "In the core file the heap held");
+    assert_contains(&subject.scratch.read("report.html"), "<code>leak</code>");
+}
+
 /// `CORE_DAMAGE_ROUNDS` makes it go on for longer.
 #[test]
 fn a_damaged_core_file_is_read_or_refused() {
@@ -67,7 +81,7 @@ fn a_damaged_core_file_is_read_or_refused() {
             let new = [0, !0, old ^ 1 << random(64), old.wrapping_add(16), other][random(5)];
             file.write_all_at(&new.to_ne_bytes(), offset).unwrap();
         }
-        let subcommand = if round % 5 == 0 { "map" } else { "stats" };
+        let subcommand = ["map", "stats", "top", "stats", "report"][round % 5];
         let output = scratch.mymalloc(&[subcommand, "--core", "core"]).output().unwrap();
         let errors = String::from_utf8_lossy(&output.stderr);
         let is_refused = output.status.code() == Some(1) && errors.starts_with("mymalloc: ");

@@ -1,4 +1,4 @@
-//! Tests of `stats`, `map` and `trim` on running processes and core files.
+//! Tests of `stats`, `map`, `trim`, `top` and `report` on running processes and core files.
 
 mod cores;
 mod reading;
@@ -8,3 +8,4 @@ mod running;
 #[path = "../inspect/support.rs"]
 mod support;
 mod trim;
+mod watching;

@@ -108,17 +108,12 @@ fn classes_are_named_in_a_stripped_program() {
 
 #[test]
 fn without_rtti_they_are_named_from_the_files_of_its_container() {
-    const UNSHARE: [&str; 2] = ["-rmpf", "--kill-child"];
-    if !Command::new("unshare").args(UNSHARE).arg("true").status().is_ok_and(|it| it.success()) {
-        return eprintln!("skipped: this user may not make namespaces");
+    if !can_unshare() {
+        return;
     }
-    let script = r#"mkdir box && mount -t tmpfs none box && cp "$0" "$1" box &&
-        LD_PRELOAD=box/libmymalloc.so exec box/live-plain"#;
-    let mut command = Command::new("unshare");
-    command.args(UNSHARE).args(["sh", "-c", script]);
     let program = compile("objects.cpp", "plain", &["-fno-rtti"]);
-    let subject = Running::start(command.arg(program).arg(library()));
-    assert!(!subject.scratch.path("box/live-plain").exists());
+    let subject = Running::start(&mut contained(&program, ""));
+    assert!(!subject.scratch.path("box/program").exists());
     assert_classes(&subject.ask(&["stats", "--json", "--children"]).succeeds().parse().unwrap());
 }
 

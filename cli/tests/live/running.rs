@@ -2,7 +2,7 @@
 
 use std::{
     fs,
-    io::{BufRead, BufReader},
+    io::{BufRead, BufReader, Read, Write},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::LazyLock,
@@ -26,13 +26,34 @@ pub fn compile(source: &str, name: &str, options: &[&str]) -> PathBuf {
     path
 }
 
-pub static SUBJECT: LazyLock<PathBuf> = LazyLock::new(|| compile("subject.c", "subject", &["-s"]));
+pub static SUBJECT: LazyLock<PathBuf> =
+    LazyLock::new(|| compile("subject.c", "subject", &["-s", "-rdynamic"]));
 pub static OBJECTS: LazyLock<PathBuf> =
     LazyLock::new(|| compile("objects.cpp", "objects", &["-s"]));
 
 pub fn preloaded(program: &Path, args: &[&str]) -> Command {
     let mut command = Command::new(program);
     command.args(args).env("LD_PRELOAD", library());
+    command
+}
+
+const UNSHARE: [&str; 2] = ["-rmpf", "--kill-child"];
+
+pub fn can_unshare() -> bool {
+    let status = Command::new("unshare").args(UNSHARE).arg("true").status();
+    let can = status.is_ok_and(|it| it.success());
+    if !can {
+        eprintln!("skipped: this user may not make namespaces");
+    }
+    can
+}
+
+/// Runs a program as the child of `unshare`, from files that only it can see.
+pub fn contained(program: &Path, argument: &str) -> Command {
+    let script = r#"mkdir box && mount -t tmpfs none box && cp "$0" box/program && cp "$1" box &&
+        LD_PRELOAD=box/libmymalloc.so exec box/program "$2""#;
+    let mut command = Command::new("unshare");
+    command.args(UNSHARE).args(["sh", "-c", script]).arg(program).arg(library()).arg(argument);
     command
 }
 
@@ -68,6 +89,17 @@ impl Running {
 
     pub fn ask(&self, args: &[&str]) -> Command {
         self.scratch.mymalloc(&[args, &["--pid", &self.pid]].concat())
+    }
+
+    /// Has `subject.c` obey each letter, and gives its replies.
+    pub fn order(&mut self, letters: &str) -> String {
+        let obey = |letter| {
+            let mut reply = [0];
+            self.child.stdin.as_ref().unwrap().write_all(&[letter]).unwrap();
+            self.child.stdout.as_mut().unwrap().read_exact(&mut reply).unwrap();
+            char::from(reply[0])
+        };
+        letters.bytes().map(obey).collect()
     }
 
     pub fn stats(&self) -> Value {

@@ -4,7 +4,9 @@ mod call_frames;
 pub mod interrupted;
 pub mod modules;
 mod pprof;
+mod published;
 pub mod random;
+mod samples;
 pub mod schedule;
 mod site;
 mod sites;
@@ -15,18 +17,23 @@ mod walk;
 
 use super::files::{self, Kind, Target};
 use super::{Ending, Moment, family};
-use crate::os::lock::{Lock, sleep_while, wake_one};
+use crate::os::lock::{Guard, Lock, sleep_while, wake_one};
 use crate::os::{Errno, clock, preserving_errno};
 use crate::process::observer::{self, Countdown, Sampler};
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use core::time::Duration;
 use modules::Modules;
+use published::Word;
 use random::random;
+use samples::Form;
 use site::Amount;
-use sites::{Form, Sites};
+use sites::Sites;
 use stack::Stack;
 use table::Row;
 use unwind::CallStack;
+pub(super) use {modules::FACTS as MODULE_FACTS, published::FACTS, samples::FACTS as SAMPLE_FACTS};
+pub(super) use {
+    site::FACTS as SITE_FACTS, stack::FACTS as STACK_FACTS, table::FACTS as ROW_FACTS,
+};
 
 /// The samples since the last start. They stay after a stop.
 static SITES: Lock<Option<Sites>> = Lock::new(None);
@@ -35,38 +42,72 @@ static MODULES: Lock<Modules> = Lock::new(Modules::new());
 /// The threads that are in the unwinder. It rises only under the lock of `SITES`.
 static UNWINDING: AtomicU32 = AtomicU32::new(0);
 
-/// Forgets earlier samples, and takes one every `interval` bytes, for `span` or until [`stop`].
-/// False if sampling is on already. The caller must not be inside the allocator or the loader.
-pub fn start(interval: usize, span: Option<Duration>) -> bool {
+/// Forgets earlier samples, and takes one every `interval` bytes until [`stop`]. False if the program
+/// samples already. The caller must not be inside the allocator or the loader.
+pub fn start(interval: usize) -> bool {
     // The unwinder's first use may allocate under its own lock, which must not be sampled.
     preserving_errno(CallStack::capture_slowly);
     unwind::note_permanent_objects(false);
+    MODULES.lock().leaves_paths = false;
     // SAFETY: the program is never unloaded. It is the first module of a profile.
     unsafe { stack::locate(libc::getauxval(libc::AT_ENTRY) as usize, &MODULES) };
     family::start_late();
-    let (mut sites, now) = (SITES.lock(), clock::now_ms());
-    observer::follow(now);
-    if observer::interval() != 0 {
-        return false;
+    let sites = SITES.lock();
+    let may_begin = !is_own(&sites) || observer::interval() == 0;
+    may_begin.then(|| begin(sites, interval, None)).is_some()
+}
+
+/// The same for the command, until a date. It runs inside `malloc`, so it leaves the loader alone.
+/// A date that has passed withdraws the samples. A profile of the program's own is never touched.
+pub(super) fn start_on_request(interval: usize, until_ns: u64) {
+    if !was_started() {
+        MODULES.lock().leaves_paths = true;
     }
-    let earlier = sites.replace(Sites::new(interval, family::generation(), clock::unix_ns()));
-    let until_ms = span.map(|span| now.saturating_add(span.as_millis() as u64));
+    match SITES.lock() {
+        sites if is_own(&sites) => {}
+        sites if until_ns > clock::unix_ns() => begin(sites, interval, Some(until_ns)),
+        mut sites => {
+            Word::Since.set(0);
+            observer::stop_sampling();
+            let earlier = sites.take();
+            drop((sites, earlier));
+        }
+    }
+}
+
+fn begin(mut sites: Guard<Option<Sites>>, interval: usize, until_ns: Option<u64>) {
+    let now_ns = clock::unix_ns();
+    let mut fresh = Sites::new(interval, now_ns);
+    fresh.is_requested = until_ns.is_some();
+    Word::Since.set(0);
+    fresh.publish();
+    Word::Interval.set(interval);
+    Word::Until.set(until_ns.unwrap_or(0) as usize);
+    Word::Since.set(now_ns as usize);
+    let earlier = sites.replace(fresh);
+    let until_ms = until_ns.map(|it| clock::now_ms() + it.saturating_sub(now_ns) / 1_000_000);
     observer::start_sampling(Sampler { allocated, freeing }, interval, until_ms);
     drop((sites, earlier));
-    true
 }
 
-/// The profile stays as it is at this moment. False if sampling was not on.
+fn is_own(sites: &Option<Sites>) -> bool {
+    sites.as_ref().is_some_and(|it| !it.is_requested)
+}
+
+/// The profile stays as it is at this moment. False if the program was not sampling.
 pub fn stop() -> bool {
-    let _turn = SITES.lock();
-    observer::follow(clock::now_ms());
-    let was_on = observer::interval() != 0;
-    observer::stop_sampling();
-    was_on
+    let sites = SITES.lock();
+    (is_own(&sites) && observer::interval() != 0).then(observer::stop_sampling).is_some()
 }
 
+/// By the program or its options.
 pub fn was_started() -> bool {
-    SITES.lock().is_some()
+    is_own(&SITES.lock())
+}
+
+/// Anyone's. It takes no lock.
+pub(super) fn has_samples() -> bool {
+    Word::Since.get() != 0
 }
 
 /// Whether this process has allocated too much to be a mere launcher.
@@ -84,6 +125,7 @@ fn allocated(block: usize, size: usize, count: usize, mut countdown: Countdown) 
         if let Some(sites) = &mut *SITES.lock() {
             // With no memory left for the tables, the program matters more than the sample.
             sites.allocated(block, Amount::new(weight, size), stack.frames(), clock::unix_ns());
+            sites.publish();
         }
     }
     countdown
@@ -158,26 +200,10 @@ pub(super) fn forget_other_threads() {
 
 pub(super) fn forget_parent() {
     if let Some(sites) = SITES.try_lock().as_deref_mut().and_then(Option::as_mut) {
-        sites.forget_parent(family::generation(), clock::unix_ns());
+        sites.forget_parent(clock::unix_ns());
+        sites.publish();
     }
     if observer::interval() != 0 {
         observer::draw_afresh();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sampling_ends_by_itself() {
-        const DAY_MS: u64 = 86_400_000;
-        let now = clock::now_ms();
-        assert!(start(1 << 30, Some(Duration::from_millis(2 * DAY_MS))));
-        let intervals = [1, 3].map(|days| {
-            observer::follow(now + days * DAY_MS);
-            observer::interval()
-        });
-        assert_eq!((intervals, stop()), ([1 << 30, 0], false));
     }
 }

@@ -3,9 +3,12 @@
 //! Each is noted as soon as it appears in a stack, so that a library is still known after it has
 //! been unloaded, and is told from another that is later loaded in its place.
 
+use super::published::Word;
+use crate::fact::Fact;
 use crate::inspect::pages::{List, Pages, append};
 use crate::os::file::{self, Fd};
 use crate::os::objects::Code;
+use core::mem::offset_of;
 use core::ops::Range;
 
 /// Code in further ones goes unnamed.
@@ -19,21 +22,35 @@ pub struct Module {
     pub file_offset: usize,
     /// No other can come to lie there.
     is_permanent: bool,
+    /// Its path is only the loader's name.
+    is_unresolved: bool,
     /// The loader's name for it.
     name: Range<usize>,
     path: Range<usize>,
     build_id: Range<usize>,
 }
 
+pub const FACTS: &[Fact] = &[
+    Fact::number("module_stride", size_of::<Module>()),
+    Fact::number("module_addresses", offset_of!(Module, addresses)),
+    Fact::number("module_file_offset", offset_of!(Module, file_offset)),
+    Fact::number("module_path", offset_of!(Module, path)),
+    Fact::number("module_build_id", offset_of!(Module, build_id)),
+    Fact::number("range_start", offset_of!(Range<usize>, start)),
+    Fact::number("range_end", offset_of!(Range<usize>, end)),
+];
+
 pub struct Modules {
     list: List<Module>,
     /// Names, paths and build ids.
     texts: List<u8>,
+    /// The command finds the files, so a program that expects no profile has none opened.
+    pub leaves_paths: bool,
 }
 
 impl Modules {
     pub const fn new() -> Self {
-        Self { list: List::new_in(Pages), texts: List::new_in(Pages) }
+        Self { list: List::new_in(Pages), texts: List::new_in(Pages), leaves_paths: false }
     }
 
     /// `None` if memory has run out.
@@ -59,17 +76,27 @@ impl Modules {
 
     /// The index of the module at `address`, if that is known without asking the loader.
     pub fn permanent_at(&self, address: usize) -> Option<usize> {
-        self.list.iter().position(|it| it.is_permanent && it.addresses.contains(&address))
+        self.list.iter().position(|it| {
+            it.is_permanent
+                && it.is_unresolved == self.leaves_paths
+                && it.addresses.contains(&address)
+        })
     }
 
     /// The index of the module for `code`, which is added if it is new.
     pub fn index_of(&mut self, code: &Code, is_permanent: bool) -> Option<usize> {
         let is_it = |module: &Module| {
             module.addresses == code.addresses
+                && module.is_unresolved == self.leaves_paths
                 && self.build_id(module) == code.build_id
                 && self.texts[module.name.clone()] == *code.name
         };
-        self.list.iter().position(is_it).or_else(|| self.add(code, is_permanent))
+        self.list.iter().position(is_it).or_else(|| {
+            let index = self.add(code, is_permanent);
+            Word::Texts.set_list(self.texts.as_ptr(), self.texts.len());
+            Word::Modules.set_list(self.list.as_ptr(), self.list.len());
+            index
+        })
     }
 
     #[cold]
@@ -78,14 +105,18 @@ impl Modules {
         self.list.try_reserve(1).ok()?;
         // It is kept off the stack, which may be a small one.
         let mut room = List::new_in(Pages);
-        let path = match mapped_path(code.addresses.start, &mut room) {
-            Some(path) => append(&mut self.texts, path),
-            None => append(&mut self.texts, anchored(code.name, &mut room)?),
+        let path = if self.leaves_paths {
+            append(&mut self.texts, code.name)
+        } else if let Some(path) = mapped_path(code.addresses.start, &mut room) {
+            append(&mut self.texts, path)
+        } else {
+            append(&mut self.texts, anchored(code.name, &mut room)?)
         }?;
         self.list.push(Module {
             addresses: code.addresses.clone(),
             file_offset: code.file_offset,
             is_permanent,
+            is_unresolved: self.leaves_paths,
             name: append(&mut self.texts, code.name)?,
             path,
             build_id: append(&mut self.texts, code.build_id)?,

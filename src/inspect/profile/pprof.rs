@@ -1,7 +1,7 @@
 //! Writes the samples as pprof's `profile.proto`. See docs/formats.md.
 
 use super::modules::Modules;
-use super::sites::Form;
+use super::samples::Form;
 use super::stack::Frame;
 use super::table::Row;
 use crate::inspect::encode::{Encode, Length};

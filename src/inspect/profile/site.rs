@@ -1,5 +1,8 @@
 //! What the samples of one call stack add up to.
 
+use crate::fact::Fact;
+use core::mem::offset_of;
+
 /// Blocks are counted in fractions, as a sample stands for `bytes / size` of them.
 const BLOCK_PARTS: usize = 1 << 10;
 
@@ -55,6 +58,19 @@ pub struct Site {
     pub at_peak: Held,
     epoch: Epoch,
 }
+
+pub const FACTS: &[Fact] = &[
+    Fact::number("block_parts", BLOCK_PARTS),
+    Fact::number("amount_parts", offset_of!(Amount, block_parts)),
+    Fact::number("amount_bytes", offset_of!(Amount, bytes)),
+    Fact::number("held_all", offset_of!(Held, all)),
+    Fact::number("held_inherited", offset_of!(Held, inherited)),
+    Fact::number("site_total", offset_of!(Site, total)),
+    Fact::number("site_live", offset_of!(Site, live)),
+    Fact::number("site_at_peak", offset_of!(Site, at_peak)),
+    Fact::number("site_peak", offset_of!(Site, epoch.peak)),
+    Fact::number("site_generation", offset_of!(Site, epoch.generation)),
+];
 
 impl Site {
     /// The figures as they stand in `epoch`. A fork is also a peak.

@@ -3,10 +3,12 @@
 //! When there is no room for another whole stack, one that has nothing live is *folded*: its figures
 //! go to the site of its innermost frames. If all are live, the new one is folded. No byte is lost.
 
+use super::published::Word;
+use super::samples::{Form, Sample, Samples};
 use super::site::{Amount, Epoch};
 use super::stack::Frame;
 use super::table::{Row, Table};
-use crate::inspect::pages::{List, Map, Pages};
+use crate::inspect::pages::{List, Pages};
 
 const MOST_WHOLE: usize = 16_384;
 /// Further ones all go to the site of no frames.
@@ -16,21 +18,6 @@ const FOLDED_DEPTH: usize = 8;
 const MOST_SPARED: usize = 16;
 /// Work: how many it looks at.
 const MOST_VISITED: usize = 1024;
-
-/// The two tables.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Form {
-    Whole,
-    Folded,
-}
-
-/// A sampled block that is still live.
-struct Sample {
-    weight: Amount,
-    form: Form,
-    row: u16,
-    generation: u32,
-}
 
 const _: () = assert!(MOST_WHOLE <= 1 << u16::BITS && MOST_FOLDED < 1 << u16::BITS);
 
@@ -58,7 +45,7 @@ impl Queue {
 pub struct Sites {
     tables: [Table; 2],
     dead: Queue,
-    live: Map<usize, Sample>,
+    live: Samples,
     live_bytes: usize,
     /// Since the fork.
     pub total_bytes: usize,
@@ -67,21 +54,34 @@ pub struct Sites {
     peak_bytes: usize,
     pub peak_time_ns: u64,
     pub interval: usize,
+    /// The command asked for these samples, and the program knows nothing of them.
+    pub is_requested: bool,
 }
 
 impl Sites {
-    pub fn new(interval: usize, generation: u32, now_ns: u64) -> Self {
+    pub fn new(interval: usize, now_ns: u64) -> Self {
         Self {
             tables: [Table::new(), Table::new()],
             dead: Queue { rows: List::new_in(Pages), first: 0 },
-            live: Map::default(),
+            live: Samples::new(),
             live_bytes: 0,
             total_bytes: 0,
-            epoch: Epoch { peak: 0, generation },
+            epoch: Epoch::default(),
             peak_bytes: 0,
             peak_time_ns: now_ns,
             interval,
+            is_requested: false,
         }
+    }
+
+    /// Must follow whatever may have moved a list or begun an epoch.
+    pub fn publish(&self) {
+        self.tables[Form::Whole as usize].publish(Word::WholeRows);
+        self.tables[Form::Folded as usize].publish(Word::FoldedRows);
+        self.live.publish();
+        Word::Peak.set(self.epoch.peak);
+        Word::PeakTime.set(self.peak_time_ns as usize);
+        Word::Generation.set(self.epoch.generation as usize);
     }
 
     /// With its figures up to date.
@@ -98,8 +98,8 @@ impl Sites {
     }
 
     /// All that is live becomes inherited, and the peak counts from here.
-    pub fn forget_parent(&mut self, generation: u32, now_ns: u64) {
-        (self.epoch.generation, self.total_bytes) = (generation, 0);
+    pub fn forget_parent(&mut self, now_ns: u64) {
+        (self.epoch.generation, self.total_bytes) = (self.epoch.generation + 1, 0);
         self.note_peak(now_ns);
     }
 
@@ -112,7 +112,7 @@ impl Sites {
         now_ns: u64,
     ) -> Option<()> {
         self.freed(block);
-        self.live.try_reserve(1).ok()?;
+        self.live.reserve()?;
         let (form, index) = match self.whole_row_for(stack) {
             Some(index) => (Form::Whole, index),
             None => (Form::Folded, self.folded_row_for(stack)?),
@@ -133,7 +133,7 @@ impl Sites {
 
     /// Does nothing unless the block was sampled.
     pub fn freed(&mut self, block: usize) -> Option<()> {
-        let Sample { weight, form, row: index, generation } = self.live.remove(&block)?;
+        let Sample { weight, form, row: index, generation } = self.live.remove(block)?;
         self.live_bytes -= weight.bytes;
         let is_inherited = generation != self.epoch.generation;
         let row = self.row(form, index.into())?;
@@ -222,7 +222,7 @@ mod tests {
     #[test]
     fn dead_stacks_are_folded_first_and_no_byte_is_lost() {
         const COUNT: usize = 3 * MOST_WHOLE;
-        let mut sites = Sites::new(1, 0, 0);
+        let mut sites = Sites::new(1, 0);
         for number in 0..COUNT {
             allocate(&mut sites, number, &stack(number, 2 * MOST_FOLDED));
             if number % 4 != 0 {
@@ -237,7 +237,7 @@ mod tests {
 
     #[test]
     fn when_all_are_live_the_new_are_folded() {
-        let mut sites = Sites::new(1, 0, 0);
+        let mut sites = Sites::new(1, 0);
         (0..MOST_WHOLE + 50).for_each(|number| allocate(&mut sites, number, &stack(number, 5)));
         assert_eq!(sites.tables.each_ref().map(Table::len), [MOST_WHOLE, 5]);
         assert_eq!(sums(&mut sites, |it| it.live.all), [MOST_WHOLE * 10, 500]);
@@ -247,9 +247,9 @@ mod tests {
 
     #[test]
     fn a_child_tells_its_own_blocks_from_those_that_it_inherited() {
-        let (mut sites, stack) = (Sites::new(1, 0, 0), stack(0, 1));
+        let (mut sites, stack) = (Sites::new(1, 0), stack(0, 1));
         (0..3).for_each(|block| allocate(&mut sites, block, &stack));
-        sites.forget_parent(1, 0);
+        sites.forget_parent(0);
         allocate(&mut sites, 3, &stack);
         sites.freed(0);
         let Site { total, live, at_peak, .. } = sites.row(Form::Whole, 0).unwrap().site;

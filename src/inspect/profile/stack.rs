@@ -2,9 +2,11 @@
 
 use super::modules::{MOST_MODULES, Modules};
 use super::unwind::{CallStack, MAX_FRAMES, is_permanent};
+use crate::fact::Fact;
 use crate::os::loaded;
 use crate::os::lock::Lock;
 use crate::os::objects::Code;
+use core::mem::offset_of;
 
 /// The kernel maps nothing higher unless it is asked to.
 const ADDRESS_BITS: u32 = 48;
@@ -35,6 +37,12 @@ pub struct Stack {
     frames: [Frame; MAX_FRAMES],
     depth: usize,
 }
+
+pub const FACTS: &[Fact] = &[
+    Fact::number("stack_frames", offset_of!(Stack, frames)),
+    Fact::number("stack_depth", offset_of!(Stack, depth)),
+    Fact::number("frame_address_bits", ADDRESS_BITS as usize),
+];
 
 impl Stack {
     pub const EMPTY: Self = Self { frames: [Frame(0); _], depth: 0 };

@@ -1,9 +1,12 @@
 //! Sites by their stacks. It grows in small pieces and moves nothing, so that no call takes long.
 
+use super::published::Word;
 use super::site::Site;
 use super::stack::{Frame, Stack};
+use crate::fact::Fact;
 use crate::inspect::pages::{List, Pages};
 use core::hash::BuildHasher;
+use core::mem::offset_of;
 use core::ops::{Index, IndexMut};
 use hashbrown::{DefaultHashBuilder, HashTable};
 
@@ -18,6 +21,13 @@ pub struct Row {
     pub is_recent: bool,
 }
 
+pub const FACTS: &[Fact] = &[
+    Fact::number("piece_rows", PIECE),
+    Fact::number("row_stride", size_of::<Row>()),
+    Fact::number("row_stack", offset_of!(Row, stack)),
+    Fact::number("row_site", offset_of!(Row, site)),
+];
+
 impl Row {
     pub fn empty() -> Self {
         Self { stack: Stack::EMPTY, site: Site::default(), is_queued: false, is_recent: false }
@@ -26,6 +36,8 @@ impl Row {
 
 pub struct Table {
     pieces: List<List<Row>>,
+    /// Where each piece has its rows.
+    addresses: List<usize>,
     /// A hash and a row's index.
     by_stack: HashTable<(u32, u32), Pages>,
     hasher: DefaultHashBuilder,
@@ -39,7 +51,11 @@ fn spread(hash: u32) -> u64 {
 impl Table {
     pub fn new() -> Self {
         let (by_stack, hasher) = Default::default();
-        Self { pieces: List::new_in(Pages), by_stack, hasher }
+        Self { pieces: List::new_in(Pages), addresses: List::new_in(Pages), by_stack, hasher }
+    }
+
+    pub fn publish(&self, list: Word) {
+        list.set_list(self.addresses.as_ptr(), self.len());
     }
 
     pub fn len(&self) -> usize {
@@ -76,6 +92,8 @@ impl Table {
         if index.is_multiple_of(PIECE) {
             let mut piece = List::new_in(Pages);
             piece.try_reserve_exact(PIECE).and(self.pieces.try_reserve(1)).ok()?;
+            self.addresses.try_reserve(1).ok()?;
+            self.addresses.push(piece.as_ptr() as usize);
             self.pieces.push(piece);
         }
         self.pieces.last_mut()?.push(Row::empty());

@@ -150,6 +150,50 @@ static void hold_lock(void) {
     REQUIRE(malloc(MIB));
 }
 
+// These are exported, so that they keep their names.
+#define SITE(name, count, size, use) \
+    __attribute__((noipa)) void name(void) { \
+        for (int i = 0; i < (count); i++) use(memset(malloc(size), 1, size)); \
+    }
+SITE(leak, 4, MIB, REQUIRE)
+SITE(leak_small, 2 * MIB / 64, 64, REQUIRE)
+SITE(temporary, 4, MIB, free)
+
+// A sampled object is served as a heap block, which has 8 bytes more.
+static int is_sampling(void) {
+    int found = 0;
+    for (int i = 0; i < 20000; i++) {
+        void *object = malloc(1024);
+        found |= i >= 1000 && malloc_usable_size(object) != 1024;
+        free(object);
+    }
+    return found;
+}
+
+// Does what each letter of its input says, and replies with one. A worker replies for itself.
+static void obey(void) {
+    int workers[2];
+    char letter;
+    REQUIRE(pipe(workers) == 0);
+    ready();
+    while (read(0, &letter, 1) == 1) {
+        if (letter == 'l') leak();
+        if (letter == 's') leak_small();
+        if (letter == 't') temporary();
+        if (letter == 'm') mapped(6 * MIB, MAP_PRIVATE);
+        if (letter == 'u') REQUIRE(setuid(65534) == 0);
+        if (letter == '?') letter = is_sampling() ? 'y' : 'n';
+        if (letter == 'f' && fork() == 0) {
+            prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+            close(workers[1]);
+            while (write(1, "f", 1) == 1 && read(workers[0], &letter, 1) == 1) leak();
+            _exit(0);
+        }
+        if (letter != 'f') REQUIRE(write(letter == 'w' ? workers[1] : 1, &letter, 1) == 1);
+    }
+    close(workers[1]);
+}
+
 static atomic_int must_end;
 
 static void *work(void *first_seed) {
@@ -175,8 +219,7 @@ static void busy(void) {
     pthread_t threads[3];
     for (int i = 0; i < 20; i++) filled(400 * KIB, 1);
     for (size_t i = 0; i < 3; i++) pthread_create(&threads[i], 0, work, (void *)(i + 1));
-    ready();
-    wait_for_end_of_input();
+    obey();
     must_end = 1;
     for (int i = 0; i < 3; i++) pthread_join(threads[i], 0);
 }
@@ -204,6 +247,7 @@ int main(int count, char **arguments) {
     if (!strcmp(mode, "sleep")) return sleep_in(arguments[2]), 0;
     if (!strcmp(mode, "locked")) return hold_lock(), 0;
     if (!strcmp(mode, "busy")) return busy(), 0;
+    if (!strcmp(mode, "obey")) return obey(), 0;
     if (!strcmp(mode, "quiet")) quiet();
     if (!strcmp(mode, "small")) churn((void *)300);
     if (!strcmp(mode, "server")) serve();
