@@ -3,11 +3,11 @@
 use std::{
     fs,
     io::{BufRead, BufReader, Write},
-    os::unix::process::ExitStatusExt,
+    os::unix::{fs::PermissionsExt, process::ExitStatusExt},
     process::{Child, Command, Stdio},
     sync::Once,
     thread,
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use regex_lite::Regex;
@@ -178,6 +178,39 @@ fn names_need_no_free_descriptor() {
     let scratch = with_plugins();
     play(&scratch, &["PROFILE=out"], "no_descriptors");
     assert_eq!(shares(&scratch, "out", "live", ["leaky"]), [8.0]);
+}
+
+#[test]
+fn names_survive_a_server_that_drops_root() {
+    // SAFETY: it only reads the process's credentials.
+    if unsafe { libc::geteuid() } != 0 {
+        return eprintln!("skipped: only root can change its user");
+    }
+    let (scratch, open_to_all) = (with_plugins(), tempfile::tempdir().unwrap());
+    fs::set_permissions(&open_to_all, fs::Permissions::from_mode(0o777)).unwrap();
+    let profile = open_to_all.path().join("p");
+    play(&scratch, &[&format!("PROFILE={}", profile.display())], "drops_root");
+    fs::copy(profile, scratch.path("dropped")).unwrap();
+    assert_eq!(shares(&scratch, "dropped", "live", ["leaky", "first"]), [8.0, 8.0]);
+}
+
+#[test]
+fn a_late_leak_comes_before_a_larger_cache_that_has_filled() {
+    let scratch = built();
+    play(&scratch, &["PROFILE=p", "PROFILE_INTERVAL=2k"], "late_leak");
+    // Each is dated as if its part had taken a second. Of a field that comes twice, the last counts.
+    let start = SystemTime::UNIX_EPOCH.elapsed().unwrap();
+    for second in 1..=12 {
+        let name = format!("late.{second}");
+        let mut profile = fs::read(scratch.path(&name)).unwrap();
+        let time = (start + Duration::from_secs(second)).as_nanos() as u64;
+        prost::encoding::uint64::encode(9, &time, &mut profile);
+        scratch.write(&name, profile);
+    }
+    let verdict = scratch.mymalloc(&["report"]).args(scratch.files_starting("late.")).succeeds();
+    let growing = verdict.split_once("What kept growing: ").expect(&verdict).1;
+    assert!(growing.starts_with("leak (17.2 MiB from ") && !growing.contains(" and "), "{verdict}");
+    assert_contains(&scratch.read("report.html"), "What rose and has stopped: <code>shared</code>");
 }
 
 #[test]

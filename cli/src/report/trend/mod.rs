@@ -62,8 +62,14 @@ pub fn judge(points: &[Point], sample: f64) -> Option<Rise> {
     if let Some(rise) = course.until_evicting(rises[0].0) {
         return Some(rise);
     }
-    let rise = match course.staircase(&rises).or_else(|| course.staircase(&course.leaps())) {
+    // A rise that slows down again and again has no pauses, and is no staircase.
+    let is_slowing = rises.len() > 1 && rises.windows(2).all(|pair| pair[0].1 == pair[1].0);
+    let stairs = course.staircase(&rises).filter(|_| !is_slowing);
+    let rise = match stairs.or_else(|| course.staircase(&course.leaps())) {
         Some(from) => Rise { state: State::Growing, from, to: last },
+        None if is_slowing && course.is_levelling_off(from) => {
+            Rise { state: State::Stopped, from: rises[0].0, to }
+        }
         None if to == last => course.up_to_the_end(from),
         None => course.after(from, to),
     };
@@ -235,6 +241,12 @@ impl Course<'_> {
         let may_have_stopped =
             (from + 1..to).any(|index| self.bend(from, index, to) >= DOUBTFUL && is_level(index));
         rise(if may_have_stopped { State::TooShort } else { State::Growing }, to)
+    }
+
+    /// Whether what is left of a rise is a pool's last approach to its size.
+    fn is_levelling_off(&self, from: usize) -> bool {
+        let last = self.points.len() - 1;
+        self.has_settled((from + last) / 2, last)
     }
 
     /// Whether a gain is within the whole sampling error, and small beside both the size and what

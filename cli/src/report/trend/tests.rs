@@ -168,6 +168,23 @@ fn nineteen_verdicts_in_twenty_are_right() {
     assert!(wrong <= SCENES.len() as u64 * TRIALS / 20, "{wrong}");
 }
 
+/// With many samples, each of its bends is certain.
+#[test]
+fn a_finely_sampled_pool_that_fills_ever_more_slowly_is_no_leak() {
+    let is_growing = |size: f64, leak: f64| {
+        let point = |second: u32| {
+            let time = f64::from(second);
+            let bytes = size * (1.0 - (-time / 2.0).exp());
+            let freed = size * time / 2.0 - bytes;
+            Point { time, bytes: bytes + leak * time, error: bytes.min(freed).sqrt(), freed }
+        };
+        judge(&Vec::from_iter((1..=12).map(point)), SAMPLE).unwrap().state == State::Growing
+    };
+    for size in [300.0, 1000.0, 4000.0, 10_000.0, 40_000.0] {
+        assert_eq!([0.0, size / 10.0].map(|leak| is_growing(size, leak)), [false, true], "{size}");
+    }
+}
+
 #[test]
 fn a_rise_has_a_beginning_and_perhaps_an_end() {
     let rise = |course: &[u32]| {

@@ -12,6 +12,7 @@
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -141,6 +142,36 @@ static void no_descriptors(void) {
     assert(setrlimit(RLIMIT_NOFILE, &(struct rlimit){0, limit.rlim_max}) == 0);
     call(library, "leaky");
     assert(setrlimit(RLIMIT_NOFILE, &limit) == 0);
+}
+
+/* It can no longer read the library, nor most of /proc/self. */
+static void drops_root(void) {
+    void *library = load("./leaky.so");
+    assert(chmod("leaky.so", 0600) == 0 && setgid(65534) == 0 && setuid(65534) == 0);
+    call(library, "leaky");
+    first(8 * MIB);
+}
+
+/* Of 12 parts, a cache fills in the first 7 and a leak runs for the last 3, while requests come and
+ * go. The profile `late.N` is written after each. */
+static void late_leak(void) {
+    static void *requests[4000];
+    unsigned seed = 1;
+    for (int step = 1; step <= 1200; step++) {
+        char name[32];
+        if (step <= 700) {
+            shared(60000);
+        } else if (step > 900) {
+            leak(60000);
+        }
+        for (int i = 0; i < 20; i++) {
+            void **request = &requests[rand_r(&seed) % 4000];
+            free(*request);
+            *request = temporary(5000);
+        }
+        snprintf(name, sizeof name, "late.%d", step / 100);
+        assert(step % 100 != 0 || mymalloc_profile(name) == MYMALLOC_OK);
+    }
 }
 
 __attribute__((noipa)) static void left(unsigned path, int depth);
@@ -287,6 +318,7 @@ int main(int argc, char **argv) {
         SCENE(killed_child),      SCENE(terminated),      SCENE(replaces_itself),
         SCENE(hits_the_limit),    SCENE(sets_a_title),    SCENE(outside_malloc),
         SCENE(sampled_in_part),   SCENE(outlives_its_plugin),
+        SCENE(drops_root),        SCENE(late_leak),
         SCENE(fits_the_limit),
     };
     assert(argc >= 2);
