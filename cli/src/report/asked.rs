@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::process::{Asked, Process};
 use crate::{
-    files::profile::Profile,
+    files::{Origin, profile::Profile},
     live::{
         change::Change,
         watch::{Look, Observation},
@@ -43,6 +43,14 @@ pub fn convert(all: Vec<Observation>) -> Result<(Vec<Process>, Record)> {
             (profile.origin.start_time, profile.moment) = (origin.start_time, when.into());
             profile
         };
+        // Samples that began late began with none.
+        if let [first, _, ..] = &observation.profiles[..]
+            && let Some(since) = first.since
+        {
+            let origin = Origin { time: Some(since), ..first.origin.clone() };
+            let none = Profile { since: first.since, ..Profile::empty(origin, first.interval) };
+            observation.profiles.insert(0, none);
+        }
         observation.snapshot.iter_mut().for_each(|it| it.header.moment = when);
         processes.push(Process {
             profiles: observation.profiles.into_iter().map(restate).collect(),

@@ -177,3 +177,21 @@ fn gains<'a>(series: &[&'a Named], mut sites: HashMap<Site, (Rise, u64)>) -> Vec
     });
     stacks
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rise_that_the_exact_count_does_not_bear_out_is_in_doubt() {
+        let state_if_live_rose = |bytes| {
+            let gain = Gain { state: State::Growing, began: 0.0, ended: 30.0, bytes: 100 };
+            let rises = vec![(Site::of(&[], 1), gain)];
+            let mut growth =
+                Growth { rises, stacks: Vec::new(), seconds: 30.0, is_too_short: false };
+            growth.bound_by(bytes);
+            growth.rises[0].1.state
+        };
+        assert_eq!([5, 80].map(state_if_live_rose), [State::TooShort, State::Growing]);
+    }
+}

@@ -67,6 +67,8 @@ pub struct Options {
     /// What was seen of the processes from outside.
     pub record: Option<Record>,
     pub search: Search,
+    /// The processes were read from outside, so their last figures matter and not their peaks.
+    pub is_asked: bool,
 }
 
 impl Options {
@@ -102,7 +104,7 @@ fn ask(args: &Args) -> Result<Outcome> {
     let answers = args.watch.observe(&args.source, &mut symbols, true)?;
     let (processes, record) = asked::convert(answers.all)?;
     let main_pid = processes.first().and_then(|it| it.origin.pid);
-    let options = Options { main_pid, record: Some(record), ..Options::default() };
+    let options = Options { main_pid, record: Some(record), is_asked: true, ..Options::default() };
     let (page, verdict) = explain(&processes, answers.missing, &options, &mut symbols)?;
     output::write(&args.output, output::Kind::Page, page.as_bytes())?;
     Ok(Outcome { verdict, is_complete: !answers.is_partial })

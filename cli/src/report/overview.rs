@@ -28,9 +28,10 @@ pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
             } }
             div.scroll { table {
                 thead { tr {
-                    th { "Process" } th { "Pid" } th { "Peak RSS" }
+                    th { "Process" } th { "Pid" } th { @if options.is_asked { "RSS" } @else { "Peak RSS" } }
                     @if together.is_some() { th.wide { "Private" } th.wide { "Proportional" } }
-                    th.wide { "Live at the end" } th { "Kept growing" } th.wide { "Ending" } th.wide {}
+                    th.wide { "Live" @if !options.is_asked { " at the end" } }
+                    th { "Kept growing" } th.wide { "Ending" } th.wide {}
                 } }
                 tbody { @for (index, findings) in shown.iter().enumerate() {
                     @let subject = findings.subject;
@@ -42,7 +43,8 @@ pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
                             " " span.note.arguments { (subject.process.arguments()) }
                         }
                         td { @if let Some(pid) = subject.process.origin.pid { (pid) } }
-                        td { (bytes(subject.peak_rss)) }
+                        @let now = subject.outside.last().filter(|_| options.is_asked);
+                        td { (bytes(now.map(|it| it.rss).or(subject.peak_rss))) }
                         @if let Some(together) = together {
                             @let then = account::reading_at(subject.outside, together.time);
                             td.wide { (bytes(then.map(|it| it.private))) }
@@ -62,8 +64,10 @@ pub fn render(shown: &[Findings], count: usize, options: &Options) -> Markup {
                 "RSS and live bytes include what a process inherited or shares, so they do not add up."
                 @if let Some(together) = together {
                     " Private and proportional memory do, to " (Bytes(together.private)) " and "
-                    (Bytes(together.pss)) ": they are of one moment, the fullest while the first "
-                    "process ran."
+                    (Bytes(together.pss))
+                    @if options.is_asked { "." } @else {
+                        ": they are of one moment, the fullest while the first process ran."
+                    }
                 }
                 @if count > shown.len() {
                     " " (Count((count - shown.len()) as u64)) " smaller processes are not listed."

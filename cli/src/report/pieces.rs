@@ -13,8 +13,9 @@ use crate::units::{Bytes, Share};
 
 /// Sizes also stay on one line.
 pub fn with_bold_sizes(words: &str) -> Markup {
-    static SIZE: LazyLock<Regex> =
-        LazyLock::new(|| Regex::new(r"\d[\d.]* (B|[KMGTPE]iB)\b").expect("the pattern is valid"));
+    static SIZE: LazyLock<Regex> = LazyLock::new(|| {
+        Regex::new(r"\+?\d[\d.,]* (B|[KMGTPE]iB)\b").expect("the pattern is valid")
+    });
     let mut sizes = SIZE.find_iter(words);
     html! {
         @for text in SIZE.split(words) {

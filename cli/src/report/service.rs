@@ -6,9 +6,10 @@ use crate::units::{Bytes, Share};
 /// On `count` processes.
 pub fn paragraphs(options: &Options, count: usize) -> Vec<String> {
     let several = count > 1;
+    let when = if options.is_asked { "When asked" } else { "At their fullest reading" };
     let together = account::fullest(options.service()).filter(|_| several).map(|most| {
         format!(
-            "At their fullest reading they had {} together, with each shared page counted once; {} of that was \
+            "{when} they had {} together, with each shared page counted once; {} of that was \
              private to one of them.",
             Bytes(most.pss),
             Bytes(most.private)
@@ -35,8 +36,9 @@ fn cgroup(options: &Options) -> Option<(String, bool)> {
     let room = limit.map_or("and has no limit".into(), |limit| {
         format!("{} of its limit of {}", Share(charge, limit), Bytes(limit))
     });
+    let when = if options.is_asked { "" } else { " at most" };
     let text = format!(
-        "The cgroup was charged {} at most, {room}. That includes cached files, the kernel's \
+        "The cgroup was charged {}{when}, {room}. That includes cached files, the kernel's \
          memory and any other processes in it.",
         Bytes(charge)
     );

@@ -106,10 +106,12 @@ pub fn paragraphs(findings: &Findings) -> Vec<Sentence> {
         })
     };
     let news = end.filter(differs);
-    let is_new = |end: &&Breakdown| peak.and_then(Remark::on) != Remark::on(end);
+    let asked = findings.process.asked.as_ref();
+    // The next paragraph says what is not malloc's.
+    let said = if asked.is_some() { Some(Remark::NotMalloc) } else { peak.and_then(Remark::on) };
+    let is_new = |end: &&Breakdown| said != Remark::on(end);
     let same =
         end.filter(|_| news.is_none()).map(|it| format!("It was much the same {}.", it.when));
-    let asked = findings.process.asked.as_ref();
     let caveat = match end.filter(|end| end.when != "at exit" && asked.is_none()) {
         Some(_) => " What happened after its last report is unknown.",
         None => "",
@@ -345,7 +347,8 @@ fn rises(findings: &Findings, state: State, opening: &str) -> Option<Sentence> {
 
 fn growing(findings: &Findings) -> Option<Sentence> {
     rises(findings, State::Growing, "What kept growing: ").or_else(|| {
-        let gain = findings.subject.gain.filter(Gain::is_growing)?;
+        let is_whole = findings.process.sampled_since().is_none();
+        let gain = findings.subject.gain.filter(|gain| gain.is_growing() && is_whole)?;
         let rise = rise(findings, &gain);
         Some(Sentence::of(format!("Its live bytes rose by {rise}, but no profile shows whose.")))
     })

@@ -239,6 +239,7 @@ fn write_pages(args: &Args, folder: Folder, watch: Option<Watch>, end: &End) -> 
         let has_all_reported = end.status.code().is_some()
             && record.processes.values().all(|it| matches!(it.ending, Ending::Exited(_)));
         let options = report::Options {
+            is_asked: false,
             ending: Some(supervise::describe(end.status)),
             main_pid: Some(end.pid),
             search: Search { kept: watch.binaries.paths(), ..Search::default() },

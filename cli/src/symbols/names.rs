@@ -65,14 +65,11 @@ const WRAPPER_WORDS: [&str; 7] =
 /// Words that only look like those.
 const OTHER_WORDS: [&str; 2] = ["prealloc", "mymalloc"];
 /// "alloc" alone is no sign, since `session_alloc` says what the memory is for.
-const WRAPPERS: [&str; 16] = [
+const WRAPPERS: [&str; 13] = [
     "xalloc",
     "zalloc",
     "xzalloc",
-    "palloc",
-    "palloc0",
-    "AllocSetAlloc",
-    "MemoryContextAlloc",
+    "ngx_create_pool",
     "apr_palloc",
     "ngx_alloc",
     "ngx_palloc",
@@ -83,6 +80,8 @@ const WRAPPERS: [&str; 16] = [
     "PyType_GenericAlloc",
     "memory::allocate",
 ];
+/// PostgreSQL's, by the start of the name.
+const WRAPPER_FAMILIES: [&str; 4] = ["palloc", "repalloc", "AllocSet", "MemoryContextAlloc"];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Debug)]
 pub enum Role {
@@ -127,6 +126,7 @@ fn is_wrapper(name: &str) -> bool {
     }
     let has = |word: &str, parts: &[&str]| parts.iter().any(|part| word.contains(part));
     WRAPPERS.contains(&name)
+        || WRAPPER_FAMILIES.iter().any(|start| name.starts_with(start))
         || words.split('_').any(|word| has(word, &WRAPPER_WORDS) && !has(word, &OTHER_WORDS))
 }
 
@@ -252,6 +252,7 @@ mod tests {
             Role::Wrapper,
             &["zmalloc", "ztrycalloc_usable", "sqlite3DbMallocRawNN", "xstrdup", "l_alloc.part.0"],
         );
+        expect(Role::Wrapper, &["MemoryContextAllocZeroAligned", "AllocSetContextCreateInternal"]);
         expect(
             Role::Program,
             &[

@@ -12,7 +12,7 @@ use crate::{
     units::{Bytes, Seconds},
 };
 
-/// Of several processes, only the largest have tables.
+/// Of several processes, the first has tables of its own, and up to so many if they have grown.
 const SHOWN_PROCESSES: usize = 3;
 
 /// Those that grew most come first, and then those with the most of their own.
@@ -24,11 +24,15 @@ pub fn rank(all: &mut [Observation]) {
 }
 
 /// `are_all_named` if the profiles have covered their whole runs.
-pub fn text(all: &[Observation], are_all_named: bool) -> Result<String> {
+pub fn text(all: &[Observation], are_all_named: bool, limit: usize) -> Result<String> {
     let mut sections = Vec::new();
-    for observation in all.iter().take(SHOWN_PROCESSES) {
+    if all.len() > 1 {
+        sections.push(processes(all, limit)?);
+    }
+    for (rank, observation) in all.iter().enumerate().take(SHOWN_PROCESSES) {
         let (record, change) = (observation.last().statistics()?, Change::of(observation));
-        if are_all_named && change.is_none() {
+        let has_grown = change.as_ref().is_some_and(|it| it.notable_growth() > 0);
+        if (rank > 0 && !has_grown) || (are_all_named && change.is_none()) {
             continue;
         }
         let (origin, live) = (record.origin(), Bytes(record.live_bytes));
@@ -40,11 +44,28 @@ pub fn text(all: &[Observation], are_all_named: bool) -> Result<String> {
             sections.push(stats::text::contents(&observation.last().contents));
         }
     }
-    if !sections.is_empty() && all.len() > SHOWN_PROCESSES {
-        let more = all.len() - SHOWN_PROCESSES;
-        sections.push(format!("Smaller processes, which `mymalloc stats` lists: {more}.\n"));
-    }
     Ok(sections.join("\n"))
+}
+
+fn processes(all: &[Observation], limit: usize) -> Result<String> {
+    let row = |[pid, live, change, rss, name]: [&str; 5]| {
+        format!("{pid:<10}{live:>10}{change:>12}{rss:>12}  {name}").trim_end().to_owned() + "\n"
+    };
+    let changes: Vec<_> = all.iter().map(|it| Some(Change::of(it)?.live.signed())).collect();
+    let heading = if changes.iter().any(Option::is_some) { "change" } else { "" };
+    let mut text = row(["Processes", "live", heading, "RSS", ""]);
+    for (observation, change) in all.iter().zip(changes).take(limit) {
+        let record = observation.last().statistics()?;
+        let [live, rss] = [record.live_bytes, record.rss_bytes.unwrap_or(0)].map(Bytes);
+        let origin = record.origin();
+        let (pid, name) = (format!("  {}", origin.pid.unwrap_or(0)), printable(origin.name()));
+        text +=
+            &row([&pid, &live.to_string(), &change.unwrap_or_default(), &rss.to_string(), &name]);
+    }
+    if all.len() > limit {
+        text += &format!("and {} more; --limit shows them\n", all.len() - limit);
+    }
+    Ok(text)
 }
 
 fn table(change: &Change) -> String {

@@ -112,11 +112,12 @@ fn show(
     let text = match args.json {
         true => json::render(inputs, asked, &lists, args, exceeded.is_some()),
         false => {
+            let limit = args.limit.unwrap_or(10);
             let sites = match inputs {
                 [] => NO_SAMPLES.to_owned(),
-                _ => text::render(inputs, &lists, args.limit.unwrap_or(10))?,
+                _ => text::render(inputs, &lists, limit)?,
             };
-            let rest = asked::text(asked, inputs::are_whole(inputs, asked.len()))?;
+            let rest = asked::text(asked, inputs::are_whole(inputs, asked.len()), limit)?;
             if rest.is_empty() { sites } else { format!("{sites}\n{rest}") }
         }
     };

@@ -10,6 +10,7 @@ use super::{
     lists::{List, Lists},
 };
 use crate::{
+    files::profile::Profile,
     message::printable,
     symbols::Site,
     units::{Bytes, Count, Date, Seconds, Share},
@@ -58,6 +59,18 @@ pub fn render(inputs: &[Input], lists: &Lists, limit: usize) -> Result<String, f
 }
 
 fn write_inputs(out: &mut String, inputs: &[Input], limit: usize) -> fmt::Result {
+    if let [first, _, ..] = inputs
+        && inputs
+            .iter()
+            .all(|it| it.path.is_none() && coverage(&it.profile) == coverage(&first.profile))
+    {
+        return writeln!(
+            out,
+            "{} processes, {}",
+            Count(inputs.len() as u64),
+            coverage(&first.profile)
+        );
+    }
     if inputs.len() <= MOST_FILES {
         return inputs.iter().try_for_each(|it| writeln!(out, "{}", printable(&provenance(it)?)));
     }
@@ -80,6 +93,14 @@ fn write_inputs(out: &mut String, inputs: &[Input], limit: usize) -> fmt::Result
     Ok(())
 }
 
+/// Of a profile that was read from outside.
+fn coverage(profile: &Profile) -> String {
+    match profile.since.zip(profile.origin.time) {
+        Some((since, end)) => format!("sampled for {}", Seconds(end - since)),
+        None => "profiled from the start".into(),
+    }
+}
+
 /// Says which process wrote the file and when, so that an old one is not taken for new.
 fn provenance(Input { path, profile, is_base, role }: &Input) -> Result<String, fmt::Error> {
     let origin = &profile.origin;
@@ -90,10 +111,7 @@ fn provenance(Input { path, profile, is_base, role }: &Input) -> Result<String, 
         write!(line, " (pid {pid})")?;
     }
     if path.is_none() {
-        return Ok(match profile.since.zip(origin.time) {
-            Some((since, end)) => format!("{line}, sampled for {}", Seconds(end - since)),
-            None => line + ", profiled from its start",
-        });
+        return Ok(format!("{line}, {}", coverage(profile)));
     }
     write!(line, " {}", profile.when())?;
     match origin.time {
