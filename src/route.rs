@@ -2,7 +2,6 @@
 //! straight to the process allocator.
 
 use crate::check::{self, Family, Request};
-use crate::heap::GRANULE;
 use crate::process::{self, Call};
 use core::ptr::NonNull;
 
@@ -17,7 +16,7 @@ pub fn allocate(size: usize, align: usize, zeroed: bool) -> Option<NonNull<u8>> 
 
 #[inline(always)]
 pub fn allocate_plain(size: usize) -> Option<NonNull<u8>> {
-    if check::is_on() { allocate(size, GRANULE, false) } else { process::allocate_plain(size) }
+    if check::is_on() { allocate(size, 1, false) } else { process::allocate_plain(size) }
 }
 
 #[inline(always)]

@@ -5,7 +5,6 @@
 //! another allocator's `malloc`.
 
 use super::first;
-use crate::heap::GRANULE;
 use crate::mistake::Mistake;
 use crate::os::elf::Name;
 use crate::os::{is_process_malloc, loaded, memory, set_errno};
@@ -77,7 +76,7 @@ extern "C" fn allocate_zeroed_further(size: usize) -> *mut c_void {
     match process::try_allocate_block::<MALLOC>(size) {
         // SAFETY: the object has at least this many bytes.
         Some(object) => unsafe { libc::memset(object.as_ptr().cast(), 0, size) },
-        None => or_enomem(route::allocate(size, GRANULE, true)),
+        None => or_enomem(route::allocate(size, 1, true)),
     }
 }
 

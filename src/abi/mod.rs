@@ -19,6 +19,8 @@ mod dlfcn;
 /// cbindgen:ignore
 #[cfg(feature = "replace-operator-new")]
 mod endings;
+#[cfg(all(feature = "replace-operator-new", any(target_arch = "x86_64", target_arch = "aarch64")))]
+mod exec;
 /// cbindgen:ignore
 #[cfg(feature = "replace-malloc")]
 mod first;

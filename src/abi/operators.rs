@@ -8,7 +8,6 @@
 use super::cxx_runtime::{Fallback, jump};
 use super::replacements::{Function, none_is_replaced};
 use crate::check::{self, Family, Request};
-use crate::heap::GRANULE;
 use crate::process::local::{self, DELETE, NEW};
 use crate::process::{self, Call};
 use crate::route;
@@ -30,7 +29,7 @@ struct Form {
 extern "C" fn new_further(size: usize, tag: usize, form: &Form) -> *mut c_void {
     match process::try_allocate_block::<NEW>(size) {
         Some(block) => block.as_ptr().cast(),
-        None => new_slowly(size, tag, 0, form, GRANULE),
+        None => new_slowly(size, tag, 0, form, 1),
     }
 }
 

@@ -1,24 +1,19 @@
 //! `sigaction` and its relatives, which keep our handlers out of the program's sight. Python raises
 //! `KeyboardInterrupt`, and Rust reports a stack overflow, only if it finds the default action.
 //!
-//! The checker keeps the program's action for SIGSEGV. While reports are due, a handler of ours
+//! The checker keeps the program's actions for crashes. While reports are due, a handler of ours
 //! stands in for the default action of a few signals. In all else the calls are only passed on.
 
 use super::wrapper::{Wrapped, weak_definition};
 use crate::check;
 use crate::inspect::fatal;
-use crate::options::{Check, options};
 use crate::os::c_library::{self, SetAction, SetHandler};
 use crate::os::set_errno;
 use core::ffi::c_int;
 use core::mem::{transmute, zeroed};
-use libc::{SA_NODEFER, SA_RESETHAND, SA_RESTART, SIG_DFL, SIG_ERR, SIGSEGV, sighandler_t};
+use libc::{SA_NODEFER, SA_RESETHAND, SA_RESTART, SIG_DFL, SIG_ERR, sighandler_t};
 
 const SIG_HOLD: sighandler_t = 2;
-
-fn is_kept_by_the_checker(signal: c_int) -> bool {
-    signal == SIGSEGV && options().check != Check::Basic
-}
 
 /// # Safety
 /// As for `sigaction`, of which `wrapped` must be a name.
@@ -30,8 +25,8 @@ unsafe fn set_action(
 ) -> c_int {
     // SAFETY: passed on to the caller.
     unsafe {
-        if is_kept_by_the_checker(signal) {
-            let former = check::exchange_action(new.as_ref().copied());
+        if check::keeps_action(signal) {
+            let former = check::exchange_action(signal, new.as_ref().copied());
             old.as_mut().into_iter().for_each(|old| *old = former);
             return 0;
         }
@@ -64,7 +59,7 @@ unsafe fn set_handler(
     signal: c_int,
     handler: sighandler_t,
 ) -> sighandler_t {
-    let next = wrapped.address().filter(|_| !is_kept_by_the_checker(signal));
+    let next = wrapped.address().filter(|_| !check::keeps_action(signal));
     let is_guarded = fatal::is_guarded(signal);
     if is_guarded {
         fatal::finish_if_under_way();
@@ -98,7 +93,7 @@ unsafe fn exchange(signal: c_int, handler: Option<sighandler_t>, flags: c_int) -
 unsafe extern "C" fn as_in_bsd(signal: c_int, handler: sighandler_t) -> sighandler_t {
     // SAFETY: the arguments are the caller's.
     unsafe {
-        match c_library::STATIC_SIGNAL.filter(|_| !is_kept_by_the_checker(signal)) {
+        match c_library::STATIC_SIGNAL.filter(|_| !check::keeps_action(signal)) {
             Some(in_libc) => in_libc(signal, handler),
             None => exchange(signal, Some(handler), SA_RESTART),
         }

@@ -24,6 +24,7 @@ pub enum Family {
 #[derive(Clone, Copy)]
 pub struct Request {
     pub size: usize,
+    /// 1 if the call names none. Only strict checking gives less than a granule.
     pub align: usize,
     pub zeroed: bool,
     pub family: Family,

@@ -1,13 +1,15 @@
-//! Checked blocks in mappings of their own, which become inaccessible when they are freed.
+//! Checked blocks in pages of their own, which become inaccessible when they are freed. Those are a
+//! mapping, or a slot of a span.
 //!
 //! ```text
 //! | guard page | room, with the block at one end | guard page |
 //! ```
 
 use super::block::{Block, Request};
+use super::spans;
 use super::stacks::Event;
+use super::strict::{self, Lack};
 use crate::backing;
-use crate::heap::GRANULE;
 use crate::inspect::pages::Map;
 use crate::os::lock::Lock;
 use crate::os::{memory, protect};
@@ -31,13 +33,17 @@ static HAS_OPEN_PAGES: AtomicBool = AtomicBool::new(false);
 static CHUNKS: [AtomicU32; 4096] = [const { AtomicU32::new(0) }; _];
 static MAPPED: AtomicUsize = AtomicUsize::new(0);
 
-/// How many blocks the program holds, and how many there are with the freed ones.
+/// How many blocks the program holds, and how many have mappings of their own, freed or not.
 pub fn counts() -> (usize, usize) {
     (MAPPED_ABOVE.get().1, MAPPED.load(Relaxed))
 }
 
 fn mapping(block: &Block) -> Range<usize> {
     block.room.start - memory::page_size()..block.room.end + memory::page_size()
+}
+
+fn is_in_span(room: &Range<usize>) -> bool {
+    strict::is_on() && spans::has_slots_for(room.len())
 }
 
 fn chunks(pages: Range<usize>) -> impl Iterator<Item = &'static AtomicU32> {
@@ -70,35 +76,63 @@ fn keep_spare(room: &Range<usize>) -> bool {
         && SPARES.iter().filter(|place| place.load(Relaxed) == 0).any(keep)
 }
 
-/// A zeroed block, against the guard page above it, or else the one below.
-#[inline(never)]
-pub fn allocate(request: Request, allocated: Event, is_at_end: bool) -> Option<Block> {
-    let (Request { size, family, .. }, page) = (request, memory::page_size());
-    let align = Some(request.align.max(GRANULE)).filter(|&align| align <= page)?;
-    let len = size.max(1).checked_next_multiple_of(page).filter(|&len| len < 1 << 48)?;
-    let block = backing::charged(len, || {
-        let spare = (len == page).then(take_spare).flatten();
-        let start = spare.or_else(|| Some(memory::reserve(len + 2 * page)? + page))?;
-        let address = if is_at_end { (start + len - size) & !(align - 1) } else { start };
-        let room = start..start + len;
-        let block = Block { room, address, size, family, allocated, is_guarded: true };
-        // SAFETY: the mapping is new.
-        if unsafe { open(block.room.clone()) } {
-            block.fill_redzones();
-            let mut blocks = BLOCKS.lock();
-            let blocks = blocks.get_or_insert_default();
-            if blocks.try_reserve(1).is_ok() {
-                blocks.insert(address, (block.clone(), None));
-                MAPPED_ABOVE.count(1, size);
-                return Some(block);
-            }
+fn take_mapping(len: usize) -> Option<usize> {
+    let page = memory::page_size();
+    let spare = (len == page).then(take_spare).flatten();
+    let start = spare.or_else(|| Some(memory::reserve(len + 2 * page)? + page))?;
+    // SAFETY: the mapping is ours alone. If it stays mapped, it is merely never used.
+    unsafe {
+        if !open(start..start + len) {
+            let _ = memory::unmap(start - page..start + len + page);
+            return None;
         }
-        // SAFETY: as above. If it stays mapped, it is merely never used.
-        let _ = unsafe { memory::unmap(mapping(&block)) };
-        None
-    })?;
-    chunks(mapping(&block)).for_each(|count| _ = count.fetch_add(1, Relaxed));
+    }
     MAPPED.fetch_add(1, Relaxed);
+    Some(start)
+}
+
+fn take_slot(len: usize, most_protected: usize) -> Option<usize> {
+    let mut unguarded = 0;
+    let start = spans::take(len, most_protected, &mut unguarded);
+    if unguarded != 0 {
+        strict::count_unguarded(unguarded, Lack::Mappings);
+    }
+    start
+}
+
+/// A zeroed block, against the guard page above it, or else the one below. It has exactly the
+/// alignment that is asked for. `most_protected` is for [`spans::take`].
+#[inline(never)]
+pub fn allocate(
+    request: Request,
+    allocated: Event,
+    is_at_end: bool,
+    most_protected: usize,
+) -> Option<Block> {
+    let (Request { size, align, family, .. }, page) = (request, memory::page_size());
+    let len =
+        size.max(1).checked_next_multiple_of(page).filter(|&len| len < 1 << 48 && align <= page)?;
+    let take = || match is_in_span(&(0..len)) {
+        true => take_slot(len, most_protected),
+        false => take_mapping(len),
+    };
+    let start = backing::charged(len, take)?;
+    let address = if is_at_end { (start + len - size) & !(align - 1) } else { start };
+    let room = start..start + len;
+    let block = Block { room, address, size, family, allocated, is_guarded: true };
+    block.fill_redzones();
+    let mut guard = BLOCKS.lock();
+    let blocks = guard.get_or_insert_default();
+    if blocks.try_reserve(1).is_err() {
+        drop(guard);
+        close(block.room.clone());
+        give_back(&block);
+        return None;
+    }
+    blocks.insert(address, (block.clone(), None));
+    MAPPED_ABOVE.count(1, size);
+    strict::count_held(allocated, 1);
+    chunks(mapping(&block)).for_each(|count| _ = count.fetch_add(1, Relaxed));
     Some(block)
 }
 
@@ -141,25 +175,31 @@ pub fn mark_freed(address: usize, event: Event) -> bool {
     let Some((block, freed @ None)) = entry else { return false };
     *freed = Some(event);
     MAPPED_ABOVE.count(-1, block.size);
+    strict::count_held(block.allocated, -1);
     true
 }
 
 /// Takes away the pages of a block that is marked as freed.
 #[inline(never)]
 pub fn close(room: Range<usize>) {
+    let close = if is_in_span(&room) { spans::close } else { memory::reserve_again };
     // SAFETY: the program has given them up. If this fails, a use after the free goes unnoticed.
-    if !unsafe { memory::reserve_again(room.clone()) } {
+    if !unsafe { close(room.clone()) } {
         HAS_OPEN_PAGES.store(true, Relaxed);
+        if strict::is_on() {
+            strict::count_unguarded(1, Lack::Refused);
+        }
     }
     backing::refund(room.len());
 }
 
-/// Lets a program that has been warned go on with an access to `address`, in a mapping.
-pub fn allow(address: usize) -> bool {
+/// Lets a program that has been warned go on with an access to `address`, in or beside `room`.
+pub fn allow(address: usize, room: &Range<usize>) -> bool {
     let start = address & !(memory::page_size() - 1);
+    let page = start..start + memory::page_size();
     HAS_OPEN_PAGES.store(true, Relaxed);
     // SAFETY: the page is ours.
-    unsafe { open(start..start + memory::page_size()) }
+    if is_in_span(room) { spans::open(page) } else { unsafe { open(page) } }
 }
 
 /// Ends a block that has been closed.
@@ -168,6 +208,14 @@ pub fn release(address: usize) {
     let entry = BLOCKS.lock().as_mut().and_then(|blocks| blocks.remove(&address));
     let Some((block, _)) = &entry else { return };
     chunks(mapping(block)).for_each(|count| _ = count.fetch_sub(1, Relaxed));
+    give_back(block);
+}
+
+fn give_back(block: &Block) {
+    if is_in_span(&block.room) {
+        // SAFETY: the room is closed, and nothing knows of it any more.
+        return unsafe { spans::release(block.room.clone(), HAS_OPEN_PAGES.load(Relaxed)) };
+    }
     MAPPED.fetch_sub(1, Relaxed);
     if !keep_spare(&block.room) {
         // SAFETY: the mapping is the block's alone. If it stays, it costs no memory.
@@ -176,7 +224,7 @@ pub fn release(address: usize) {
 }
 
 pub fn is_stuck() -> bool {
-    BLOCKS.is_stuck()
+    BLOCKS.is_stuck() || spans::is_stuck()
 }
 
 pub fn hold_for_fork() {

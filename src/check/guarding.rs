@@ -1,10 +1,12 @@
 //! Which blocks get guard pages.
 
-use super::guarded;
+use super::stacks::Event;
+use super::strict::{self, Lack};
+use super::{guarded, spans};
 use crate::arena;
 use crate::inspect::profile::random::random;
 use crate::inspect::profile::schedule;
-use crate::options::options;
+use crate::options::{machine, options};
 use crate::os::{clock, file, memory, preserving_errno};
 use crate::process::local;
 use crate::process::observer::Countdown;
@@ -23,6 +25,10 @@ const PER_MS: usize = 3;
 const FULL_RATE: usize = 2048;
 /// Filling a block of this size, twice, takes as long as guarding it.
 const LARGE: usize = 64 << 10;
+
+/// In strict checking they may take one part in this many of the machine's memory.
+const STRICT_PARTS: usize = 8;
+const STRICT_QUARANTINE: usize = 64 << 20;
 
 /// Thread-local words.
 const UNTIL_GUARDED: usize = local::SPARE + 2;
@@ -46,6 +52,33 @@ pub fn start() {
         limits.into_iter().fold(options().limit.unwrap_or(usize::MAX), usize::min) / 16,
         Relaxed,
     );
+    if strict::is_on() {
+        MOST_BYTES.fetch_min(machine::memory().unwrap_or(usize::MAX) / STRICT_PARTS, Relaxed);
+        strict::start();
+    }
+}
+
+pub fn strict_quarantine() -> usize {
+    within_limits(STRICT_QUARANTINE)
+}
+
+/// How many pairs of mappings are left for spans. They leave a quarter to large blocks.
+pub fn most_protected() -> usize {
+    let most = MOST_MAPPED.load(Relaxed);
+    most - guarded::counts().1.clamp(most / 4, most)
+}
+
+/// What keeps a block from having guard pages in strict checking.
+pub fn when_strict(size: usize, allocated: Event) -> Result<(), Lack> {
+    let (live, mapped) = guarded::counts();
+    if spans::has_slots_for(size) {
+        let left = (MOST_BYTES.load(Relaxed) / memory::page_size()).saturating_sub(live);
+        strict::deserves_page(allocated, left).then_some(()).ok_or(Lack::Memory)
+    } else {
+        (mapped + spans::protected() < MOST_MAPPED.load(Relaxed))
+            .then_some(())
+            .ok_or(Lack::Mappings)
+    }
 }
 
 fn soft_limit(resource: c_int) -> usize {

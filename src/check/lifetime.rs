@@ -4,8 +4,10 @@ use super::block::{self, Block, Family, Request};
 use super::quarantine::{self, Freed};
 use super::report::{Bug, Occasion, Report};
 use super::stacks::{self, Event};
-use super::{families, faults, guarded, guarding, padded, perturb};
+use super::strict::{self, Lack};
+use super::{alignment, families, faults, guarded, guarding, padded, perturb};
 use crate::arena::totals;
+use crate::heap::GRANULE;
 use crate::inspect::pages::{List, Pages};
 use crate::mistake::Mistake;
 use crate::os::{lock, memory, task};
@@ -19,7 +21,12 @@ const MOST_FILLED: usize = 64 << 20;
 
 pub fn allocate_guarded(request: Request, event: Event, is_at_end: bool) -> Option<Block> {
     faults::start();
-    let block = guarded::allocate(request, event, is_at_end)?;
+    let align = match strict::is_on() {
+        true => alignment::of(request.size, request.align, event),
+        false => request.align.max(GRANULE),
+    };
+    let most = guarding::most_protected();
+    let block = guarded::allocate(Request { align, ..request }, event, is_at_end, most)?;
     totals::raise_peak(totals::used_bytes() + MAPPED_ABOVE.get().0);
     observer::grew();
     Some(block)
@@ -40,14 +47,24 @@ pub fn allocate(request: Request, event: Event, kept: usize) -> Option<NonNull<u
     allocate_and_fill(request, event, kept).inspect(|&block| show_profiler(block, request))
 }
 
+#[inline(never)]
+fn allocate_strictly(request: Request, event: Event) -> Result<Block, Option<Lack>> {
+    strict::count_block();
+    guarding::when_strict(request.size, event)?;
+    allocate_guarded(request, event, true).ok_or(Some(Lack::Refused))
+}
+
 #[inline(always)]
 fn allocate_and_fill(request: Request, event: Event, kept: usize) -> Option<NonNull<u8>> {
     let Request { size, zeroed, .. } = request;
     let fresh = kept..size.min(MOST_FILLED).max(kept);
     let pattern = perturb::fresh().unwrap_or(FRESH);
-    if guarding::when_full(size)
-        && let Some(block) = allocate_guarded(request, event, true)
-    {
+    let guarded = match strict::is_on() {
+        true => allocate_strictly(request, event),
+        false if guarding::when_full(size) => allocate_guarded(request, event, true).ok_or(None),
+        false => Err(None),
+    };
+    if let Ok(block) = &guarded {
         if !zeroed {
             let pages = memory::pages_within(block.address..block.address + fresh.end);
             if !pages.is_empty() {
@@ -62,6 +79,9 @@ fn allocate_and_fill(request: Request, event: Event, kept: usize) -> Option<NonN
         None if empty_quarantine() => padded::allocate(request, event),
         block => block,
     }?;
+    if let Err(Some(lack)) = guarded {
+        strict::count_unguarded(1, lack);
+    }
     let (part, value) = if zeroed { (0..size, 0) } else { (fresh, pattern) };
     // SAFETY: the block is new.
     unsafe { block.add(part.start).write_bytes(value, part.len()) };

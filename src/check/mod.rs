@@ -1,10 +1,13 @@
 //! `MYMALLOC_CHECK`, `M_PERTURB`, and reports of mistakes. When [`is_on`], the calls here stand in
 //! for the slow paths of the process allocator, which knows nothing of them.
 //!
-//! Locks nest in this order: the quarantine's, the guarded blocks', the reports', those of the process
-//! allocator, and last the one for SIGSEGV's action, which a signal handler may need.
+//! Locks nest in this order: the quarantine's, the guarded blocks', the spans', the reports', those of the process
+//! allocator, and last the one for signals' actions, which a signal handler may need.
 
+mod alignment;
 mod block;
+#[cfg(feature = "replace-operator-new")]
+pub mod children;
 mod families;
 mod faults;
 mod guarded;
@@ -14,15 +17,17 @@ mod padded;
 mod perturb;
 mod quarantine;
 mod report;
+mod signal_stacks;
+mod spans;
 mod stacks;
+mod strict;
 
 pub use block::{Family, Request};
 #[cfg(feature = "replace-operator-new")]
 pub use families::note_mixed_families;
-pub use faults::{exchange_action, hold_action_for_fork, release_action_after_fork};
+pub use faults::{exchange_action, hold_action_for_fork, keeps_action, release_action_after_fork};
 
 use crate::class::MAX_USABLE;
-use crate::heap::GRANULE;
 use crate::inspect::profile::unwind::{self, CallStack};
 use crate::mistake::Mistake;
 use crate::options::{Check, OnError, options};
@@ -81,7 +86,7 @@ fn decide() {
     });
     let options = options();
     if options.check != Check::Basic {
-        prepare(options.check == Check::Full);
+        prepare(is_full());
     }
     perturb_with(options.glibc.perturb());
     let _ = STATE.compare_exchange(UNKNOWN, OFF, Release, Relaxed);
@@ -92,7 +97,11 @@ fn prepare(is_full: bool) {
     crate::arena::start();
     faults::note_process();
     guarding::start();
-    let default = if is_full { 16 << 20 } else { SAMPLED_QUARANTINE };
+    let default = match options().check {
+        Check::Strict => guarding::strict_quarantine(),
+        Check::Full => 16 << 20,
+        _ => SAMPLED_QUARANTINE,
+    };
     quarantine::lock().most = options().check_quarantine.unwrap_or(default);
     if is_full || options().check_rate < LEAST_POLLED_RATE {
         local::close_fast_paths();
@@ -117,7 +126,7 @@ pub fn set_perturb(value: usize) {
 
 #[inline(always)]
 fn is_full() -> bool {
-    options().check == Check::Full
+    matches!(options().check, Check::Full | Check::Strict)
 }
 
 #[inline(never)]
@@ -242,7 +251,7 @@ pub fn reallocate(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
     let Some(block) = verify(pointer, Call::Realloc)? else {
         return reallocate_ordinary(pointer, size);
     };
-    let request = Request { size, align: GRANULE, zeroed: false, family: Family::Malloc };
+    let request = Request { size, align: 1, zeroed: false, family: Family::Malloc };
     let (event, kept) = (Event::now(), size.min(block.size));
     let moved =
         if is_full() { lifetime::allocate(request, event, kept) } else { allocate(request) };
@@ -269,13 +278,16 @@ pub fn usable_size(pointer: NonNull<u8>) -> usize {
 /// Call from our constructor. Tells whether [`at_exit`] has anything to do.
 pub fn start() -> bool {
     let is_checking = is_on() && options().check != Check::Basic;
-    if !is_checking && options().on_error == OnError::Abort {
+    if !is_checking && options().on_error == OnError::Abort && !options().supervised {
         return false;
     }
     // The unwinder does not work before constructors run, and its first use may allocate under its
     // own lock.
     preserving_errno(CallStack::capture_slowly);
     unwind::note_permanent_objects(true);
+    if options().supervised {
+        faults::watch_for_crashes();
+    }
     if is_checking {
         stacks::start(is_full());
     }
@@ -287,16 +299,19 @@ pub fn at_exit() {
         lifetime::check_at_exit(is_full());
     }
     report::sum_up();
+    strict::sum_up();
 }
 
 pub fn before_fork() {
     quarantine::hold_for_fork();
     guarded::hold_for_fork();
+    spans::hold_for_fork();
     report::hold_for_fork();
 }
 
 pub fn after_fork() {
     report::release_after_fork();
+    spans::release_after_fork();
     guarded::release_after_fork();
     quarantine::release_after_fork();
 }
@@ -307,6 +322,11 @@ pub fn forget_parent() {
     if options().check != Check::Basic {
         guarding::draw_afresh();
         faults::note_process();
+        spans::forget_parent();
+        strict::forget_parent();
+    }
+    if options().supervised {
+        faults::watch_for_crashes();
     }
     report::forget_parent();
 }

@@ -1,5 +1,6 @@
 //! Telling what happened, and where. docs/formats.md has the form, which `mymalloc symbolize` reads.
 
+use super::alignment;
 use super::block::{Block, Family};
 use super::stacks::{self, Event};
 use crate::destination;
@@ -17,6 +18,7 @@ use crate::output::Text;
 use crate::process::{self, Call};
 use core::fmt::{self, Write};
 use core::ops::Range;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// Mistakes at further sites are only counted.
 const MAX_SITES: usize = 256;
@@ -58,10 +60,14 @@ struct Sites {
     hashes: [u32; MAX_SITES],
     len: usize,
     repeats: usize,
+    has_left_out: bool,
 }
 
 /// It also keeps reports from running into each other.
-static SITES: Lock<Sites> = Lock::new(Sites { hashes: [0; _], len: 0, repeats: 0 });
+static SITES: Lock<Sites> = Lock::new(Sites::NONE);
+
+/// Set from a report until the SIGABRT that follows it.
+static IS_ABORTING: AtomicBool = AtomicBool::new(false);
 
 impl Family {
     fn calls(self) -> (&'static str, &'static str) {
@@ -127,6 +133,39 @@ fn in_one_piece(write: &dyn Fn(&mut dyn Write) -> fmt::Result) {
     let _ = out.finish();
 }
 
+/// Ends the first line, and writes the second.
+fn write_process(out: &mut dyn Write) -> fmt::Result {
+    let (program, process) = (Text(program_name()), task::process_id());
+    writeln!(out, "\n  in {program}, process {process}, thread {}", task::thread_id())
+}
+
+/// Reports a signal that is about to end the process, which may hold any lock. Only its handler may
+/// call this.
+#[cold]
+#[inline(never)]
+pub fn crash(what: &dyn fmt::Display, registers: Registers) {
+    if IS_ABORTING.swap(false, Relaxed) {
+        return;
+    }
+    stack::with_room(|| {
+        let mut room = [0; 64];
+        // SAFETY: the handler is running.
+        let frames = unsafe { registers.walk(&mut room) };
+        in_one_piece(&|out| {
+            write!(out, "mymalloc: {what}: crash")?;
+            write_process(out)?;
+            if alignment::has_lowered() {
+                writeln!(
+                    out,
+                    "  strict checking aligns blocks only as their sizes need; to rule that out, set MYMALLOC_CHECK_ALIGN=16"
+                )?;
+            }
+            writeln!(out, "  at:")?;
+            write_frames(out, &mut Modules::new(), frames)
+        });
+    });
+}
+
 impl Report {
     pub fn of_call(call: Call, address: usize, bug: Bug) -> Self {
         Self { bug, occasion: Occasion::Call(call, address), address, block: None, freed: None }
@@ -157,9 +196,16 @@ impl Report {
             let mut sites = SITES.lock();
             if sites.is_new(self.site(frames)) {
                 in_one_piece(&|out| self.write(out, frames, bytes.clone()));
+            } else if options().supervised && sites.is_first_left_out(self.site(frames)) {
+                // Those that were reported may all be suppressed.
+                in_one_piece(&|out| {
+                    write!(out, "mymalloc: mistakes at more than {MAX_SITES} sites")?;
+                    write_process(out)
+                });
             }
         });
         if options().on_error == OnError::Abort {
+            IS_ABORTING.store(true, Relaxed);
             task::abort();
         }
     }
@@ -178,6 +224,12 @@ impl Report {
             Bug::WrongSize(_) => 5,
         };
         let place = origin.unwrap_or_else(|| unwind::hash(frames.get(..depth).unwrap_or(frames)));
+        if options().supervised {
+            // A suppression may name any frame, so one stack must not stand for another.
+            let stacks = [self.block.as_ref().map(|it| it.allocated), self.freed];
+            let [allocated, freed] = stacks.map(|event| event.unwrap_or_default().stack as usize);
+            return unwind::hash(&[kind, unwind::hash(frames) as usize, allocated, freed]);
+        }
         unwind::hash(&[kind, place as usize])
     }
 
@@ -193,8 +245,11 @@ impl Report {
             Occasion::Access(_, access) => write!(out, "{access} of {:#x}: ", self.address),
             Occasion::Later(when) => write!(out, "write to {:#x}, found {when}: ", self.address),
         }?;
+        // Strict checking aligns blocks less.
+        let is_misaligned = !self.address.is_multiple_of(GRANULE)
+            && self.block.as_ref().is_none_or(|block| block.address.is_multiple_of(GRANULE));
         match self.bug {
-            Bug::Mistake(_) if !self.address.is_multiple_of(GRANULE) => {
+            Bug::Mistake(_) if is_misaligned => {
                 write!(out, "misaligned pointer (not a multiple of {GRANULE})")
             }
             Bug::Mistake(mistake) => write!(out, "{mistake}"),
@@ -232,8 +287,7 @@ impl Report {
     ) -> fmt::Result {
         write!(out, "mymalloc: ")?;
         self.write_summary(out)?;
-        let (program, process) = (Text(program_name()), task::process_id());
-        writeln!(out, "\n  in {program}, process {process}, thread {}", task::thread_id())?;
+        write_process(out)?;
         match bytes {
             Some(bytes) => self.write_place(out, bytes)?,
             None => writeln!(out, "  no block is there now, so its size is unknown")?,
@@ -257,12 +311,18 @@ impl Report {
 }
 
 impl Sites {
+    const NONE: Self = Self { hashes: [0; _], len: 0, repeats: 0, has_left_out: false };
+
     fn is_new(&mut self, site: u32) -> bool {
         let is_known = self.hashes.contains(&site) && options().on_error == OnError::Warn;
         let place = self.hashes.get_mut(self.len).filter(|_| !is_known);
         let is_new = place.map(|place| *place = site).is_some();
         *(if is_new { &mut self.len } else { &mut self.repeats }) += 1;
         is_new
+    }
+
+    fn is_first_left_out(&mut self, site: u32) -> bool {
+        !self.hashes.contains(&site) && !core::mem::replace(&mut self.has_left_out, true)
     }
 }
 
@@ -286,6 +346,6 @@ pub fn release_after_fork() {
 /// A child reports its own mistakes, whatever its parent has.
 pub fn forget_parent() {
     if let Some(mut sites) = SITES.try_lock().filter(|sites| sites.len != 0) {
-        *sites = Sites { hashes: [0; _], len: 0, repeats: 0 };
+        *sites = Sites::NONE;
     }
 }

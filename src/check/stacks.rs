@@ -1,7 +1,9 @@
 //! Where blocks were allocated and freed. Each different stack is stored once, in a table of fixed
 //! size in which a new one may replace an old one.
 
+use super::signal_stacks;
 use crate::inspect::profile::unwind;
+use crate::options::options;
 use crate::os::objects::Code;
 use crate::os::{loaded, memory, task};
 use crate::process::local;
@@ -124,9 +126,18 @@ pub unsafe fn resolve<'a>(frame: usize) -> (usize, Option<Code<'a>>) {
 #[inline(always)]
 fn this_thread() -> u32 {
     if local::number::<THREAD_ID>() == 0 {
-        local::set_number::<THREAD_ID>(task::thread_id() as isize);
+        meet_thread();
     }
     local::number::<THREAD_ID>() as u32
+}
+
+#[cold]
+fn meet_thread() {
+    let thread = task::thread_id();
+    local::set_number::<THREAD_ID>(thread as isize);
+    if options().supervised {
+        signal_stacks::provide(thread);
+    }
 }
 
 #[inline(always)]

@@ -20,15 +20,26 @@ pub unsafe fn offer(variables: *mut *const c_char) {
 }
 
 /// Calls `visit` with each `NAME=value`.
-pub fn for_each(mut visit: impl FnMut(&[u8])) {
+pub fn for_each(visit: impl FnMut(&[u8])) {
+    let known = [current(), FROM_LOADER.load(Relaxed)];
+    match known.into_iter().find(|variables| !variables.is_null()) {
+        // SAFETY: it is an environment.
+        Some(variables) => unsafe { for_each_of(variables, visit) },
+        None => for_each_in_proc(visit),
+    }
+}
+
+pub fn current() -> *const *const c_char {
     // SAFETY: reads the pointer as getenv does.
-    let known = [unsafe { environ }, FROM_LOADER.load(Relaxed)];
-    let Some(mut cursor) = known.into_iter().find(|variables| !variables.is_null()) else {
-        return for_each_in_proc(visit);
-    };
-    // SAFETY: an environment is a NULL-terminated array of C strings.
+    unsafe { environ }
+}
+
+/// # Safety
+/// `cursor` must be null, or lead to a NULL-terminated array of C strings.
+pub unsafe fn for_each_of(mut cursor: *const *const c_char, mut visit: impl FnMut(&[u8])) {
+    // SAFETY: passed on to the caller.
     unsafe {
-        while !(*cursor).is_null() {
+        while !cursor.is_null() && !(*cursor).is_null() {
             visit(CStr::from_ptr(*cursor).to_bytes());
             cursor = cursor.add(1);
         }

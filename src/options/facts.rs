@@ -7,7 +7,8 @@ use core::mem::offset_of;
 
 // Each is a byte, which the command takes for an index into its list of words.
 const _: () = assert!(Policy::BestFit as u8 == 1 && OnError::Warn as u8 == 1);
-const _: () = assert!(Check::Sampled as u8 == 1 && Check::Full as u8 == 2);
+const _: () =
+    assert!(Check::Sampled as u8 == 1 && Check::Full as u8 == 2 && Check::Strict as u8 == 3);
 const _: () = assert!(HugePages::Never as u8 == 1 && HugePages::Always as u8 == 2);
 
 pub const FACTS: &[Fact] = &[

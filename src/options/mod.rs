@@ -3,7 +3,7 @@
 pub mod environment;
 mod facts;
 mod glibc;
-mod machine;
+pub mod machine;
 mod values;
 
 pub use facts::FACTS;
@@ -56,6 +56,7 @@ pub enum Check {
     Basic,
     Sampled,
     Full,
+    Strict,
 }
 
 pub struct Options {
@@ -65,6 +66,8 @@ pub struct Options {
     pub on_error: OnError,
     pub check: Check,
     pub check_rate: usize,
+    pub check_align: usize,
+    pub supervised: bool,
     pub check_quarantine: Option<usize>,
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
@@ -110,6 +113,7 @@ const CHECKS: &[(&[&str], Check)] = &[
     (&["sampled"], Check::Sampled),
     (&["full"], Check::Full),
     (YES, Check::Full),
+    (&["strict"], Check::Strict),
 ];
 const HUGE_PAGES: &[(&[&str], HugePages)] = &[
     (&["auto", "madvise"], HugePages::Auto),
@@ -167,10 +171,15 @@ const VARIABLES: &[Variable] = &[
         set: set_output },
     Variable { name: "ON_ERROR", accepts: "abort or warn",
         set: |options, text| choice(text, ON_ERROR).map(|value| options.on_error = value) },
-    Variable { name: "CHECK", accepts: "basic, sampled or full",
+    Variable { name: "CHECK", accepts: "basic, sampled, full or strict",
         set: |options, text| choice(text, CHECKS).map(|value| options.check = value) },
     Variable { name: "CHECK_RATE", accepts: "a number of allocations such as 1000",
         set: |options, text| size(text).map(|value| options.check_rate = value) },
+    Variable { name: "CHECK_ALIGN", accepts: "1, 2, 4, 8 or 16",
+        set: |options, text| size(text).filter(|&value| value.is_power_of_two() && value <= 16)
+            .map(|value| options.check_align = value) },
+    Variable { name: "SUPERVISED", accepts: "0 or 1",
+        set: |options, text| switch(text).map(|value| options.supervised = value) },
     Variable { name: "CHECK_QUARANTINE", accepts: A_SIZE,
         set: |options, text| size(text).map(|value| options.check_quarantine = Some(value)) },
     Variable { name: "CHECK_LOG", accepts: "a file name of under 4,096 bytes",
@@ -209,6 +218,8 @@ impl Options {
         on_error: OnError::Abort,
         check: Check::Basic,
         check_rate: 10_000,
+        check_align: 1,
+        supervised: false,
         check_quarantine: None,
         limit: None,
         huge_pages: HugePages::Auto,

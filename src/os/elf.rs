@@ -11,6 +11,8 @@ const DT_STRTAB: usize = 5;
 const DT_SYMTAB: usize = 6;
 const DT_STRSZ: usize = 10;
 const DT_GNU_HASH: usize = 0x6fff_fef5;
+const DT_VERSYM: usize = 0x6fff_fff0;
+const VERSYM_HIDDEN: u16 = 0x8000;
 const DT_FLAGS_1: usize = 0x6fff_fffb;
 const DF_1_INITFIRST: usize = 0x20;
 const SHN_UNDEF: u16 = 0;
@@ -140,9 +142,21 @@ impl Object {
         })
     }
 
-    /// The address of the object's own definition of `name`.
+    /// The address of the object's own definition of `name`. Of several versions, the default one.
+    #[inline(never)]
     pub fn find(&self, name: Name) -> Option<usize> {
-        self.symbols()?.find(name)
+        let symbols = self.symbols()?;
+        let is_hidden = |&symbol: &*mut Elf64_Sym| {
+            let versions = self.value(DT_VERSYM).and_then(|table| self.locate(table));
+            // SAFETY: that table has an entry for each symbol.
+            versions.is_some_and(|table| unsafe {
+                *(table as *const u16).offset(symbol.offset_from(symbols.table)) & VERSYM_HIDDEN
+                    != 0
+            })
+        };
+        let symbol = symbols.definitions(name).min_by_key(is_hidden)?;
+        // SAFETY: the entry is in the table.
+        Some(self.bias.wrapping_add(unsafe { (*symbol).st_value } as usize))
     }
 }
 

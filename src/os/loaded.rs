@@ -133,8 +133,8 @@ fn search_behind_own(name: Name) -> Option<(&'static Object, usize)> {
         // SAFETY: this stops at libc.
         object = unsafe { object.next() }?;
         let Some(symbols) = object.symbols() else { continue };
-        if let Some(address) = symbols.find(name) {
-            return Some((object, address));
+        if symbols.find(name).is_some() {
+            return Some((object, object.find(name)?));
         }
         if symbols.find(ONLY_IN_LIBC).is_some() {
             return None;

@@ -124,6 +124,24 @@ pub fn populate(pages: Range<usize>) {
     unsafe { advise(pages, MADV_POPULATE_WRITE) };
 }
 
+/// The word at `address`, or 0 if there is none. The kernel reads it for us, unless it refuses that.
+///
+/// # Safety
+/// In that case the word must be readable.
+pub unsafe fn peek(address: usize, thread: u32) -> usize {
+    let mut word = 0;
+    let (ours, theirs) =
+        ([&raw mut word as usize, size_of::<usize>()], [address, size_of::<usize>()]);
+    let args = [thread as usize, ours.as_ptr() as usize, 1, theirs.as_ptr() as usize, 1, 0];
+    // SAFETY: the kernel writes only `word`. The rest is passed on to the caller.
+    unsafe {
+        match syscall(libc::SYS_process_vm_readv, args) {
+            Ok(_) | Err(Errno(libc::EFAULT)) => word,
+            Err(_) => (address as *const usize).read_unaligned(),
+        }
+    }
+}
+
 /// Whether the page at `start` holds anything but zeroes. The kernel reads it for us, as the program
 /// may have protected or unmapped it. None if it cannot.
 pub fn is_written(start: usize, thread: u32) -> Option<bool> {

@@ -10,6 +10,7 @@ pub mod detour;
 pub mod discard;
 pub mod elf;
 pub mod file;
+pub mod guard_regions;
 pub mod helper;
 pub mod huge_pages;
 pub mod loaded;

@@ -19,6 +19,7 @@ pub struct Code<'a> {
     /// As it was given to the loader: perhaps relative, and for the program perhaps empty.
     pub name: &'a [u8],
     pub build_id: &'a [u8],
+    pub object: Option<Object>,
 }
 
 impl<'a> Code<'a> {
@@ -87,6 +88,8 @@ impl<'a> Code<'a> {
             // SAFETY: passed on to the caller.
             name: if name.is_null() { b"" } else { unsafe { CStr::from_ptr(name) }.to_bytes() },
             build_id: build_id.unwrap_or_default(),
+            // SAFETY: as above.
+            object: unsafe { Object::new(bias, segments) },
         })
     }
 }

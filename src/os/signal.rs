@@ -5,6 +5,7 @@ use super::elf::Name;
 use super::syscall::{preserving_errno, syscall};
 use super::{loaded, task};
 use core::ffi::c_int;
+use core::ops::Range;
 use core::time::Duration;
 use core::{mem, ptr};
 
@@ -77,6 +78,22 @@ pub fn discard_pending(signal: c_int) {
     let args = [&raw const set as usize, 0, &raw const at_once as usize, size_of::<u64>()];
     // SAFETY: the kernel only reads the set and the time.
     let _ = unsafe { syscall(libc::SYS_rt_sigtimedwait, args) };
+}
+
+/// The start of this thread's stack for handlers, if it has one.
+pub fn alternate_stack() -> Option<usize> {
+    let mut stack = libc::stack_t { ss_sp: ptr::null_mut(), ss_flags: 0, ss_size: 0 };
+    // SAFETY: the kernel only writes the structure.
+    let _ = unsafe { syscall(libc::SYS_sigaltstack, [0, &raw mut stack as usize]) };
+    (stack.ss_flags & libc::SS_DISABLE == 0).then_some(stack.ss_sp as usize)
+}
+
+/// # Safety
+/// The memory must serve for nothing else while this thread lives.
+pub unsafe fn set_alternate_stack(bytes: Range<usize>) {
+    let stack = libc::stack_t { ss_sp: bytes.start as _, ss_flags: 0, ss_size: bytes.len() };
+    // SAFETY: passed on to the caller. If this fails, the thread goes without.
+    let _ = unsafe { syscall(libc::SYS_sigaltstack, [&raw const stack as usize, 0]) };
 }
 
 /// Whether a thread of this process sent the signal, as by `raise` or `kill`.

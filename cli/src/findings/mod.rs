@@ -88,8 +88,10 @@ impl<'a> Findings<'a> {
 
     /// Tells of a limit to what was checked.
     pub fn note(&mut self, text: String) {
-        self.say(&text);
-        self.notes.push(text);
+        if !self.notes.contains(&text) {
+            self.say(&text);
+            self.notes.push(text);
+        }
     }
 
     /// Tells of a check that could not be made, which fails the run as a finding does.

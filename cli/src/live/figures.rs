@@ -211,7 +211,7 @@ fn options(target: &dyn Target, layout: &Layout) -> io::Result<Value> {
         "policy": policy(target, layout)?,
         "slabs": choice(target, layout.slabs, &[0, 1])?,
         "on_error": choice(target, layout.on_error, &["abort", "warn"])?,
-        "check": choice(target, layout.check, &["basic", "sampled", "full"])?,
+        "check": choice(target, layout.check, &["basic", "sampled", "full", "strict"])?,
         "huge_pages": choice(target, layout.huge_pages, &["auto", "0", "1"])?,
         "background_purge": choice(target, layout.background_purge, &[0, 1])?,
         "limit": Some(target.word(layout.limit.0)?).filter(|&it| it != u64::MAX),

@@ -37,7 +37,7 @@ impl Mistakes {
             anyhow::Ok((folder, log, std::path::absolute(path)?))
         };
         let (_folder, log, path) = create().context("cannot create a temporary file")?;
-        command.env("MYMALLOC_CHECK_LOG", literal(&path));
+        command.env("MYMALLOC_CHECK_LOG", literal(&path)).env("MYMALLOC_SUPERVISED", "1");
         if findings.may_suppress_mistakes() {
             command.env("MYMALLOC_ON_ERROR", "warn");
         }

@@ -90,6 +90,7 @@ enum Check {
     Basic,
     Sampled,
     Full,
+    Strict,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -155,6 +156,7 @@ fn preloaded_command(args: &Args, library: &Path) -> Command {
         Check::Basic => ("MYMALLOC_CHECK", "basic"),
         Check::Sampled => ("MYMALLOC_CHECK", "sampled"),
         Check::Full => ("MYMALLOC_CHECK", "full"),
+        Check::Strict => ("MYMALLOC_CHECK", "strict"),
     });
     command.envs(policy).envs(stats).envs(check);
     command

@@ -48,7 +48,7 @@ fn the_json_has_each_finding_with_its_stacks() {
     assert_eq!(late["process"]["program"], "./bugs");
     assert_eq!(each(&late["stacks"], "event"), ["at", "freed", "allocated"]);
     let frame = &late["stacks"][2]["frames"][0];
-    assert_eq!((&frame["function"], &frame["line"]), (&json!("create"), &json!(8)));
+    assert_eq!((&frame["function"], &frame["line"]), (&json!("create"), &json!(15)));
     assert!(frame["file"].as_str().unwrap().ends_with("bugs.c"), "{frame}");
 
     prefix.mymalloc(run).exits(0);
@@ -92,8 +92,8 @@ fn the_line_to_paste_suppresses_its_finding_and_no_other() {
 #[test]
 fn a_pattern_names_a_function_a_source_or_a_module_of_any_frame() {
     let prefix = Prefix::with_bugs();
-    let patterns = [("cre*te", 0), ("^/*/programs/bugs.c$", 0), ("bugs.c:8$", 0), ("/libc.so", 0)];
-    for (pattern, status) in patterns.into_iter().chain([("^reate", 1), ("bugs.c:9$", 1)]) {
+    let patterns = [("cre*te", 0), ("^/*/programs/bugs.c$", 0), ("bugs.c:15$", 0), ("/libc.so", 0)];
+    for (pattern, status) in patterns.into_iter().chain([("^reate", 1), ("bugs.c:16$", 1)]) {
         fs::write(prefix.path("known"), format!("double-free:{pattern}")).unwrap();
         prefix.mymalloc("run --check --suppressions known ./bugs twice").exits(status);
     }

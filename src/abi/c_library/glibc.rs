@@ -100,6 +100,11 @@ unsafe extern "C" fn popen(command: *const c_void, mode: *const c_void) -> *mut 
     type Open = unsafe extern "C" fn(*const c_void, *const c_void) -> *mut libc::FILE;
     static NEXT: Wrapped = Wrapped::new("popen");
     let next = NEXT.required();
+    if options::options().supervised {
+        let variables = options::environment::current();
+        // SAFETY: the command is the caller's.
+        unsafe { crate::check::children::note_if_unchecked(command.cast(), variables) };
+    }
     // Another library's `popen` may take locks of its own, in an order that we do not know.
     let locks = loaded::libc().and_then(|libc| libc.find(NEXT.name)) == Some(next);
     if locks {

@@ -37,10 +37,15 @@ fn may_be_built_on_them(first: &Symbols) -> bool {
     may_look_up || first.requires_any(SOURCES)
 }
 
+/// Whether `malloc` is sure to give this alignment. Strict checking gives less than usual.
+pub fn is_plain(align: usize) -> bool {
+    align == 1 || align <= GRANULE && !crate::check::is_on()
+}
+
 /// `align` is a power of two.
 #[inline(never)]
 pub fn allocate(size: usize, align: usize, zeroed: bool) -> *mut c_void {
-    match (are_ours(), align <= GRANULE, zeroed) {
+    match (are_ours(), is_plain(align), zeroed) {
         (true, true, false) => malloc::allocate(size),
         (true, true, true) => malloc::allocate_zeroed(1, size),
         (true, false, false) => malloc::allocate_leniently_aligned(align, size),

@@ -91,7 +91,7 @@ extern "C" fn mallocx(size: usize, flags: Flags) -> *mut c_void {
 unsafe extern "C" fn rallocx(block: *mut c_void, size: usize, flags: Flags) -> *mut c_void {
     let align = flags.align();
     let Some(size) = real_size(size, align) else { return ptr::null_mut() };
-    if align <= GRANULE && !flags.zeroes() {
+    if blocks::is_plain(align) && !flags.zeroes() {
         // SAFETY: the block is the caller's.
         return unsafe { blocks::reallocate(block, size) };
     }

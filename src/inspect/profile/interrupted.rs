@@ -1,7 +1,8 @@
 //! The stack of code that a signal has stopped, where an unwinder cannot get there from the handler.
-//! That is so in musl, which has no unwind tables.
+//! That is so in musl, which has no unwind tables, and after a crash, when the stack may be damaged.
 
 use super::call_frames::{Rule, rule_at, unsigned};
+use crate::os::{memory, task};
 
 const WORD: usize = size_of::<usize>();
 /// The frames of `strcpy` and its like are no larger than this.
@@ -40,11 +41,12 @@ impl Registers {
     /// # Safety
     /// The code must still be stopped with these registers.
     pub unsafe fn walk(mut self, frames: &mut [usize]) -> &[usize] {
-        // SAFETY: each address is one where the tables say that a register is saved, or lies just
-        // above the stack pointer.
-        let read = |address: usize| unsafe { *(address as *const usize) };
+        let thread = task::thread_id();
+        // SAFETY: unless the program has damaged its stack, each address is one where the tables say
+        // that a register is saved, or lies just above the stack pointer.
+        let read = |address: usize| unsafe { memory::peek(address, thread) };
         let mut depth = 0;
-        while depth < frames.len() && self.instruction >= 1 << 12 {
+        while depth < frames.len() && (depth == 0 || self.instruction >= 1 << 12) {
             frames[depth] = self.instruction;
             depth += 1;
             let caller = match rule_at(self.instruction) {

@@ -130,6 +130,7 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 16] {
         Check::Basic => "basic",
         Check::Sampled => "sampled",
         Check::Full => "full",
+        Check::Strict => "strict",
     };
     let huge_pages = match options.huge_pages {
         HugePages::Auto => "auto",
