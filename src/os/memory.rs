@@ -142,16 +142,21 @@ pub unsafe fn peek(address: usize, thread: u32) -> usize {
     }
 }
 
+/// Has the kernel copy as many of the words at `start` as can be read. False if it copies none.
+pub fn peek_words(start: usize, words: &mut [usize], thread: u32) -> bool {
+    let len = size_of_val(words);
+    let (ours, theirs) = ([words.as_mut_ptr() as usize, len], [start, len]);
+    let args = [thread as usize, ours.as_ptr() as usize, 1, theirs.as_ptr() as usize, 1, 0];
+    // SAFETY: the kernel writes no more than `words` holds.
+    unsafe { syscall(libc::SYS_process_vm_readv, args) }.is_ok()
+}
+
 /// Whether the page at `start` holds anything but zeroes. The kernel reads it for us, as the program
 /// may have protected or unmapped it. None if it cannot.
 pub fn is_written(start: usize, thread: u32) -> Option<bool> {
-    let mut words = [0u64; 128];
-    let len = size_of_val(&words);
-    for from in (start..start + page_size()).step_by(len) {
-        let (ours, theirs) = ([words.as_mut_ptr() as usize, len], [from, len]);
-        let args = [thread as usize, ours.as_ptr() as usize, 1, theirs.as_ptr() as usize, 1, 0];
-        // SAFETY: the kernel writes no more than `words` holds.
-        unsafe { syscall(libc::SYS_process_vm_readv, args) }.ok()?;
+    let mut words = [0; 128];
+    for from in (start..start + page_size()).step_by(size_of_val(&words)) {
+        peek_words(from, &mut words, thread).then_some(())?;
         if words.iter().any(|&word| word != 0) {
             return Some(true);
         }

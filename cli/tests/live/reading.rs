@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::{
     running::*,
-    support::{Run, assert_contains, library},
+    support::{Run, assert_contains},
 };
 
 /// A free object of 16 or 32 bytes between two survivors of a dissolved slab is too short to become a
@@ -70,9 +70,7 @@ fn a_preloaded_program_has_the_figures_that_it_would_give_itself() {
 
 #[test]
 fn so_has_a_static_and_stripped_one() {
-    let archive = library().with_extension("a");
-    let program = compile("subject.c", "static", &["-static", "-s", archive.to_str().unwrap()]);
-    agrees_with_the_library(Command::new(program).arg("quiet"));
+    agrees_with_the_library(Command::new(&*STATIC).arg("quiet"));
 }
 
 #[test]

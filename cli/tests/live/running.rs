@@ -3,6 +3,7 @@
 use std::{
     fs,
     io::{BufRead, BufReader, Read, Write},
+    os::fd::AsRawFd,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     sync::LazyLock,
@@ -28,6 +29,10 @@ pub fn compile(source: &str, name: &str, options: &[&str]) -> PathBuf {
 
 pub static SUBJECT: LazyLock<PathBuf> =
     LazyLock::new(|| compile("subject.c", "subject", &["-s", "-rdynamic"]));
+pub static STATIC: LazyLock<PathBuf> = LazyLock::new(|| {
+    let archive = library().with_extension("a");
+    compile("subject.c", "static", &["-static", "-s", archive.to_str().unwrap()])
+});
 pub static OBJECTS: LazyLock<PathBuf> =
     LazyLock::new(|| compile("objects.cpp", "objects", &["-s"]));
 
@@ -96,7 +101,12 @@ impl Running {
         let obey = |letter| {
             let mut reply = [0];
             self.child.stdin.as_ref().unwrap().write_all(&[letter]).unwrap();
-            self.child.stdout.as_mut().unwrap().read_exact(&mut reply).unwrap();
+            let output = self.child.stdout.as_mut().unwrap();
+            let mut wish =
+                libc::pollfd { fd: output.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+            // SAFETY: it is given one entry.
+            assert_eq!(unsafe { libc::poll(&mut wish, 1, 120_000) }, 1, "it hangs");
+            output.read_exact(&mut reply).unwrap();
             char::from(reply[0])
         };
         letters.bytes().map(obey).collect()

@@ -95,6 +95,17 @@ fn what_is_allocated_meanwhile_and_stays_is_named() {
 }
 
 #[test]
+fn a_static_program_survives_a_sample_in_its_first_use_of_the_unwinder() {
+    for orders in ["xl", "l"] {
+        let mut subject = Running::start(Command::new(&*STATIC).arg("obey"));
+        let lists = watch(&mut subject, &["top", "--json", "--interval", "1k"], orders);
+        let site = &lists.parse::<Value>().unwrap()["live"]["sites"][0];
+        assert!(site["bytes"] == 4 * MIB && site["frames"][0].is_object(), "{site}");
+        subject.finish();
+    }
+}
+
+#[test]
 fn children_are_sampled_too_and_what_they_inherit_counts_once() {
     let mut subject = Running::subject(&["obey"]);
     subject.order("f");

@@ -39,6 +39,11 @@ pub fn unsigned(address: usize) -> usize {
     address
 }
 
+/// Where the code starts that searches the tables.
+pub fn search() -> usize {
+    _Unwind_Find_FDE as *const () as usize
+}
+
 pub fn has_no_table(address: usize) -> bool {
     // SAFETY: any address may be asked about.
     unsafe { _Unwind_Find_FDE(address as *const c_void, &mut [0; 3]) }.is_null()

@@ -1,6 +1,7 @@
 //! `MYMALLOC_PROFILE`: samples allocations with their call stacks.
 
 mod call_frames;
+mod first_use;
 pub mod interrupted;
 pub mod modules;
 mod pprof;
@@ -29,7 +30,6 @@ use site::Amount;
 use sites::Sites;
 use stack::Stack;
 use table::Row;
-use unwind::CallStack;
 pub(super) use {modules::FACTS as MODULE_FACTS, published::FACTS, samples::FACTS as SAMPLE_FACTS};
 pub(super) use {
     site::FACTS as SITE_FACTS, stack::FACTS as STACK_FACTS, table::FACTS as ROW_FACTS,
@@ -45,8 +45,7 @@ static UNWINDING: AtomicU32 = AtomicU32::new(0);
 /// Forgets earlier samples, and takes one every `interval` bytes until [`stop`]. False if the program
 /// samples already. The caller must not be inside the allocator or the loader.
 pub fn start(interval: usize) -> bool {
-    // The unwinder's first use may allocate under its own lock, which must not be sampled.
-    preserving_errno(CallStack::capture_slowly);
+    first_use::get_over();
     unwind::note_permanent_objects(false);
     MODULES.lock().leaves_paths = false;
     // SAFETY: the program is never unloaded. It is the first module of a profile.
@@ -121,7 +120,10 @@ fn allocated(block: usize, size: usize, count: usize, mut countdown: Countdown) 
         schedule::weigh(&mut countdown, size * count, interval, || random() as usize % interval);
     if weight != 0 {
         let mut stack = Stack::EMPTY;
-        capture_between_forks(&mut stack);
+        if first_use::allows_walk(size, (&raw const stack).wrapping_add(1) as usize) {
+            capture_between_forks(&mut stack);
+            first_use::note_walk();
+        }
         if let Some(sites) = &mut *SITES.lock() {
             // With no memory left for the tables, the program matters more than the sample.
             sites.allocated(block, Amount::new(weight, size), stack.frames(), clock::unix_ns());

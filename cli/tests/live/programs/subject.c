@@ -15,6 +15,7 @@
 #include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
+#include <unwind.h>
 
 #define REQUIRE(condition) ((condition) ? (void)0 : _exit(100 + __LINE__ % 100))
 enum { KIB = 1 << 10, MIB = 1 << 20 };
@@ -170,6 +171,11 @@ static int is_sampling(void) {
     return found;
 }
 
+static _Unwind_Reason_Code stop_unwinding(struct _Unwind_Context *context, void *unused) {
+    (void)context, (void)unused;
+    return _URC_END_OF_STACK;
+}
+
 // Does what each letter of its input says, and replies with one. A worker replies for itself.
 static void obey(void) {
     int workers[2];
@@ -181,6 +187,7 @@ static void obey(void) {
         if (letter == 's') leak_small();
         if (letter == 't') temporary();
         if (letter == 'm') mapped(6 * MIB, MAP_PRIVATE);
+        if (letter == 'x') _Unwind_Backtrace(stop_unwinding, 0);
         if (letter == 'u') REQUIRE(setuid(65534) == 0);
         if (letter == '?') letter = is_sampling() ? 'y' : 'n';
         if (letter == 'f' && fork() == 0) {
