@@ -77,7 +77,7 @@ TEST_CLI := $(CARGO) test -p mymalloc-cli
 test-cli: lib archive
 	$(TEST_CLI)
 
-# Opens pages in chromium, a profile in `go tool pprof` and metrics in `promtool`.
+# Opens pages in chromium, profiles in `go tool pprof` and metrics in `promtool`; profiles node and java.
 test-viewers: lib archive
 	$(TEST_CLI) --test inspect -- --ignored
 

@@ -12,6 +12,7 @@ mod map;
 mod message;
 mod output;
 mod page;
+mod pprof;
 mod report;
 mod run;
 mod served;
@@ -67,6 +68,10 @@ enum Cli {
     /// With --for, a process that was started with no variable takes samples for a while. That ends by
     /// itself, even if the command is killed.
     Top(top::Args),
+    /// Write a profile in pprof's format, with the names inside
+    ///
+    /// `go tool pprof` and continuous profilers then need none of the program's files.
+    Pprof(pprof::Args),
     /// Draw heap snapshots, a running process or a core file as one self-contained web page
     Map(map::Args),
     /// Give functions, files and lines to the reports of mistakes in a log
@@ -101,6 +106,7 @@ fn main() -> ExitCode {
         Cli::Stats(args) => stats::run(&args),
         Cli::Trim(args) => trim::run(&args),
         Cli::Top(args) => top::run(&args),
+        Cli::Pprof(args) => pprof::run(&args),
         Cli::Report(args) => report::run(&args),
         Cli::Symbolize(args) => symbolize::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Completions { shell } => {

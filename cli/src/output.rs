@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::NamedTempFile;
 
-use crate::files::kind;
+use crate::files::{kind, profile};
 
 /// As many as the kernel follows.
 const MOST_LINKS: usize = 40;
@@ -19,6 +19,7 @@ const MOST_LINKS: usize = 40;
 pub enum Kind {
     Page,
     Profile,
+    Pprof,
     Findings,
     Log,
 }
@@ -106,6 +107,8 @@ fn ensure_replaceable(path: &Path, kind: Kind) -> Result<()> {
     let (ours, name) = match kind {
         Kind::Page => (kind::Kind::Page, "page"),
         Kind::Profile => (kind::Kind::Profile, "profile"),
+        Kind::Pprof if profile::is_named(File::open(path)?) => (kind::Kind::Gzip, "pprof file"),
+        Kind::Pprof => (kind::Kind::Empty, "pprof file"),
         Kind::Findings => (kind::Kind::Findings, "file of findings"),
         Kind::Log => (kind::Kind::Log, "log"),
     };

@@ -4,7 +4,7 @@ use std::{cmp::Reverse, collections::HashMap, rc::Rc};
 
 use crate::{
     files::profile::{Amount, Place, Profile, Stack},
-    symbols::{Frame, Module, Site, Symbols},
+    symbols::{Frame, Site, Symbols},
 };
 
 /// A stack, innermost frame first, and what it accounts for.
@@ -13,16 +13,15 @@ pub type Weighed<'a> = (Vec<&'a Frame>, Amount);
 pub struct Named<'a> {
     pub profile: &'a Profile,
     /// For each of the profile's places.
-    frames: Vec<Rc<[Frame]>>,
+    pub frames: Vec<Rc<[Frame]>>,
 }
 
 impl<'a> Named<'a> {
     pub fn new(profile: &'a Profile, symbols: &mut Symbols) -> Self {
         profile.origin.pid.into_iter().for_each(|pid| symbols.consult(pid));
-        let no_module = Module::default();
-        let name = |place: &Place| {
-            let module = place.module.map_or(&no_module, |index| &profile.modules[index]);
-            symbols.frames(module, place.offset)
+        let name = |&Place { module, offset, ref script }| match module {
+            Some(index) => symbols.frames(&profile.modules[index], offset),
+            None => [symbols.generated_frame(profile.origin.pid, offset, script.as_ref())].into(),
         };
         Self { profile, frames: profile.places.iter().map(name).collect() }
     }

@@ -7,6 +7,7 @@
 use super::pending::Work;
 use crate::options::{HugePages, options};
 use crate::os::lock::Lock;
+use crate::os::untrusted::Reader;
 use crate::os::{huge_pages, memory, task};
 use crate::policy::huge::{self, Credit, Verdict};
 use crate::policy::limits::{LEAST_HUGE_HEAP, SAMPLE_PAGES, SAMPLE_SPACING};
@@ -47,10 +48,11 @@ impl Sample {
     }
 
     fn read(&self) -> Verdict {
-        let (pages, thread, mut written) = (self.pages().len(), task::thread_id(), 0);
+        // The program may have protected or unmapped them.
+        let (pages, memory, mut written) = (self.pages().len(), Reader::new(), 0);
         for (read, &page) in self.pages().iter().enumerate() {
             if huge::may_be_dense(read - written, pages) {
-                written += usize::from(memory::is_written(page, thread) == Some(true));
+                written += usize::from(memory.is_written(page) == Some(true));
             }
         }
         Verdict { fresh: self.fresh, advised: self.advised, pages, written }

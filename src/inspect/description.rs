@@ -22,6 +22,7 @@ const PARTS: &[&[Fact]] = &[
     process::REQUEST_FACTS,
     process::THREAD_FACTS,
     profile::FACTS,
+    profile::FRAME_FACTS,
     profile::MODULE_FACTS,
     profile::ROW_FACTS,
     profile::SAMPLE_FACTS,

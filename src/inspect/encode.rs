@@ -1,5 +1,6 @@
 //! The encoding that snapshots and profiles share.
 
+use super::pages::{List, Pages, append};
 use crate::output::Sink;
 
 /// Takes bytes. One that can fail keeps the error for later.
@@ -51,5 +52,30 @@ impl Encode for Sink {
     #[inline]
     fn byte(&mut self, byte: u8) {
         self.write_byte(byte);
+    }
+}
+
+/// Keeps bytes outside the heap.
+pub struct Gathered(Option<List<u8>>);
+
+impl Gathered {
+    /// `None` if `fill` gives that, or memory runs out.
+    pub fn from(fill: impl FnOnce(&mut Self) -> Option<()>) -> Option<List<u8>> {
+        let mut list = List::new_in(Pages);
+        let mut gathered = Self(list.try_reserve(16 << 10).ok().map(|()| list));
+        fill(&mut gathered).and(gathered.0)
+    }
+}
+
+impl Encode for Gathered {
+    fn bytes(&mut self, bytes: &[u8]) {
+        self.0.take_if(|list| append(list, bytes).is_none());
+    }
+}
+
+impl core::fmt::Write for Gathered {
+    fn write_str(&mut self, text: &str) -> core::fmt::Result {
+        self.bytes(text.as_bytes());
+        Ok(())
     }
 }

@@ -20,7 +20,9 @@ mod schedule;
 pub mod snapshot;
 mod stats;
 
+pub use encode::Gathered;
 pub use files::Target;
+pub use stats::describe;
 
 use crate::options::{Check, Stats, options};
 use crate::os::{loaded, lock, task};

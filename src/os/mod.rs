@@ -28,6 +28,7 @@ pub mod stack;
 mod syscall;
 pub mod task;
 pub mod tls;
+pub mod untrusted;
 // The archive for glibc is linked with the libgcc that goes with the program's glibc.
 #[cfg(any(feature = "replace-operator-new", not(target_env = "gnu")))]
 mod unwind_tables;

@@ -19,6 +19,7 @@ pub struct Code<'a> {
     /// As it was given to the loader: perhaps relative, and for the program perhaps empty.
     pub name: &'a [u8],
     pub build_id: &'a [u8],
+    /// `None` in a static program.
     pub object: Option<Object>,
 }
 
@@ -88,7 +89,7 @@ impl<'a> Code<'a> {
             // SAFETY: passed on to the caller.
             name: if name.is_null() { b"" } else { unsafe { CStr::from_ptr(name) }.to_bytes() },
             build_id: build_id.unwrap_or_default(),
-            // SAFETY: as above.
+            // SAFETY: passed on to the caller.
             object: unsafe { Object::new(bias, segments) },
         })
     }

@@ -1,20 +1,27 @@
 //! Reads the part of pprof's format that docs/formats.md describes.
 
 mod inherited;
+pub mod wire;
 
-use std::collections::HashMap;
+use std::{collections::HashMap, io::Read};
 
 use anyhow::{Context, Result, bail, ensure};
+use flate2::read::GzDecoder;
 use prost::Message;
 
 use super::Origin;
-use crate::{symbols::Module, units::Date};
+use crate::{
+    symbols::{Module, Script},
+    units::Date,
+};
 pub use inherited::count_inherited_once;
 
 /// A profile opens with two strings: the empty one, and this followed by the version.
 const SIGNATURE: &str = "mymalloc profile ";
 const SIGNATURE_OFFSET: usize = 4;
 const VERSION: u64 = 1;
+/// The comment in what `mymalloc pprof` writes.
+pub const NAMED_SIGNATURE: &str = "mymalloc pprof 1";
 const DAMAGED: &str = "the profile is damaged: it refers to an entry that it lacks";
 /// Keeps the sums of a profile's figures far from overflow.
 const SUM_LIMIT: u128 = 1 << 62;
@@ -68,6 +75,15 @@ pub struct Stack {
 pub struct Place {
     pub module: Option<usize>,
     pub offset: u64,
+    /// Instead of those, for a frame that no file names.
+    pub script: Option<Script>,
+}
+
+impl Place {
+    /// Whether it is in generated code for which there is no name.
+    pub fn is_unnamed(&self) -> bool {
+        self.module.is_none() && self.script.is_none()
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -85,6 +101,15 @@ impl Amount {
 
 pub(super) fn starts(head: &[u8]) -> bool {
     head.get(SIGNATURE_OFFSET..).is_some_and(|rest| rest.starts_with(SIGNATURE.as_bytes()))
+}
+
+/// Whether `mymalloc pprof` wrote this.
+pub fn is_named(file: impl Read) -> bool {
+    const MOST_BYTES: u64 = 1 << 30;
+    let mut bytes = Vec::new();
+    let is_ours = |text: &Vec<u8>| text == NAMED_SIGNATURE.as_bytes();
+    GzDecoder::new(file).take(MOST_BYTES).read_to_end(&mut bytes).is_ok()
+        && wire::Profile::decode(&*bytes).is_ok_and(|it| it.strings.get(1).is_some_and(is_ours))
 }
 
 impl Profile {
@@ -146,6 +171,14 @@ impl Profile {
             Ok(Module { path: text(&mapping.file_name)?, build_id: text(&mapping.build_id)? })
         };
         let modules: Vec<_> = message.mappings.iter().map(module).collect::<Result<_>>()?;
+        let functions: HashMap<_, _> = message.functions.iter().map(|it| (it.id, it)).collect();
+        let script = |&wire::Line { function, line }: &wire::Line| -> Result<Script> {
+            let function = functions.get(&function).context(DAMAGED)?;
+            Ok(Script { function: text(&function.name)?, file: text(&function.file_name)?, line })
+        };
+        let place = |at: &wire::Location| {
+            Ok(place(at, &message.mappings, at.lines.first().map(script).transpose()?))
+        };
         let comments: Vec<_> = message.comments.iter().map(text).collect::<Result<_>>()?;
         let comment =
             |key: &str| comments.iter().find_map(|it| it.strip_prefix(key)?.strip_prefix(' '));
@@ -179,7 +212,7 @@ impl Profile {
             has_peak: message.samples.iter().any(|sample| !sample.labels.is_empty()),
             interval: message.period,
             modules,
-            places: message.locations.iter().map(|at| place(at, &message.mappings)).collect(),
+            places: message.locations.iter().map(place).collect::<Result<_>>()?,
             stacks: stacks(message).context(DAMAGED)?,
         };
         let amounts = profile.stacks.iter().flat_map(|stack| [stack.total, stack.live, stack.peak]);
@@ -239,71 +272,8 @@ fn stacks(message: &wire::Profile) -> Option<Vec<Stack>> {
     message.samples.iter().map(stack).collect()
 }
 
-fn place(location: &wire::Location, mappings: &[wire::Mapping]) -> Place {
+fn place(location: &wire::Location, mappings: &[wire::Mapping], script: Option<Script>) -> Place {
     let module = mappings.iter().position(|mapping| mapping.id == location.mapping);
     let shift = module.map_or(0, |i| mappings[i].file_offset.wrapping_sub(mappings[i].start));
-    Place { module, offset: location.address.wrapping_add(shift) }
-}
-
-/// The messages of pprof's profile.proto, with the fields that are used here.
-mod wire {
-    #[derive(prost::Message)]
-    pub struct Profile {
-        #[prost(message, repeated, tag = "2")]
-        pub samples: Vec<Sample>,
-        #[prost(message, repeated, tag = "3")]
-        pub mappings: Vec<Mapping>,
-        #[prost(message, repeated, tag = "4")]
-        pub locations: Vec<Location>,
-        #[prost(bytes = "vec", repeated, tag = "6")]
-        pub strings: Vec<Vec<u8>>,
-        #[prost(uint64, tag = "9")]
-        pub time_nanos: u64,
-        #[prost(uint64, tag = "12")]
-        pub period: u64,
-        #[prost(uint64, repeated, tag = "13")]
-        pub comments: Vec<u64>,
-    }
-
-    #[derive(prost::Message)]
-    pub struct Sample {
-        #[prost(uint64, repeated, tag = "1")]
-        pub locations: Vec<u64>,
-        #[prost(uint64, repeated, tag = "2")]
-        pub values: Vec<u64>,
-        #[prost(message, repeated, tag = "3")]
-        pub labels: Vec<Label>,
-    }
-
-    #[derive(prost::Message)]
-    pub struct Label {
-        #[prost(uint64, tag = "1")]
-        pub key: u64,
-        #[prost(uint64, tag = "3")]
-        pub number: u64,
-    }
-
-    #[derive(prost::Message)]
-    pub struct Mapping {
-        #[prost(uint64, tag = "1")]
-        pub id: u64,
-        #[prost(uint64, tag = "2")]
-        pub start: u64,
-        #[prost(uint64, tag = "4")]
-        pub file_offset: u64,
-        #[prost(uint64, tag = "5")]
-        pub file_name: u64,
-        #[prost(uint64, tag = "6")]
-        pub build_id: u64,
-    }
-
-    #[derive(prost::Message)]
-    pub struct Location {
-        #[prost(uint64, tag = "1")]
-        pub id: u64,
-        #[prost(uint64, tag = "2")]
-        pub mapping: u64,
-        #[prost(uint64, tag = "3")]
-        pub address: u64,
-    }
+    Place { module, offset: location.address.wrapping_add(shift), script }
 }

@@ -142,6 +142,13 @@ pub struct Profiler {
     pub stack_depth: u16,
     /// Above these, a frame has 1 more than the index of its module, or 0.
     pub frame_address_bits: u8,
+    /// Or this number, for a script. Below is then a place in `script_names`, and last a line.
+    pub frame_script: u64,
+    pub frame_line_bits: u8,
+    /// The frame that stands for those left out.
+    pub frame_gap: u64,
+    /// A list of bytes: for each function its name and its file, each ended by a NUL.
+    pub script_names: Address,
     /// An amount, two of what is held, and the counts of peaks and forks when it was last used.
     pub site_total: u16,
     pub site_live: u16,

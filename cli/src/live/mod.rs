@@ -16,6 +16,7 @@ pub mod footprint;
 mod heap;
 mod layout;
 mod modules;
+mod perf_map;
 mod process;
 pub mod procfs;
 mod refusal;

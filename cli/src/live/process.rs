@@ -180,6 +180,18 @@ impl Target for Process {
             .or_else(|_| target::open_regular(&mapping.path_under(&self.folder.join("root"))))
     }
 
+    fn perf_map(&self) -> Option<File> {
+        let status = self.text("status").ok()?;
+        let own_pid =
+            status.lines().find_map(|it| it.strip_prefix("NSpid:"))?.rsplit('\t').next()?;
+        let path = procfs::folder(self.pid).join(format!("root/tmp/perf-{own_pid}.map"));
+        // An older one is of another process that had this id.
+        let status = path.symlink_metadata().ok().filter(|it| it.is_file())?;
+        let written = status.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
+        (Some(written.as_secs_f64() + 1.0) > self.identity().origin.start_time).then_some(())?;
+        super::target::open_regular(&path).ok()
+    }
+
     fn size(&self) -> u64 {
         self.size
     }

@@ -9,11 +9,12 @@ use super::{
     elf,
     layout::{Address, Profiler},
     modules::Module,
+    perf_map,
     target::{ADDRESS_LIMIT, Target, field, words},
 };
 use crate::{
     files::profile::{Amount, Place, Profile, Stack},
-    symbols::{self, Symbols},
+    symbols::{self, GAP, Script, Symbols},
 };
 
 /// A list may move while it is being read.
@@ -22,6 +23,7 @@ const ATTEMPTS: usize = 5;
 const MOST_ROWS: u64 = 1 << 15;
 const MOST_MODULES: u64 = 1 << 13;
 const LONGEST_TEXT: u64 = 4096;
+const MOST_NAME_BYTES: u64 = 1 << 24;
 const LARGEST_FIGURE: u64 = 1 << 47;
 const LARGEST_SUM: u64 = 1 << 60;
 /// A program's own profile that began later than this many seconds has missed its start.
@@ -86,6 +88,14 @@ fn word(bytes: &[u8], offset: impl Into<u64>) -> Option<u64> {
 
 fn part(bytes: &[u8], offset: u16) -> Option<&[u8]> {
     bytes.get(offset.into()..)
+}
+
+fn script(names: &[u8], frame: u64, line_bits: u8) -> Option<Script> {
+    let start = frame.checked_shr(line_bits.into())?;
+    let rest = names.get(start as usize..)?;
+    let mut texts = rest[..rest.len().min(LONGEST_TEXT as usize)].split(|&byte| byte == 0);
+    let mut text = || Some(String::from_utf8_lossy(texts.next()?).into_owned());
+    Some(Script { function: text()?, file: text()?, line: frame ^ (start << line_bits) })
 }
 
 fn seconds(nanoseconds: u64) -> f64 {
@@ -243,6 +253,7 @@ impl Reader<'_> {
             shifts.push(word(entry, layout.module_file_offset)?.wrapping_sub(start));
             loaded.push(index);
         }
+        let (_, names) = self.entries(layout.script_names, MOST_NAME_BYTES, 1)?;
         let mut frames = Vec::from_iter(places);
         frames.sort_unstable_by_key(|&(_, number)| number);
         for (frame, _) in frames {
@@ -250,8 +261,17 @@ impl Reader<'_> {
             let module = (tag as usize).checked_sub(1).filter(|&it| it < shifts.len());
             let address = frame ^ (tag << layout.frame_address_bits);
             let offset = address.wrapping_add(module.map_or(0, |index| shifts[index]));
-            profile.places.push(Place { module, offset });
+            let script = if frame == layout.frame_gap {
+                Some(Script { function: GAP.into(), ..Script::default() })
+            } else if tag == layout.frame_script {
+                Some(script(&names, address, layout.frame_line_bits)?)
+            } else {
+                None
+            };
+            let offset = if script.is_some() { 0 } else { offset };
+            profile.places.push(Place { module, offset, script });
         }
+        perf_map::name(&mut profile.places, || self.target.perf_map());
         Some(loaded)
     }
 

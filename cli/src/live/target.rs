@@ -36,6 +36,11 @@ pub trait Target {
     /// More than all the data that it has. This bounds the work that damaged data can cause.
     fn size(&self) -> u64;
 
+    /// The names that its runtime has written for generated code.
+    fn perf_map(&self) -> Option<File> {
+        None
+    }
+
     fn word(&self, address: u64) -> io::Result<u64> {
         let mut bytes = [0; 8];
         self.read(address, &mut bytes).map(|()| u64::from_ne_bytes(bytes))

@@ -43,6 +43,12 @@ impl Outside {
         Some(Self { time: last.0.time, rss: last.0.rss, kinds })
     }
 
+    /// The most that stacks, files and shared memory came to.
+    pub fn not_anonymous(&self) -> u64 {
+        let [others @ .., _anonymous] = &self.kinds;
+        others.iter().map(|kind| kind.highest).sum()
+    }
+
     pub fn total(&self) -> u64 {
         self.kinds.iter().map(|kind| kind.last).sum()
     }

@@ -217,8 +217,10 @@ impl<'a> Findings<'a> {
     }
 
     fn read_profiles(&mut self, symbols: &mut Symbols) -> Result<()> {
-        let named: Vec<_> =
-            self.process.profiles.iter().map(|it| Named::new(it, symbols)).collect();
+        // The newest knows most names.
+        let mut named: Vec<_> =
+            self.process.profiles.iter().rev().map(|it| Named::new(it, symbols)).collect();
+        named.reverse();
         let Some(newest) = named.last() else { return Ok(()) };
         let start = self.process.origin.start_time;
         let after = |time: Option<f64>| match time.zip(start) {

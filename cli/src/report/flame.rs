@@ -82,7 +82,10 @@ fn fold(stacks: &[Weighed], palette: &mut PaletteMap) -> Vec<String> {
 /// that the site allocated through.
 fn trimmed<'a>(frames: &[&'a Frame]) -> Vec<&'a Frame> {
     let site = Site::start(frames);
-    let inner = match frames[..site].iter().rposition(|frame| frame.role != Role::Program) {
+    // A script's site is far from the allocator, and what lies between tells what it called.
+    let is_script = frames.get(site).is_some_and(|it| it.role >= Role::ScriptLibrary);
+    let called = if is_script { Site::native_start(&frames[..site]) } else { site };
+    let inner = match frames[..called].iter().rposition(|frame| frame.role != Role::Program) {
         Some(index) if frames[index].role == Role::Allocator => index + 1,
         index => index.unwrap_or(0),
     };
@@ -103,7 +106,7 @@ fn label(frame: &Frame) -> String {
     frame.short_name().replace(' ', "\u{a0}").replace(';', "\u{37e}")
 }
 
-/// Warm for the program, green for its libraries, grey for the runtime. The shade is by name.
+/// Warm for the program, yellow for its scripts, green for its libraries, grey for the runtime. The shade is by name.
 fn colour(frame: &Frame, label: &str) -> Color {
     let shade = (BuildHasherDefault::<DefaultHasher>::default().hash_one(label) % 32) as u8;
     match frame.role {
@@ -111,6 +114,7 @@ fn colour(frame: &Frame, label: &str) -> Color {
             Color::new(150 + shade, 212 + shade / 2, 186 + shade / 2)
         }
         Role::Program => Color::new(250, 178 + shade, 104 + shade),
+        Role::Script => Color::new(244, 214 + shade / 2, 96 + shade),
         _ => Color::new(196 + shade / 2, 205 + shade / 2, 220 + shade / 2),
     }
 }

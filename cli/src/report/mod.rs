@@ -13,6 +13,7 @@ mod layout;
 mod overview;
 mod pieces;
 mod process;
+mod python;
 mod sentence;
 mod service;
 mod subject;

@@ -140,7 +140,7 @@ fn verified(path: PathBuf, module: &Module) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn build_id(path: &Path) -> Result<String> {
+pub fn build_id(path: &Path) -> Result<String> {
     let bytes = read_elf_build_id(path)?.unwrap_or_default();
     Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
 }

@@ -23,7 +23,8 @@ const RUNTIME_SOURCES: [&str; 7] = [
     "/indexmap-",
 ];
 /// Standard libraries and general containers, by the start of the function's qualified name.
-const RUNTIME_FUNCTIONS: [&str; 20] = [
+const RUNTIME_FUNCTIONS: [&str; 21] = [
+    "Builtins_",
     "__",
     "_IO_",
     "_dl_",
@@ -92,6 +93,10 @@ pub enum Role {
     /// A program's own name for `malloc`.
     Wrapper,
     Program,
+    /// A function in the standard library of an interpreted or just-in-time compiled language.
+    ScriptLibrary,
+    /// Any other in such a language.
+    Script,
 }
 
 impl Role {

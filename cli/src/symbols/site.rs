@@ -4,11 +4,14 @@ use std::rc::Rc;
 
 use super::{Frame, Role};
 
+/// By the start of their file names. They lie between every script and the allocator.
+const INTERPRETERS: [&str; 4] = ["libpython", "libjvm", "libnode", "libruby"];
+
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Site {
     /// Innermost first. Empty if the stack could not be unwound.
     pub frames: Vec<Frame>,
-    /// A library without names that lies between the site and the allocator.
+    /// A library that lies between the site and the allocator: one without names, or below a script.
     pub via: Option<Rc<str>>,
 }
 
@@ -20,6 +23,7 @@ impl Site {
             frame.role == Role::Program
                 && frame.is_in_library()
                 && frame.module != stack[start].module
+                && !INTERPRETERS.iter().any(|it| frame.module.starts_with(it))
         };
         Self {
             frames: stack[start..].iter().take(depth).map(|&frame| frame.clone()).collect(),
@@ -29,6 +33,14 @@ impl Site {
 
     /// The index of the site in a stack, which has its innermost frame first.
     pub fn start(stack: &[&Frame]) -> usize {
+        let first = |role| stack.iter().position(|frame| frame.role == role);
+        first(Role::Script)
+            .or(first(Role::ScriptLibrary))
+            .unwrap_or_else(|| Self::native_start(stack))
+    }
+
+    /// The same if scripts did not count.
+    pub fn native_start(stack: &[&Frame]) -> usize {
         let own = || stack.iter().enumerate().filter(|(_, frame)| frame.role == Role::Program);
         let named = own().find(|(_, frame)| frame.function.is_some());
         // A stripped program's offsets tell its sites apart; the event loop that calls it does not.

@@ -1,11 +1,13 @@
 //! Statistics, snapshots and profiles, from the library through to the command.
-//! The ignored tests need `chromium` and `go` (for `go tool pprof`).
+//! The ignored tests need `chromium`, `go` (for `go tool pprof`), `promtool`, `node` and `java`.
 
 mod browser;
 mod files;
 mod forge;
+mod frames;
 mod map;
 mod mistakes;
+mod names;
 mod page;
 mod profiles;
 mod released;

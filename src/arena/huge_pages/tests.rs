@@ -27,7 +27,7 @@ impl Pages {
     }
 
     fn is_written(&self, page: usize) -> Option<bool> {
-        memory::is_written(self.address(page), task::thread_id())
+        Reader::new().is_written(self.address(page))
     }
 
     fn verdict(&self, count: usize) -> Verdict {

@@ -4,7 +4,8 @@
 use super::call_frames;
 use super::unwind::CallStack;
 use crate::class::MAX_SLAB_SIZE;
-use crate::os::{memory, preserving_errno, task};
+use crate::os::preserving_errno;
+use crate::os::untrusted::Reader;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// So much of the stack holds our frames and those of the unwinder's search, which is shorter than
@@ -33,12 +34,13 @@ pub fn allows_walk(size: usize, frames: usize) -> bool {
 fn may_be_now(size: usize, frames: usize) -> bool {
     // SAFETY: reads the auxiliary vector.
     let is_static = unsafe { libc::getauxval(libc::AT_BASE) } == 0;
-    let is_in_search = |word: &usize| word.wrapping_sub(call_frames::search()) < SEARCH_BYTES;
-    let mut words = [0; STACK_WORDS];
-    is_static
-        && size > MAX_SLAB_SIZE
-        && (!memory::peek_words(frames, &mut words, task::thread_id())
-            || words.iter().any(is_in_search))
+    let is_in_search =
+        |word: &_| usize::from_ne_bytes(*word).wrapping_sub(call_frames::search()) < SEARCH_BYTES;
+    is_static && size > MAX_SLAB_SIZE && {
+        let mut room = [0; STACK_WORDS * size_of::<usize>()];
+        let (words, _) = Reader::new().bytes(frames, &mut room).as_chunks();
+        words.is_empty() || words.iter().any(is_in_search)
+    }
 }
 
 pub fn note_walk() {

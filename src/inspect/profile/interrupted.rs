@@ -2,7 +2,7 @@
 //! That is so in musl, which has no unwind tables, and after a crash, when the stack may be damaged.
 
 use super::call_frames::{Rule, rule_at, unsigned};
-use crate::os::{memory, task};
+use crate::os::untrusted::Reader;
 
 const WORD: usize = size_of::<usize>();
 /// The frames of `strcpy` and its like are no larger than this.
@@ -41,10 +41,10 @@ impl Registers {
     /// # Safety
     /// The code must still be stopped with these registers.
     pub unsafe fn walk(mut self, frames: &mut [usize]) -> &[usize] {
-        let thread = task::thread_id();
+        let memory = Reader::new();
         // SAFETY: unless the program has damaged its stack, each address is one where the tables say
         // that a register is saved, or lies just above the stack pointer.
-        let read = |address: usize| unsafe { memory::peek(address, thread) };
+        let read = |address: usize| unsafe { memory.word_at_any_cost(address) };
         let mut depth = 0;
         while depth < frames.len() && (depth == 0 || self.instruction >= 1 << 12) {
             frames[depth] = self.instruction;

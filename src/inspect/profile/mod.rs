@@ -1,14 +1,20 @@
 //! `MYMALLOC_PROFILE`: samples allocations with their call stacks.
 
 mod call_frames;
+mod ends;
 mod first_use;
+mod frame;
 pub mod interrupted;
 pub mod modules;
+mod native;
+mod perf_map;
 mod pprof;
 mod published;
+mod python;
 pub mod random;
 mod samples;
 pub mod schedule;
+mod scripts;
 mod site;
 mod sites;
 mod stack;
@@ -16,16 +22,20 @@ mod table;
 pub mod unwind;
 mod walk;
 
+use super::encode::Encode;
 use super::files::{self, Kind, Target};
+use super::pages::{List, Pages, append};
 use super::{Ending, Moment, family};
 use crate::os::lock::{Guard, Lock, sleep_while, wake_one};
 use crate::os::{Errno, clock, preserving_errno};
 use crate::process::observer::{self, Countdown, Sampler};
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
+pub(super) use frame::FACTS as FRAME_FACTS;
 use modules::Modules;
 use published::Word;
 use random::random;
 use samples::Form;
+use scripts::Scripts;
 use site::Amount;
 use sites::Sites;
 use stack::Stack;
@@ -39,6 +49,8 @@ pub(super) use {
 static SITES: Lock<Option<Sites>> = Lock::new(None);
 /// It is never held together with `SITES`, except over a fork.
 static MODULES: Lock<Modules> = Lock::new(Modules::new());
+/// Likewise.
+static SCRIPTS: Lock<Option<Scripts>> = Lock::new(None);
 /// The threads that are in the unwinder. It rises only under the lock of `SITES`.
 static UNWINDING: AtomicU32 = AtomicU32::new(0);
 
@@ -99,6 +111,11 @@ pub fn stop() -> bool {
     (is_own(&sites) && observer::interval() != 0).then(observer::stop_sampling).is_some()
 }
 
+/// Whether the program or its options have sampling on.
+pub fn is_on() -> bool {
+    was_started() && observer::interval() != 0
+}
+
 /// By the program or its options.
 pub fn was_started() -> bool {
     is_own(&SITES.lock())
@@ -145,37 +162,40 @@ fn capture_between_forks(stack: &mut Stack) {
         let _no_fork_under_way = SITES.lock();
         UNWINDING.fetch_add(1, SeqCst);
     }
-    preserving_errno(|| stack.capture(&MODULES));
+    preserving_errno(|| stack.capture(&MODULES, &SCRIPTS));
     if UNWINDING.fetch_sub(1, SeqCst) == 1 {
         wake_one(&UNWINDING);
     }
 }
 
-/// Work: the samplers' lock is held only to copy one row at a time.
 pub fn write(target: Target, moment: Moment, ending: Option<Ending>) -> Result<(), Errno> {
-    let header = SITES.lock().as_ref().map(|it| (it.interval, it.peak_time_ns));
-    let (interval, peak_time_ns) = header.ok_or(Errno(libc::ENODATA))?;
-    files::write(target, Kind::Profile, |out| {
-        let mut writer = pprof::Writer::begin(out, moment, ending, peak_time_ns);
-        let mut copy = Row::empty();
-        // In this order, a stack that is folded meanwhile cannot count twice.
-        for form in [Form::Folded, Form::Whole] {
-            for index in 0.. {
-                let mut sites = SITES.lock();
-                let Some(row) = sites.as_mut().and_then(|it| it.row(form, index)) else { break };
-                copy.clone_from(row);
-                drop(sites);
-                writer.sample(&copy, form)?;
-            }
+    SITES.lock().as_ref().ok_or(Errno(libc::ENODATA))?;
+    files::write(target, Kind::Profile, |out| encode(out, moment, ending))
+}
+
+/// `None` without samples or memory. Work: the samplers' lock is held only to copy one row at a time.
+pub fn encode(out: &mut dyn Encode, moment: Moment, ending: Option<Ending>) -> Option<()> {
+    let (interval, peak_time_ns) =
+        SITES.lock().as_ref().map(|it| (it.interval, it.peak_time_ns))?;
+    let mut writer = pprof::Writer::begin(out, moment, ending, peak_time_ns);
+    let mut copy = Row::empty();
+    // In this order, a stack that is folded meanwhile cannot count twice.
+    for form in [Form::Folded, Form::Whole] {
+        for index in 0.. {
+            let mut sites = SITES.lock();
+            let Some(row) = sites.as_mut().and_then(|it| it.row(form, index)) else { break };
+            copy.clone_from(row);
+            drop(sites);
+            writer.sample(&copy, form)?;
         }
-        let modules = MODULES.lock().copy()?;
-        writer.end(&modules, interval);
-        Some(())
-    })
+    }
+    let (modules, mut names) = (MODULES.lock().copy()?, List::new_in(Pages));
+    append(&mut names, SCRIPTS.lock().as_ref().map_or(&[], Scripts::names))?;
+    writer.end(&modules, &names, interval)
 }
 
 pub(super) fn is_stuck() -> bool {
-    SITES.is_stuck() || MODULES.is_stuck()
+    SITES.is_stuck() || MODULES.is_stuck() || SCRIPTS.is_stuck()
 }
 
 pub(super) fn hold_for_fork() {
@@ -189,9 +209,11 @@ pub(super) fn hold_for_fork() {
         count = if left == count { 0 } else { left };
     }
     MODULES.hold_for_fork();
+    SCRIPTS.hold_for_fork();
 }
 
 pub(super) fn release_after_fork() {
+    SCRIPTS.release_after_fork();
     MODULES.release_after_fork();
     SITES.release_after_fork();
 }

@@ -3,7 +3,9 @@
 //! Each is noted as soon as it appears in a stack, so that a library is still known after it has
 //! been unloaded, and is told from another that is later loaded in its place.
 
+use super::frame::MOST_MODULES;
 use super::published::Word;
+use super::python::Runtime;
 use crate::fact::Fact;
 use crate::inspect::pages::{List, Pages, append};
 use crate::os::file::{self, Fd};
@@ -11,8 +13,6 @@ use crate::os::objects::Code;
 use core::mem::offset_of;
 use core::ops::Range;
 
-/// Code in further ones goes unnamed.
-pub const MOST_MODULES: usize = 4096;
 const READ_SIZE: usize = 4096;
 
 /// A segment of code.
@@ -20,6 +20,8 @@ const READ_SIZE: usize = 4096;
 pub struct Module {
     pub addresses: Range<usize>,
     pub file_offset: usize,
+    /// It is part of an interpreter whose frames can be read.
+    pub is_python: bool,
     /// No other can come to lie there.
     is_permanent: bool,
     /// Its path is only the loader's name.
@@ -46,11 +48,18 @@ pub struct Modules {
     texts: List<u8>,
     /// The command finds the files, so a program that expects no profile has none opened.
     pub leaves_paths: bool,
+    /// The interpreter that was seen last.
+    pub python: Option<Runtime>,
 }
 
 impl Modules {
     pub const fn new() -> Self {
-        Self { list: List::new_in(Pages), texts: List::new_in(Pages), leaves_paths: false }
+        Self {
+            list: List::new_in(Pages),
+            texts: List::new_in(Pages),
+            leaves_paths: false,
+            python: None,
+        }
     }
 
     /// `None` if memory has run out.
@@ -112,7 +121,10 @@ impl Modules {
         } else {
             append(&mut self.texts, anchored(code.name, &mut room)?)
         }?;
+        let python = code.object.as_ref().and_then(Runtime::of);
+        self.python = python.or(self.python);
         self.list.push(Module {
+            is_python: python.is_some(),
             addresses: code.addresses.clone(),
             file_offset: code.file_offset,
             is_permanent,

@@ -1,12 +1,14 @@
 //! Writes the samples as pprof's `profile.proto`. See docs/formats.md.
 
+use super::frame::{Frame, Kind};
 use super::modules::Modules;
+use super::perf_map::{self, Unnamed};
 use super::samples::Form;
-use super::stack::Frame;
+use super::scripts::function_at;
 use super::table::Row;
 use crate::inspect::encode::{Encode, Length};
 use crate::inspect::identity::program_name;
-use crate::inspect::pages::Map;
+use crate::inspect::pages::{List, Map, Pages};
 use crate::inspect::{Ending, Moment, family};
 use crate::options::options;
 use crate::os::{clock, task};
@@ -18,6 +20,8 @@ const SIGNATURE: &[u8] = b"mymalloc profile 1";
 /// pprof hides these frames and all that they call.
 const ALLOCATOR_FRAMES: &[u8] = b"<?mymalloc::.*|[mc]alloc|realloc|reallocarray|posix_memalign|\
     aligned_alloc|memalign|p?valloc|operator new.*";
+/// The function of the frame that stands for those which a deep stack leaves out.
+const GAP: &[u8] = b"...";
 const SAMPLE_TYPES: [(&str, &str); 4] = [
     ("alloc_objects", "count"),
     ("alloc_space", "bytes"),
@@ -43,6 +47,7 @@ enum Field {
     Sample = 2,
     Mapping = 3,
     Location = 4,
+    Function = 5,
     String = 6,
     DropFrames = 7,
     Time = 9,
@@ -77,7 +82,7 @@ pub struct Writer<'a> {
     strings: usize,
     /// The index of the first label's key. Units and further keys follow in turn.
     first_label: usize,
-    /// The id of each frame that has been written.
+    /// The id of each frame that a sample has.
     locations: Map<Frame, usize>,
     is_of_peak: bool,
 }
@@ -188,10 +193,7 @@ impl<'a> Writer<'a> {
         self.locations.try_reserve(stack.frames().len()).ok()?;
         for &frame in stack.frames() {
             let id = self.locations.len() + 1;
-            if *self.locations.entry(frame).or_insert(id) == id {
-                let mapping = frame.module().map_or(0, |index| index + 1);
-                self.message(Field::Location, &[id, mapping, frame.address()]);
-            }
+            self.locations.entry(frame).or_insert(id);
         }
         let live = if self.is_of_peak { peak } else { site.live };
         let values = [total.blocks(), total.bytes, live.all.blocks(), live.all.bytes];
@@ -211,7 +213,58 @@ impl<'a> Writer<'a> {
         Some(())
     }
 
-    pub fn end(mut self, modules: &Modules, interval: usize) {
+    /// A location that brings its name. A function has the id of the first location in it.
+    fn named_location(&mut self, id: usize, address: usize, function: usize, line: usize) {
+        sized_field(self.out, Field::Location as usize, |out| {
+            out.numbers(&[1 << 3, id, 3 << 3, address]);
+            sized_field(out, 4, |out| out.numbers(&[1 << 3, function, 2 << 3, line]));
+        });
+    }
+
+    fn function(&mut self, id: usize, [name, file]: [&[u8]; 2]) -> usize {
+        let (name, file) = (self.string(name), self.string(file));
+        self.message(Field::Function, &[id, name, 0, file]);
+        id
+    }
+
+    fn all_locations(&mut self, script_names: &[u8]) -> Option<()> {
+        let (mut functions, mut generated) = (Map::default(), List::new_in(Pages));
+        for (frame, id) in core::mem::take(&mut self.locations) {
+            match frame.kind() {
+                Kind::Native { address, module: Some(index) } => {
+                    self.message(Field::Location, &[id, index + 1, address]);
+                }
+                Kind::Native { address, module: None } => {
+                    generated.try_reserve(1).ok()?;
+                    generated.push(Unnamed { address, id, name: 0..0 });
+                }
+                Kind::Script { function, line } => {
+                    functions.try_reserve(1).ok()?;
+                    let write = || self.function(id, function_at(script_names, function));
+                    let function = *functions.entry(function).or_insert_with(write);
+                    self.named_location(id, 0, function, line);
+                }
+                Kind::Gap => {
+                    self.function(id, [GAP, b""]);
+                    self.named_location(id, 0, id, 0);
+                }
+            }
+        }
+        let names = perf_map::name_all(&mut generated);
+        for Unnamed { address, id, name } in generated {
+            if name.is_empty() {
+                self.message(Field::Location, &[id, 0, address]);
+            } else {
+                self.function(id, [names.get(name)?, b""]);
+                self.named_location(id, address, id, 0);
+            }
+        }
+        Some(())
+    }
+
+    /// `None` if memory has run out.
+    pub fn end(mut self, modules: &Modules, script_names: &[u8], interval: usize) -> Option<()> {
+        self.all_locations(script_names)?;
         for (id, module) in (1..).zip(modules.all()) {
             let path = self.string(modules.path(module));
             let build_id = self.hex_string(modules.build_id(module));
@@ -221,5 +274,6 @@ impl<'a> Writer<'a> {
         self.value_type(Field::PeriodType, ("space", "bytes"));
         // Last, so that a reader can tell a whole file from a truncated one.
         self.number(Field::Period, interval);
+        Some(())
     }
 }

@@ -20,9 +20,10 @@ pub enum Word {
     Samples = Word::FoldedRows as isize + 2,
     Modules = Word::Samples as isize + 2,
     Texts = Word::Modules as isize + 2,
+    ScriptNames = Word::Texts as isize + 2,
 }
 
-static WORDS: [AtomicUsize; Word::Texts as usize + 2] = [const { AtomicUsize::new(0) }; _];
+static WORDS: [AtomicUsize; Word::ScriptNames as usize + 2] = [const { AtomicUsize::new(0) }; _];
 
 const fn place(name: &'static str, word: Word) -> Fact {
     Fact::place(name, &WORDS, word as usize * size_of::<usize>())
@@ -40,6 +41,7 @@ pub const FACTS: &[Fact] = &[
     place("samples", Word::Samples),
     place("modules", Word::Modules),
     place("module_texts", Word::Texts),
+    place("script_names", Word::ScriptNames),
 ];
 
 impl Word {

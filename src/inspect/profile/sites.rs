@@ -3,14 +3,14 @@
 //! When there is no room for another whole stack, one that has nothing live is *folded*: its figures
 //! go to the site of its innermost frames. If all are live, the new one is folded. No byte is lost.
 
+use super::frame::Frame;
 use super::published::Word;
 use super::samples::{Form, Sample, Samples};
 use super::site::{Amount, Epoch};
-use super::stack::Frame;
 use super::table::{Row, Table};
 use crate::inspect::pages::{List, Pages};
 
-const MOST_WHOLE: usize = 16_384;
+const MOST_WHOLE: usize = 12_288;
 /// Further ones all go to the site of no frames.
 const MOST_FOLDED: usize = 4096;
 const FOLDED_DEPTH: usize = 8;

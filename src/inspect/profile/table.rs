@@ -1,8 +1,9 @@
 //! Sites by their stacks. It grows in small pieces and moves nothing, so that no call takes long.
 
+use super::frame::Frame;
 use super::published::Word;
 use super::site::Site;
-use super::stack::{Frame, Stack};
+use super::stack::Stack;
 use crate::fact::Fact;
 use crate::inspect::pages::{List, Pages};
 use core::hash::BuildHasher;

@@ -10,14 +10,14 @@ pub const MAX_FRAMES: usize = 64;
 const CONTINUE: c_int = 0;
 const STOP: c_int = 5;
 
-type Visitor = extern "C" fn(context: *mut c_void, stack: &mut CallStack) -> c_int;
+type Visit<'a> = &'a mut dyn FnMut(*mut c_void, usize) -> bool;
+type Step = extern "C" fn(context: *mut c_void, visit: &mut Visit) -> c_int;
 
 unsafe extern "C" {
-    fn _Unwind_Backtrace(visitor: Visitor, stack: *mut c_void) -> c_int;
+    fn _Unwind_Backtrace(step: Step, visit: *mut c_void) -> c_int;
     fn _Unwind_GetIPInfo(context: *mut c_void, is_exact: &mut c_int) -> usize;
 }
 
-#[repr(C)]
 pub struct CallStack {
     frames: [usize; MAX_FRAMES],
     depth: usize,
@@ -36,12 +36,11 @@ impl CallStack {
     #[inline(never)]
     pub fn capture_slowly() -> Self {
         let mut stack = Self { frames: [0; MAX_FRAMES], depth: 0 };
-        // libgcc aborts if it finds no table for its first frame, as in a plain `musl-gcc -static`.
-        if super::call_frames::has_no_table(visit as *const () as usize) {
-            return stack;
-        }
-        // SAFETY: the unwinder only hands `stack` to `visit`. If it fails, the stack is shorter.
-        unsafe { _Unwind_Backtrace(visit, (&raw mut stack).cast()) };
+        each_frame(&mut |_, address| {
+            let Some(frame) = stack.frames.get_mut(stack.depth) else { return false };
+            (*frame, stack.depth) = (address, stack.depth + 1);
+            true
+        });
         stack
     }
 
@@ -84,17 +83,22 @@ pub fn hash(frames: &[usize]) -> u32 {
     finish(frames.iter().copied().fold(0, mix))
 }
 
-extern "C" fn visit(context: *mut c_void, stack: &mut CallStack) -> c_int {
-    let mut is_exact = 0;
-    // SAFETY: the context is the one that the unwinder has just passed.
-    let address = unsafe { _Unwind_GetIPInfo(context, &mut is_exact) };
-    let Some(frame) = stack.frames.get_mut(stack.depth).filter(|_| address != 0) else {
-        return STOP;
-    };
-    // A return address may belong to the next line; a frame that a signal stopped has none.
-    *frame = address - usize::from(is_exact == 0);
-    stack.depth += 1;
-    CONTINUE
+/// Shows `visit` libgcc's context for each frame, and an address within its call, while it says true.
+#[inline(always)]
+pub fn each_frame(mut visit: Visit) {
+    extern "C" fn step(context: *mut c_void, visit: &mut Visit) -> c_int {
+        let mut is_exact = 0;
+        // SAFETY: the context is the one that the unwinder has just passed.
+        let address = unsafe { _Unwind_GetIPInfo(context, &mut is_exact) };
+        // A return address may belong to the next line; a frame that a signal stopped has none.
+        let goes_on = address != 0 && visit(context, address - usize::from(is_exact == 0));
+        if goes_on { CONTINUE } else { STOP }
+    }
+    // libgcc aborts if it finds no table for its first frame, as in a plain `musl-gcc -static`.
+    if !super::call_frames::has_no_table(step as *const () as usize) {
+        // SAFETY: the unwinder only hands `visit` to `step`. If it fails, the stack is shorter.
+        unsafe { _Unwind_Backtrace(step, (&raw mut visit).cast()) };
+    }
 }
 
 #[cfg(test)]

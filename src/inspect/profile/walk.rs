@@ -1,6 +1,6 @@
 //! Walking a stack by remembered rules, at a few dozen instructions a frame.
 
-use super::call_frames::{Rule, rule_at, unsigned};
+use super::call_frames::{Rule, has_no_table, rule_at, unsigned};
 use crate::inspect::pages::{List, Pages};
 use crate::os::{c_library, loaded, memory};
 use core::hint::select_unpredictable;
@@ -12,6 +12,9 @@ use std::sync::OnceLock;
 const WORD: usize = size_of::<usize>();
 const INDEX_BITS: u32 = 14;
 const RULE_BITS: u32 = 30;
+const LOWEST_CODE: usize = 1 << 12;
+/// In code that has no unwind tables.
+const LONGEST_FRAME: usize = 256 << 10;
 
 /// The low bits of an address give it a place in each half. The others are kept above its rule.
 type Rules = [[AtomicU64; 1 << INDEX_BITS]; 2];
@@ -87,6 +90,7 @@ impl Packed {
     const PLAIN: u64 = 1 << 29;
     const FROM_FRAME_POINTER: u64 = 1 << 28;
     const UNUSUAL: u64 = 1 << 28;
+    const NO_TABLE: u64 = 1;
 
     fn new(rule: Rule) -> Self {
         let words = |bytes: usize, bits: u32| {
@@ -167,7 +171,10 @@ fn learn(rules: &Rules, address: usize, callee: usize) -> Packed {
     if let Some(rule) = recall(rules, 1, address) {
         return rule;
     }
-    let rule = Packed::new(rule_at(address - 1));
+    let rule = match rule_at(address - 1) {
+        Rule::Outermost if has_no_table(address - 1) => Packed(Packed::NO_TABLE),
+        rule => Packed::new(rule),
+    };
     let is_permanent = is_permanent(address);
     if LOADER.get().is_some_and(|code| code.contains(&address)) && loaded::is_our_code(callee) {
         // This call is not remembered, so that it comes here each time.
@@ -209,32 +216,97 @@ fn registers() -> Option<(usize, usize, usize)> {
     (address != 0).then_some((address, stack, frame))
 }
 
+/// What came of a step outwards.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Moved,
+    Outermost,
+    NoTable,
+    /// Only libgcc can go on.
+    Unusual,
+}
+
+/// A frame of the calling thread.
+pub struct Cursor {
+    rules: &'static Rules,
+    /// Where it goes on, and where the frame that it has called does.
+    address: usize,
+    callee: usize,
+    pub stack: usize,
+    frame: usize,
+}
+
+impl Cursor {
+    /// At the running function, which must not return while this is in use.
+    #[inline(always)]
+    pub fn here() -> Option<Self> {
+        let (rules, (address, stack, frame)) = (rules()?, registers()?);
+        Some(Self { rules, address, callee: 0, stack, frame })
+    }
+
+    /// An address within the call instruction.
+    #[inline(always)]
+    pub fn call(&self) -> usize {
+        self.address - 1
+    }
+
+    /// `read` gives a word of the stack.
+    #[inline(always)]
+    pub fn step(&mut self, mut read: impl FnMut(usize) -> usize) -> Step {
+        let Self { rules, address, callee, stack, frame } = *self;
+        let rule = recall(rules, 0, address).unwrap_or_else(|| learn(rules, address, callee));
+        if !rule.has(Packed::PLAIN) {
+            return match (rule.has(Packed::UNUSUAL), rule.has(Packed::NO_TABLE)) {
+                (true, _) => Step::Unusual,
+                (_, true) => Step::NoTable,
+                _ => Step::Outermost,
+            };
+        }
+        let base = select_unpredictable(rule.has(Packed::FROM_FRAME_POINTER), frame, stack);
+        let stack = base.wrapping_add(rule.size());
+        let mut saved = |below: usize| read(stack.wrapping_sub(below));
+        let (callee, address) = (address, unsigned(saved(rule.return_address())));
+        // No branch, which would often be mispredicted.
+        let is_saved = rule.frame_pointer() != 0;
+        let below = select_unpredictable(is_saved, rule.frame_pointer(), rule.return_address());
+        let frame = select_unpredictable(is_saved, saved(below), frame);
+        *self = Self { rules, address, callee, stack, frame };
+        if address < LOWEST_CODE { Step::Outermost } else { Step::Moved }
+    }
+
+    /// For code with no table. False if that register cannot be a frame pointer.
+    pub fn step_by_frame_pointer(&mut self, mut read: impl FnMut(usize) -> usize) -> bool {
+        let Self { rules, address: callee, stack, frame, .. } = *self;
+        if frame.wrapping_sub(stack) > LONGEST_FRAME || !frame.is_multiple_of(WORD) {
+            return false;
+        }
+        let (address, stack) =
+            (unsigned(read(frame.wrapping_add(WORD))), frame.wrapping_add(2 * WORD));
+        *self = Self { rules, address, callee, stack, frame: read(frame) };
+        address >= LOWEST_CODE && address >> 48 == 0
+    }
+}
+
+/// # Safety
+/// The unwind tables must say that a running function has saved a register at `place`.
+#[inline(always)]
+pub unsafe fn own_stack(place: usize) -> usize {
+    // SAFETY: passed on to the caller.
+    unsafe { *(place as *const usize) }
+}
+
 /// Writes an address within each call instruction, from the one that called the running function on,
 /// and shows each to `visit`. Returns how many, or None to leave the stack to libgcc.
 #[inline(always)]
 pub fn walk(frames: &mut [usize], mut visit: impl FnMut(usize)) -> Option<usize> {
-    let rules = rules()?;
-    let (mut address, mut stack, mut frame) = registers()?;
-    let mut callee = 0;
+    let mut cursor = Cursor::here()?;
     for (depth, place) in frames.iter_mut().enumerate() {
-        let rule = recall(rules, 0, address).unwrap_or_else(|| learn(rules, address, callee));
-        if !rule.has(Packed::PLAIN) {
-            return (!rule.has(Packed::UNUSUAL)).then_some(depth);
+        // SAFETY: each step so far has followed the unwind tables.
+        match cursor.step(|place| unsafe { own_stack(place) }) {
+            Step::Moved => *place = cursor.call(),
+            step => return (step != Step::Unusual).then_some(depth),
         }
-        let base = select_unpredictable(rule.has(Packed::FROM_FRAME_POINTER), frame, stack);
-        stack = base.wrapping_add(rule.size());
-        // SAFETY: the tables say that the running function has saved a register there.
-        let saved = |below: usize| unsafe { *(stack.wrapping_sub(below) as *const usize) };
-        (callee, address) = (address, unsigned(saved(rule.return_address())));
-        // No branch, which would often be mispredicted.
-        let is_saved = rule.frame_pointer() != 0;
-        let below = select_unpredictable(is_saved, rule.frame_pointer(), rule.return_address());
-        frame = select_unpredictable(is_saved, saved(below), frame);
-        if address < 1 << 12 {
-            return Some(depth);
-        }
-        *place = address - 1;
-        visit(address - 1);
+        visit(cursor.call());
     }
     Some(frames.len())
 }

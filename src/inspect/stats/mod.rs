@@ -7,8 +7,8 @@ mod table;
 
 pub use history::History;
 
+use super::encode::Gathered;
 use super::files::{self, Kind, Target};
-use super::pages::{List, Pages, append};
 use super::{Ending, Moment, family};
 use crate::class::Class;
 use crate::heap::Policy;
@@ -162,14 +162,6 @@ fn settings(options: &Options) -> [(&'static str, Setting<'_>); 16] {
     ]
 }
 
-struct Buffer(List<u8>);
-
-impl Write for Buffer {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        append(&mut self.0, text.as_bytes()).map(drop).ok_or(fmt::Error)
-    }
-}
-
 fn format(out: &mut dyn Write, style: Stats, figures: &Figures, history: &History) -> fmt::Result {
     match style {
         Stats::Off => Ok(()),
@@ -177,6 +169,12 @@ fn format(out: &mut dyn Write, style: Stats, figures: &Figures, history: &Histor
         Stats::Json => json::write(out, figures, history),
         Stats::Prometheus => prometheus::write(out, figures),
     }
+}
+
+/// The figures of this moment, for the program itself.
+pub fn describe(out: &mut dyn Write, style: Stats) -> fmt::Result {
+    family::start_late();
+    format(out, style, &Figures::gather(Moment::Request), &History::new())
 }
 
 /// Replaces a file.
@@ -196,9 +194,8 @@ pub fn print(style: Stats, figures: &Figures, history: &History) -> Result<(), E
     let write = |out: &mut dyn Write| format(out, style, figures, history);
     let mut sink = destination::for_exit_report();
     // One write keeps the reports of processes that share a destination apart.
-    let mut whole = Buffer(List::new_in(Pages));
-    match whole.0.try_reserve(16 << 10).ok().and_then(|()| write(&mut whole).ok()) {
-        Some(()) => sink.write_bytes(&whole.0),
+    match Gathered::from(|whole| write(whole).ok()) {
+        Some(whole) => sink.write_bytes(&whole),
         None => write(&mut sink).unwrap_or(()),
     }
     sink.finish()

@@ -28,7 +28,8 @@ pub fn count_inherited_once<'a>(profiles: impl IntoIterator<Item = &'a mut Profi
         let ids: Vec<_> = (places.iter())
             .map(|place| {
                 let next = ids.len();
-                *ids.entry((place.module.map(|it| &modules[it]), place.offset)).or_insert(next)
+                let module = place.module.map(|it| &modules[it]);
+                *ids.entry((module, place.offset, place.script.clone())).or_insert(next)
             })
             .collect();
         for stack in stacks {
