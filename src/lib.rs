@@ -13,7 +13,7 @@
 //!
 //! | type | serves |
 //! |---|---|
-//! | [`MyMalloc`] | the whole process; the `MYMALLOC_` variables configure it |
+//! | [`MyMalloc`] | the whole process, with its statistics and profiles; the `MYMALLOC_` variables configure it |
 //! | [`ExplicitHeap`] | one part of a program, from the system or from a buffer |
 //! | [`CompactArena`] | unaligned bytes from a small buffer, with headers of 1 or 2 bytes |
 //!
@@ -44,6 +44,7 @@ mod cache;
 mod check;
 mod class;
 mod compact;
+mod control;
 mod destination;
 mod explicit;
 mod fact;
@@ -66,6 +67,7 @@ mod sync;
 #[cfg(fuzzing)]
 pub use compact::model::ModelledArena;
 pub use compact::{CompactArena, CompactBlock, CompactError};
+pub use control::{ProfileError, Stats, StatsFormat};
 pub use explicit::{ExplicitHeap, HeapBox, HeapStats, OutOfMemory, WalkedBlock};
 #[cfg(fuzzing)]
 pub use explicit::{ReallocError, SharedHeap};

@@ -2,6 +2,7 @@
 //! The ignored tests need `chromium`, `go` (for `go tool pprof`), `promtool`, `node` and `java`.
 
 mod browser;
+mod example;
 mod files;
 mod forge;
 mod frames;
