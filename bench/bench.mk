@@ -14,7 +14,7 @@ given = $(if $(filter command environment,$(origin $1)),$($1))
 BENCH_ENTRANTS = --allocators '$(call given,ALLOCATORS)' --extra '$(call given,EXTRA)'
 
 .PHONY: bench bench-memory bench-latency bench-counts bench-events bench-reports bench-checks \
-	bench-shares bench-setup
+	bench-leaks bench-shares bench-setup
 
 bench: bench-setup
 	$(BENCH_PYTHON) bench/race.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)' \
@@ -45,6 +45,9 @@ bench-events: lib $(BENCH_RIVALS) $(BENCH_WORKLOADS) $(BENCH_PROGRAMS)
 
 bench-checks: lib $(BENCH)/probes/bug $(BENCH_PROGRAMS)
 	$(BENCH_PYTHON) bench/checks.py $(call given,PARTS) --workloads '$(call given,WORKLOADS)'
+
+bench-leaks: lib cli $(BENCH_PROGRAMS)
+	$(BENCH_PYTHON) bench/leaks.py $(call given,PARTS) --workloads '$(call given,WORKLOADS)'
 
 bench-reports: lib cli $(BENCH_PROGRAMS)
 	$(BENCH_PYTHON) bench/reports.py $(call given,PARTS) --workloads '$(call given,WORKLOADS)' \

@@ -1,5 +1,5 @@
 //! What a layer tells the command about its data, so that it can be read from outside the process.
-//! `inspect/description.rs` gathers these, and `cli/src/live/layout.rs` says what each means.
+//! `abi/description.rs` gathers these, and `cli/src/live/layout.rs` says what each means.
 
 #[derive(Clone, Copy)]
 pub struct Fact {

@@ -4,6 +4,7 @@ mod compare;
 mod files;
 mod findings;
 mod generate;
+mod leaks;
 mod library;
 // Some of it serves only to wake a sleeping process.
 #[cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
@@ -53,6 +54,11 @@ enum Cli {
     /// The process needs no variable and no symbols, and is not stopped, so it may be asleep or
     /// deadlocked. Its live bytes are shown by size, by C++ class and by kind, but never their contents.
     Stats(stats::Args),
+    /// Find the blocks that nothing points to, in a running process or a core file
+    ///
+    /// The process needs no variable and no symbols, and is paused while it is read. The status is 1
+    /// if it has lost any. `mymalloc run --leaks` does the same as each process of a run ends.
+    Leaks(leaks::Args),
     /// Have a running process return its free memory to the system
     ///
     /// A process that is asleep is woken for that, and sleeps on. It comes to no harm if the command
@@ -104,6 +110,7 @@ fn main() -> ExitCode {
         Cli::Compare(args) => compare::run(&args).map(|()| ExitCode::SUCCESS),
         Cli::Map(args) => map::run(&args),
         Cli::Stats(args) => stats::run(&args),
+        Cli::Leaks(args) => leaks::run(&args),
         Cli::Trim(args) => trim::run(&args),
         Cli::Top(args) => top::run(&args),
         Cli::Pprof(args) => pprof::run(&args),

@@ -10,6 +10,7 @@ use core::ffi::c_int;
 extern "C" fn _exit(status: c_int) -> ! {
     static NEXT: Wrapped = Wrapped::new("_exit");
     inspect::report_at_immediate_exit();
+    let status = if crate::check::leaks::wait_for_scan() { status } else { libc::EXIT_FAILURE };
     // SAFETY: it is the function that this one stands in for.
     unsafe { core::mem::transmute::<usize, extern "C" fn(c_int) -> !>(NEXT.required())(status) }
 }

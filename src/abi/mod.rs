@@ -14,6 +14,8 @@ mod compat;
 #[cfg(feature = "replace-operator-new")]
 mod cxx_runtime;
 /// cbindgen:ignore
+mod description;
+/// cbindgen:ignore
 #[cfg(all(feature = "replace-operator-new", any(target_arch = "x86_64", target_arch = "aarch64")))]
 mod dlfcn;
 /// cbindgen:ignore

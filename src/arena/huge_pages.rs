@@ -5,6 +5,7 @@
 //! so far. Samples are read with no other lock held, as a read can wait for the program.
 
 use super::pending::Work;
+use crate::fact::Fact;
 use crate::options::{HugePages, options};
 use crate::os::lock::Lock;
 use crate::os::untrusted::Reader;
@@ -32,6 +33,11 @@ struct Evidence {
     credit: Credit,
     turn: usize,
 }
+
+pub const FACTS: &[Fact] = &[
+    Fact::place("huge_page_variables", EVIDENCE.as_ptr(), 0),
+    Fact::number("huge_page_variable_bytes", size_of::<Evidence>()),
+];
 
 static EVIDENCE: Lock<Evidence> =
     Lock::new(Evidence { samples: [Sample::NONE; _], credit: Credit::NONE, turn: 0 });

@@ -35,6 +35,8 @@ pub const FACTS: &[Fact] = &[
     Fact::place("mappings", MAPPINGS.as_ptr(), offset_of!(Mappings, entries)),
     Fact::place("mapping_count", MAPPINGS.as_ptr(), offset_of!(Mappings, count)),
     Fact::place("mapping_acquisitions", MAPPINGS.as_ptr(), offset_of!(Mappings, acquisitions)),
+    Fact::place("mapping_variables", MAPPINGS.as_ptr(), 0),
+    Fact::number("mapping_variable_bytes", size_of::<Mappings>()),
     Fact::number("mapping_stride", size_of::<Mapping>()),
     Fact::number("mapping_start", offset_of!(Mapping, start)),
     Fact::number("mapping_payload", offset_of!(Mapping, payload)),

@@ -22,6 +22,7 @@ pub unsafe fn note_if_unchecked(program: *const c_char, variables: *const *const
     let mut lacking: [(bool, &[u8]); _] = [
         (options().check != Check::Basic, b"MYMALLOC_CHECK="),
         (options().check_log.is_set(), b"MYMALLOC_CHECK_LOG="),
+        (options().leaks, b"MYMALLOC_LEAKS="),
     ];
     let mut is_preloaded = false;
     let note = |entry: &[u8]| {

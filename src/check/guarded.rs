@@ -6,6 +6,7 @@
 //! ```
 
 use super::block::{Block, Request};
+use super::listing;
 use super::spans;
 use super::stacks::Event;
 use super::strict::{self, Lack};
@@ -131,6 +132,7 @@ pub fn allocate(
     }
     blocks.insert(address, (block.clone(), None));
     MAPPED_ABOVE.count(1, size);
+    listing::add(&block);
     strict::count_held(allocated, 1);
     chunks(mapping(&block)).for_each(|count| _ = count.fetch_add(1, Relaxed));
     Some(block)
@@ -163,6 +165,7 @@ pub fn shrink(block: &Block) {
         block.fill_redzones();
         MAPPED_ABOVE.count(-1, old.size);
         MAPPED_ABOVE.count(1, block.size);
+        listing::add(block);
         *old = block.clone();
     }
 }
@@ -174,6 +177,7 @@ pub fn mark_freed(address: usize, event: Event) -> bool {
     let entry = blocks.as_mut().and_then(|blocks| blocks.get_mut(&address));
     let Some((block, freed @ None)) = entry else { return false };
     *freed = Some(event);
+    listing::remove(address);
     MAPPED_ABOVE.count(-1, block.size);
     strict::count_held(block.allocated, -1);
     true

@@ -6,16 +6,20 @@
 
 mod alignment;
 mod block;
+mod caller;
 #[cfg(feature = "replace-operator-new")]
 pub mod children;
 mod families;
 mod faults;
 mod guarded;
 mod guarding;
+pub mod leaks;
 mod lifetime;
+mod listing;
 mod padded;
 mod perturb;
 mod quarantine;
+mod recorded;
 mod report;
 mod signal_stacks;
 mod spans;
@@ -26,6 +30,7 @@ pub use block::{Family, Request};
 #[cfg(feature = "replace-operator-new")]
 pub use families::note_mixed_families;
 pub use faults::{exchange_action, hold_action_for_fork, keeps_action, release_action_after_fork};
+pub use {listing::FACTS as LISTING_FACTS, stacks::FACTS as STACK_FACTS};
 
 use crate::class::MAX_USABLE;
 use crate::inspect::profile::unwind::{self, CallStack};
@@ -88,6 +93,9 @@ fn decide() {
     if options.check != Check::Basic {
         prepare(is_full());
     }
+    if options.leaks {
+        close_fast_paths();
+    }
     perturb_with(options.glibc.perturb());
     let _ = STATE.compare_exchange(UNKNOWN, OFF, Release, Relaxed);
 }
@@ -112,9 +120,14 @@ fn prepare(is_full: bool) {
 fn perturb_with(value: usize) {
     perturb::set(value);
     if value != 0 {
-        local::close_fast_paths();
-        STATE.store(ON, Release);
+        close_fast_paths();
     }
+}
+
+/// Every call comes here from now on.
+fn close_fast_paths() {
+    local::close_fast_paths();
+    STATE.store(ON, Release);
 }
 
 /// Other threads follow within 256 allocations.
@@ -129,10 +142,35 @@ fn is_full() -> bool {
     matches!(options().check, Check::Full | Check::Strict)
 }
 
+/// Whether the blocks that are not checked have a record all the same.
+#[inline(always)]
+fn is_recording() -> bool {
+    options().leaks && !is_full()
+}
+
+#[inline(always)]
+fn recorded(pointer: NonNull<u8>) -> Option<Block> {
+    is_recording().then(|| recorded::find(pointer.addr().get()))?
+}
+
+#[inline(always)]
+fn allocate_recorded(request: Request) -> Option<NonNull<u8>> {
+    let event = Event::now();
+    let place = (options().check == Check::Sampled).then(|| guarding::when_sampled(1)).flatten();
+    let guarded = place.and_then(|it| lifetime::allocate_guarded(request, event, it)?.pointer());
+    let block = guarded.or_else(|| recorded::allocate(request, event))?;
+    if process::observer::interval() != 0 {
+        lifetime::show_profiler(block, request);
+    }
+    Some(block)
+}
+
 #[inline(never)]
 pub fn allocate(request: Request) -> Option<NonNull<u8>> {
     if is_full() {
         return lifetime::allocate(request, Event::now(), 0);
+    } else if options().leaks {
+        return allocate_recorded(request);
     }
     let Request { size, align, zeroed, .. } = request;
     let calls = if size <= MAX_USABLE && local::is_open() { process::calls_if_due() } else { 1 };
@@ -194,7 +232,17 @@ fn free_checked(block: Block, call: Call, size: Option<usize>, event: Event) {
 /// The `size` is that of a sized `delete`.
 #[inline(never)]
 pub fn free(pointer: NonNull<u8>, call: Call, size: Option<usize>) {
+    if !(is_recording() && recorded::try_free(pointer.addr().get())) {
+        free_slowly(pointer, call, size);
+    }
+}
+
+#[inline(never)]
+fn free_slowly(pointer: NonNull<u8>, call: Call, size: Option<usize>) {
     decide_once();
+    if let Some(block) = recorded(pointer) {
+        return recorded::free(&block, call);
+    }
     match verify(pointer, call) {
         Some(Some(block)) => free_checked(block, call, size, Event::now()),
         Some(None) => {
@@ -208,10 +256,14 @@ pub fn free(pointer: NonNull<u8>, call: Call, size: Option<usize>) {
 
 pub fn free_sized(pointer: NonNull<u8>, size: usize, align: usize, call: Call) {
     let address = pointer.as_ptr() as usize;
-    match verify(pointer, call) {
+    let is_recorded = |block: &Block| is_recording() && !block.is_guarded;
+    match recorded(pointer).map(Some).or_else(|| verify(pointer, call)) {
         Some(Some(block))
             if size == block.size && align.is_power_of_two() && address.is_multiple_of(align) =>
         {
+            if is_recorded(&block) {
+                return recorded::free(&block, call);
+            }
             free_checked(block, call, None, Event::now());
         }
         Some(Some(block)) => {
@@ -248,10 +300,14 @@ fn reallocate_ordinary(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>>
 #[inline(never)]
 pub fn reallocate(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
     decide_once();
+    let request = Request { size, align: 1, zeroed: false, family: Family::Malloc };
+    if let Some(block) = recorded(pointer) {
+        let resized = recorded::reallocate(&block, size, Event::now());
+        return resized.inspect(|&block| lifetime::show_profiler(block, request));
+    }
     let Some(block) = verify(pointer, Call::Realloc)? else {
         return reallocate_ordinary(pointer, size);
     };
-    let request = Request { size, align: 1, zeroed: false, family: Family::Malloc };
     let (event, kept) = (Event::now(), size.min(block.size));
     let moved =
         if is_full() { lifetime::allocate(request, event, kept) } else { allocate(request) };
@@ -271,13 +327,13 @@ pub fn reallocate(pointer: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
 #[inline(never)]
 pub fn usable_size(pointer: NonNull<u8>) -> usize {
     decide_once();
-    verify(pointer, Call::UsableSize)
+    (recorded(pointer).map(Some).or_else(|| verify(pointer, Call::UsableSize)))
         .map_or(0, |block| block.map_or_else(|| process::usable_size(pointer), |it| it.size))
 }
 
 /// Call from our constructor. Tells whether [`at_exit`] has anything to do.
 pub fn start() -> bool {
-    let is_checking = is_on() && options().check != Check::Basic;
+    let is_checking = is_on() && (options().check != Check::Basic || options().leaks);
     if !is_checking && options().on_error == OnError::Abort && !options().supervised {
         return false;
     }
@@ -289,7 +345,8 @@ pub fn start() -> bool {
         faults::watch_for_crashes();
     }
     if is_checking {
-        stacks::start(is_full());
+        stacks::start(is_full() || options().leaks);
+        leaks::start();
     }
     true
 }
@@ -300,6 +357,11 @@ pub fn at_exit() {
     }
     report::sum_up();
     strict::sum_up();
+    if !leaks::wait_for_scan() {
+        // SAFETY: `exit` was about to do the same.
+        unsafe { libc::fflush(core::ptr::null_mut()) };
+        crate::os::task::exit(libc::EXIT_FAILURE);
+    }
 }
 
 pub fn before_fork() {
@@ -319,6 +381,7 @@ pub fn after_fork() {
 /// For every forked child. It waits for no lock.
 pub fn forget_parent() {
     stacks::forget_thread_id();
+    leaks::forget_parent();
     if options().check != Check::Basic {
         guarding::draw_afresh();
         faults::note_process();

@@ -3,6 +3,8 @@
 //! ```text
 //! | stack, thread | slack, offset, family, freed, seal | redzone | the program's bytes | redzone |
 //! ```
+//!
+//! `cli/src/leaks/records.rs` reads the record too.
 
 use super::block::{Block, Family, Request};
 use super::stacks::{self, Event};
@@ -57,11 +59,16 @@ fn allocate_and_record(request: Request, allocated: Event) -> Option<NonNull<u8>
 /// Writes the redzones and the record of a block that is new, or has shrunk.
 #[inline(always)]
 pub fn write(block: &Block) {
+    block.fill_redzones();
+    write_record(block);
+}
+
+#[inline(always)]
+pub fn write_record(block: &Block) {
     let Block { ref room, address, size, family, allocated, .. } = *block;
     let start = room.start - RECORD;
     let slack = (room.end - address - size).min(u32::MAX as usize);
-    block.fill_redzones();
-    let origin = u64::from(allocated.stack) << 32 | u64::from(allocated.thread);
+    let origin = allocated.packed();
     let offset = (address - start).checked_ilog2().unwrap_or(0);
     let shape = slack as u64 | u64::from(offset) << 32 | (family as u64) << 38;
     // SAFETY: the record precedes the room.

@@ -2,7 +2,8 @@
 //! size in which a new one may replace an old one.
 
 use super::signal_stacks;
-use crate::inspect::profile::unwind;
+use crate::fact::Fact;
+use crate::inspect::profile::{self, unwind};
 use crate::options::options;
 use crate::os::objects::Code;
 use crate::os::{loaded, memory, task};
@@ -30,6 +31,7 @@ pub struct Event {
     pub thread: u32,
 }
 
+#[repr(C)]
 struct Place {
     hash: AtomicU32,
     row: AtomicU32,
@@ -43,6 +45,14 @@ struct Table {
 }
 
 static TABLE: OnceLock<Table> = OnceLock::new();
+/// For the command: where its rows start, and how many there are. The places follow them.
+static PUBLISHED: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; _];
+
+pub const FACTS: &[Fact] = &[
+    Fact::place("stack_table", &PUBLISHED, 0),
+    Fact::number("stack_table_depth", DEPTH),
+    Fact::number("stack_table_ways", WAYS),
+];
 
 /// Makes room for the stacks of all calls, or of a sample. Without memory, none are kept.
 pub fn start(is_for_all: bool) {
@@ -57,6 +67,7 @@ pub fn start(is_for_all: bool) {
                 rows_used: AtomicU32::new(0),
             }
         });
+        PUBLISHED.iter().zip([start, count]).for_each(|(word, value)| word.store(value, Relaxed));
         if is_for_all {
             unwind::follow_the_loader();
         }
@@ -99,6 +110,10 @@ impl Table {
 }
 
 fn digest(code: &Code) -> usize {
+    // A leak is reported long after its library may have been unloaded.
+    if let Some(number) = options().leaks.then(|| profile::module_number(code)).flatten() {
+        return number;
+    }
     let bytes = code.build_id.iter().chain(code.name).map(|&byte| usize::from(byte));
     1 + bytes.fold(code.addresses.start, |sum, byte| sum.wrapping_mul(31) ^ byte) % 0xffff
 }
@@ -156,6 +171,12 @@ pub fn forget_thread_id() {
 }
 
 impl Event {
+    /// As the command reads it.
+    #[inline(always)]
+    pub fn packed(self) -> u64 {
+        u64::from(self.stack) << 32 | u64::from(self.thread)
+    }
+
     #[inline(always)]
     pub fn now() -> Self {
         let mut stack = 0;

@@ -3,7 +3,6 @@
 //! Locks nest in this order: an explicit heap's, the one for reports, the one for files, the
 //! profile's, then those of the process allocator.
 
-mod description;
 mod earlier;
 mod encode;
 mod family;

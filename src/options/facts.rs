@@ -16,6 +16,7 @@ pub const FACTS: &[Fact] = &[
     Fact::place("slabs", OPTIONS.0.get(), offset_of!(Options, slabs)),
     Fact::place("on_error", OPTIONS.0.get(), offset_of!(Options, on_error)),
     Fact::place("check", OPTIONS.0.get(), offset_of!(Options, check)),
+    Fact::place("leaks", OPTIONS.0.get(), offset_of!(Options, leaks)),
     Fact::place("huge_pages", OPTIONS.0.get(), offset_of!(Options, huge_pages)),
     Fact::place("background_purge", OPTIONS.0.get(), offset_of!(Options, background_purge)),
 ];

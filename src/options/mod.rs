@@ -69,6 +69,7 @@ pub struct Options {
     pub check_align: usize,
     pub supervised: bool,
     pub check_quarantine: Option<usize>,
+    pub leaks: bool,
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
     pub background_purge: bool,
@@ -81,6 +82,7 @@ pub struct Options {
     pub stream: Fd,
     pub glibc: GlibcSettings,
     pub check_log: PathTemplate,
+    pub leaks_file: PathTemplate,
     pub output: PathTemplate,
     pub snapshot: PathTemplate,
     pub profile: PathTemplate,
@@ -154,6 +156,12 @@ fn set_output(options: &mut Options, text: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// `mymalloc run --leaks` gives the path of the file in which it meets the processes.
+fn set_leaks(options: &mut Options, text: &[u8]) -> Option<()> {
+    let is_met = || text.starts_with(b"/").then(|| options.leaks_file.set(text))?.map(|()| true);
+    switch(text).or_else(is_met).map(|value| options.leaks = value)
+}
+
 /// `None` inside if the value turns the option off.
 fn unless_off<T>(text: &[u8], read: fn(&[u8]) -> Option<T>) -> Option<Option<T>> {
     if switch(text) == Some(false) { Some(None) } else { read(text).map(Some) }
@@ -184,6 +192,7 @@ const VARIABLES: &[Variable] = &[
         set: |options, text| size(text).map(|value| options.check_quarantine = Some(value)) },
     Variable { name: "CHECK_LOG", accepts: "a file name of under 4,096 bytes",
         set: |options, text| set_path(&mut options.check_log, text, "mymalloc.log") },
+    Variable { name: "LEAKS", accepts: "0 or 1", set: set_leaks },
     Variable { name: "LIMIT", accepts: "none, a size such as 512K, 64M or 1.5G, or up to 100%",
         set: |options, text| limit(text).or_else(|| share(text, machine::memory).map(Some))
             .map(|value| options.limit = value) },
@@ -221,6 +230,7 @@ impl Options {
         check_align: 1,
         supervised: false,
         check_quarantine: None,
+        leaks: false,
         limit: None,
         huge_pages: HugePages::Auto,
         background_purge: false,
@@ -232,6 +242,7 @@ impl Options {
         stream: Fd::STDERR,
         glibc: GlibcSettings::NONE,
         check_log: PathTemplate::UNSET,
+        leaks_file: PathTemplate::UNSET,
         output: PathTemplate::UNSET,
         snapshot: PathTemplate::UNSET,
         profile: PathTemplate::UNSET,

@@ -23,6 +23,7 @@ mod protection;
 pub mod resident;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub mod seccomp;
+pub mod shared;
 pub mod signal;
 pub mod stack;
 mod syscall;

@@ -98,6 +98,12 @@ pub fn is_privileged() -> bool {
     unsafe { libc::getauxval(libc::AT_SECURE) != 0 }
 }
 
+/// Yama would let only an ancestor read this process. Without Yama the call fails, and is needless.
+pub fn allow_tracing_by(process: u32) {
+    // SAFETY: touches no memory.
+    let _ = unsafe { syscall(libc::SYS_prctl, [libc::PR_SET_PTRACER as usize, process as usize]) };
+}
+
 /// Ends the process with SIGABRT.
 pub fn abort() -> ! {
     // SAFETY: libc's abort does not allocate.

@@ -116,7 +116,12 @@ impl Stack {
             };
             symbols.frames(module, offset).iter().map(place).collect::<Vec<_>>()
         };
-        let frames = places.into_iter().flat_map(name).skip_while(|it| it.named.is_mymallocs());
+        Self::of(event, places.into_iter().flat_map(name))
+    }
+
+    /// The same for frames that have their names.
+    pub fn of(event: Event, frames: impl IntoIterator<Item = Frame>) -> Self {
+        let frames = frames.into_iter().skip_while(|it| it.named.is_mymallocs());
         Self { event, thread: None, frames: frames.collect() }
     }
 
@@ -141,7 +146,6 @@ impl Display for Blocks {
 
 impl Finding {
     /// The blocks that were lost of those that `stack` allocated.
-    #[allow(dead_code)]
     pub fn leak(process: Process, stack: Stack, lost: Lost) -> Self {
         let beneath = format!("and {} that only lost blocks point to", Blocks(lost.indirect));
         Self {

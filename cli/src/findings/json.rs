@@ -26,7 +26,7 @@ fn stack(stack: &Stack) -> Value {
     json!({ "event": stack.event, "thread": stack.thread, "frames": frames })
 }
 
-fn finding(finding: &Finding) -> Value {
+pub fn finding(finding: &Finding) -> Value {
     let lost = finding.lost.map(|lost| {
         json!({
             "bytes": lost.total().bytes,

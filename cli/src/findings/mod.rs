@@ -1,10 +1,10 @@
 //! What a run finds wrong with a program: shown, suppressed, counted and written for other tools.
 
 mod finding;
-mod json;
+pub mod json;
 mod memcheck;
 pub mod reports;
-mod suppressions;
+pub mod suppressions;
 
 use std::{
     collections::BTreeMap,
@@ -21,8 +21,7 @@ use crate::{
     symbols::{Search, Symbols},
     units::Count,
 };
-#[allow(unused_imports)]
-pub use finding::{Blocks, Event, Finding, Kind, Lost, Process, Stack};
+pub use finding::{Blocks, Event, Finding, Frame, Kind, Lost, Process, Stack};
 use suppressions::{Rule, Suppressions};
 
 /// They need an option of the group `finder`.

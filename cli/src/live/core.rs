@@ -13,13 +13,13 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use goblin::elf::{
     ProgramHeader,
-    header::{EM_AARCH64, EM_X86_64, ET_CORE},
+    header::ET_CORE,
     note::{NT_FILE, NT_PRPSINFO, NT_PRSTATUS},
     program_header::{PT_LOAD, PT_NOTE},
 };
 
 use super::{
-    elf,
+    elf, registers,
     target::{self, ADDRESS_LIMIT, Identity, Mapping, Span, Target, Thread, field},
 };
 use crate::{
@@ -40,7 +40,8 @@ const PARENT_ID: u64 = 28;
 const ARGUMENTS: usize = 56;
 const SIGNAL: u64 = 12;
 const THREAD_ID: u64 = 32;
-const REGISTERS: u64 = 112;
+const REGISTERS: usize = 112;
+const NT_AUXV: u32 = 6;
 
 pub struct Core {
     file: File,
@@ -49,6 +50,8 @@ pub struct Core {
     dumped: Vec<(Range<u64>, u64)>,
     mappings: Vec<Mapping>,
     threads: Vec<Thread>,
+    /// An address in the first thread's stack.
+    first_stack: Option<u64>,
     identity: Identity,
     /// Where the files are that the process had mapped.
     root: PathBuf,
@@ -84,6 +87,7 @@ impl Core {
             dumped: Vec::new(),
             mappings: Vec::new(),
             threads: Vec::new(),
+            first_stack: None,
             identity: Identity { origin, parent_pid: None, arguments: Vec::new(), signal: None },
             root: root.to_owned(),
         };
@@ -102,21 +106,15 @@ impl Core {
     fn add_notes(&mut self, segment: &ProgramHeader, machine: u16) -> Option<()> {
         let mut bytes = vec![0; segment.p_filesz.min(MOST_NOTE_BYTES) as usize];
         self.file.read_exact_at(&mut bytes, segment.p_offset).ok()?;
-        let stack_register = match machine {
-            EM_X86_64 => Some(19),
-            EM_AARCH64 => Some(31),
-            _ => None,
-        };
-        for note in elf::notes(&bytes).filter(|it| it.name == b"CORE") {
+        for note in elf::notes(&bytes).filter(|it| matches!(it.name, b"CORE" | b"LINUX")) {
             let id = |offset| field(note.data, offset).map(u32::from_ne_bytes);
-            let register =
-                |index: u64| field(note.data, REGISTERS + 8 * index).map(u64::from_ne_bytes);
             match note.kind {
                 NT_PRSTATUS => {
                     let signal = field(note.data, SIGNAL).map(u16::from_ne_bytes);
                     self.identity.signal = self.identity.signal.or(signal.filter(|&it| it != 0));
-                    let stack_pointer = stack_register.and_then(register);
-                    self.threads.push(Thread { id: id(THREAD_ID)?, stack_pointer });
+                    let mut thread = Thread { id: id(THREAD_ID)?, ..Thread::default() };
+                    thread.add_registers(machine, registers::GENERAL, note.data.get(REGISTERS..)?);
+                    self.threads.push(thread);
                 }
                 NT_PRPSINFO => {
                     let line = note.data.get(ARGUMENTS..)?.split(|&byte| byte == 0).next()?;
@@ -128,6 +126,14 @@ impl Core {
                     self.identity.parent_pid = id(PARENT_ID);
                 }
                 NT_FILE => self.mappings = mapped_files(note.data)?,
+                NT_AUXV => {
+                    let words: Vec<_> = target::words(note.data).collect();
+                    let entry = words.chunks_exact(2).find(|it| it[0] == libc::AT_RANDOM);
+                    self.first_stack = entry.map(|it| it[1]);
+                }
+                set if registers::SETS.contains(&set) => {
+                    self.threads.last_mut()?.add_registers(machine, set, note.data);
+                }
                 _ => {}
             }
         }
@@ -144,11 +150,13 @@ impl Core {
                 self.dumped
                     .push((start..start + segment.p_filesz.min(segment.p_memsz), segment.p_offset));
             }
+            let is_stack =
+                self.first_stack.is_some_and(|it| it.wrapping_sub(start) < segment.p_memsz);
             match self.mappings[..files].binary_search_by_key(&start, |it| it.range.start) {
                 Ok(index) => self.mappings[index].is_writable = is_writable,
                 Err(_) => self.mappings.push(Mapping {
                     range: start..start + segment.p_memsz,
-                    name: PathBuf::new(),
+                    name: if is_stack { Mapping::STACK } else { "" }.into(),
                     offset: 0,
                     is_writable,
                     is_shared: false,
@@ -209,6 +217,10 @@ impl Target for Core {
     fn pages(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Span>> {
         let parts = self.dumped.iter().flat_map(|it| target::within(ranges, it.0.clone()));
         Ok(parts.map(|range| Span { range, is_untouched: false }).collect())
+    }
+
+    fn written(&self) -> io::Result<Vec<Range<u64>>> {
+        Ok(self.dumped.iter().map(|it| it.0.clone()).collect())
     }
 
     fn mappings(&self) -> io::Result<Vec<Mapping>> {

@@ -16,6 +16,7 @@ use super::{
     process::Process,
     procfs::{self, Blocked, Stat},
     target::Target,
+    tracee::{Stop, Tracee, check},
 };
 
 /// What the kernel keeps in `rax` for a call that it will make again.
@@ -112,42 +113,30 @@ fn give_up_after(time: Duration) {
     unsafe { alarm(time.as_secs() as u32) };
 }
 
-fn check(result: c_long) -> io::Result<c_long> {
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Stop {
-    Interrupted,
-    SystemCall,
-    /// By job control, as with the whole process.
-    Group,
-    Signal,
-}
-
-/// A thread. The end of its tracer lets it go on, with any signal that it was about to get.
-struct Tracee(pid_t);
-
 impl Tracee {
+    /// Has a call that failed only because the thread was stopped start again. `close` has done its work.
+    pub fn hide_interruption(&self) -> io::Result<()> {
+        let own = self.registers()?;
+        let call = own.orig_rax as c_long;
+        if call < 0 || call == SYS_close || own.rax as i64 != -i64::from(EINTR) {
+            return Ok(());
+        }
+        self.set_registers(&user_regs_struct { rax: -ERESTARTNOHAND as u64, ..own })
+    }
+
     fn visit(&self, process: &Process, layout: &Layout) -> io::Result<()> {
-        // With this option, a stop at a system call never turns into a SIGTRAP.
-        self.request(PTRACE_SEIZE as _, PTRACE_O_TRACESYSGOOD as usize)?;
+        self.seize()?;
         // It may have gone on to a call that an interruption would cut short.
         let now = Blocked::of(self.0 as u32).and_then(|it| it.call);
         if now.and_then(|(call, arguments)| rank(call, arguments)).is_none() {
             return Ok(());
         }
-        self.request(PTRACE_INTERRUPT as _, 0)?;
+        self.interrupt()?;
         give_up_after(PATIENCE);
         let stop = self.wait()?;
         give_up_after(Duration::ZERO);
-        let mut own = self.registers()?;
-        // A `close` that fails has closed all the same.
-        let is_in_call = own.orig_rax as i64 >= 0 && own.orig_rax != SYS_close as u64;
-        if is_in_call && own.rax as i64 == -i64::from(EINTR) {
-            own.rax = -ERESTARTNOHAND as u64;
-            self.set_registers(&own)?;
-        }
+        self.hide_interruption()?;
+        let own = self.registers()?;
         let arguments = [own.rdi, own.rsi, own.rdx, own.r10, own.r8, own.r9];
         if rank(own.orig_rax as c_long, arguments).is_none() {
             return Ok(());
@@ -190,27 +179,10 @@ impl Tracee {
             let is_last =
                 now.orig_rax == SYS_rt_sigprocmask as u64 && now.rsp == frame && now.rdx == 0;
             if is_last && now.rax == 0 {
-                self.request(PTRACE_INTERRUPT as _, 0)?;
+                self.interrupt()?;
                 self.request(PTRACE_CONT as _, 0)?;
                 return self.wait().map(|_| true);
             }
-        }
-    }
-
-    fn wait(&self) -> io::Result<Stop> {
-        // SAFETY: the kernel fills in the details of a child. Taking the report would clear its signal.
-        let (code, status) = unsafe {
-            let mut details: siginfo_t = mem::zeroed();
-            let options = WSTOPPED | WEXITED | WNOWAIT | __WALL;
-            check(waitid(P_PID, self.0 as id_t, &mut details, options).into())?;
-            (details.si_code, details.si_status())
-        };
-        match (status >> 8, status & 0xff) {
-            _ if code != CLD_TRAPPED => Err(io::Error::from_raw_os_error(ESRCH)),
-            (0, signal) if signal == SIGTRAP | 0x80 => Ok(Stop::SystemCall),
-            (0, _) => Ok(Stop::Signal),
-            (_, SIGTRAP) => Ok(Stop::Interrupted),
-            _ => Ok(Stop::Group),
         }
     }
 
@@ -222,11 +194,5 @@ impl Tracee {
 
     fn set_registers(&self, registers: &user_regs_struct) -> io::Result<()> {
         self.request(PTRACE_SETREGS as _, ptr::from_ref(registers) as usize)
-    }
-
-    fn request(&self, request: c_long, data: usize) -> io::Result<()> {
-        // SAFETY: the only pointers that are passed are to whole sets of registers.
-        check(unsafe { syscall(SYS_ptrace, request, c_long::from(self.0), 0_usize, data) })
-            .map(drop)
     }
 }

@@ -105,12 +105,19 @@ impl Heap {
     /// The usable bytes of each block that the program holds: those in the heap in address order, and
     /// then the mappings.
     pub fn live_blocks(&self) -> impl Iterator<Item = Range<u64>> {
-        let in_heap = self.blocks.iter().flat_map(|block| {
+        self.live_in_heap().chain(self.live_mappings())
+    }
+
+    pub fn live_in_heap(&self) -> impl Iterator<Item = Range<u64>> {
+        self.blocks.iter().flat_map(|block| {
             let whole = (block.kind == Kind::Used).then(|| usable(&block.extent));
             let objects = self.objects(block).filter(|&(_, is_live)| is_live);
             whole.into_iter().chain(objects.map(|(object, _)| object))
-        });
-        in_heap.chain(self.mappings.iter().map(|it| it.payload..it.pages.end))
+        })
+    }
+
+    pub fn live_mappings(&self) -> impl Iterator<Item = Range<u64>> {
+        self.mappings.iter().map(|it| it.payload..it.pages.end)
     }
 
     /// In the same order.
@@ -142,10 +149,15 @@ impl Heap {
 
     /// The pages of blocks, holes and mappings, disjoint and rising.
     pub fn pages(&self) -> Vec<Range<u64>> {
+        whole_pages(self.ranges())
+    }
+
+    /// Their exact bytes, in no order.
+    pub fn ranges(&self) -> Vec<Range<u64>> {
         let mut ranges = Vec::new();
         self.blocks.iter().for_each(|it| target::append(&mut ranges, it.extent.clone()));
         ranges.extend(self.mappings.iter().map(|it| it.pages.clone()));
-        whole_pages(ranges)
+        ranges
     }
 
     fn part(&self, block: &Block) -> Part {

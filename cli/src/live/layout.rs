@@ -111,6 +111,38 @@ pub struct Layout {
     /// Older libraries lack it.
     #[serde(flatten)]
     pub profiler: Option<Profiler>,
+    #[serde(flatten)]
+    pub leak_facts: Option<LeakFacts>,
+}
+
+#[derive(Deserialize)]
+pub struct LeakFacts {
+    /// The bytes that are set under `MYMALLOC_LEAKS`, and in a forked child.
+    pub leaks: Address,
+    pub is_forked: Address,
+    /// 1 if the library's module has nothing of the program's.
+    pub is_own_file: u8,
+    /// All that is kept about mappings, which includes the addresses of freed ones.
+    pub mapping_variables: Address,
+    pub mapping_variable_bytes: u16,
+    /// Likewise the pages that are sampled to earn huge ones.
+    pub huge_page_variables: Address,
+    pub huge_page_variable_bytes: u16,
+    /// A table of ours starts with this XOR its address, and then its length.
+    pub table_tag: u64,
+    /// A list: the start and end of a block and of its pages, and its origin.
+    pub guarded_list: Address,
+    /// The address of the recorded stacks, and their number; the frames in each, and where one may lie.
+    pub stack_table: Address,
+    pub stack_table_depth: u8,
+    pub stack_table_ways: u8,
+    /// The thread that waits to be scanned, as it was when it called `exit`.
+    pub waiter_request: Address,
+    pub waiter_thread: Address,
+    pub waiter_thread_pointer: Address,
+    pub waiter_stack_pointer: Address,
+    pub waiter_registers: Address,
+    pub waiter_register_count: u8,
 }
 
 /// A *list* is two words: the address of its entries, and their number.
@@ -194,8 +226,12 @@ impl TryFrom<u64> for Address {
 }
 
 impl Layout {
-    /// Of several copies of the library, that whose heap has been the largest.
-    pub fn find(target: &dyn Target, modules: &[Module]) -> Result<Self> {
+    /// Of the copies of the library that `suit`, that whose heap has been the largest.
+    pub fn find(
+        target: &dyn Target,
+        modules: &[Module],
+        suit: impl Fn(&Self) -> bool,
+    ) -> Result<Self> {
         let (mut problem, mut found) = (Refusal::NotOnMymalloc.into(), Vec::new());
         for module in modules {
             for (address, bytes) in module.notes(target) {
@@ -205,7 +241,7 @@ impl Layout {
                     Some(address.wrapping_add(note.offset).wrapping_add_signed(distance.into()))
                 });
                 match description.map(|address| Self::read(target, module, address)) {
-                    Some(Ok(copy)) => found.push(copy),
+                    Some(Ok(copy)) => found.extend(Some(copy).filter(|it| suit(&it.1))),
                     Some(Err(error)) => problem = error,
                     None if ours.is_empty() => {}
                     None => problem = Refusal::OtherLayout.into(),

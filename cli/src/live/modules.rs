@@ -4,6 +4,7 @@ use std::{cell::OnceCell, io, ops::Range};
 
 use goblin::elf::{
     ProgramHeader,
+    note::NT_GNU_BUILD_ID,
     program_header::{PT_LOAD, PT_NOTE},
 };
 use memmap2::Mmap;
@@ -12,6 +13,7 @@ use super::{
     elf,
     target::{ADDRESS_LIMIT, Mapping, PAGE, Target},
 };
+use crate::symbols;
 
 const MOST_SEGMENTS: u64 = 256;
 const MOST_NOTE_BYTES: u64 = 64 << 10;
@@ -31,13 +33,11 @@ pub struct Module {
 pub fn all(target: &dyn Target) -> io::Result<Vec<Module>> {
     let mut modules: Vec<Module> = Vec::new();
     for mapping in target.mappings()? {
-        // Reading a device's memory may have effects.
-        let is_device = mapping.name.starts_with("/dev") && !mapping.name.starts_with("/dev/shm");
         let is_known = |last: &Module| {
             last.mapping.name == mapping.name && last.range.contains(&mapping.range.start)
         };
         let is_start = mapping.is_file() && mapping.offset == 0 && !mapping.is_shared;
-        if is_start && !is_device && !modules.last().is_some_and(is_known) {
+        if is_start && !mapping.is_device() && !modules.last().is_some_and(is_known) {
             modules.extend(Module::at(target, mapping));
         }
     }
@@ -65,6 +65,24 @@ impl Module {
         })
     }
 
+    pub fn identity(&self, target: &dyn Target) -> symbols::Module {
+        let build_id = self.notes(target).find_map(|(_, bytes)| {
+            let note =
+                elf::notes(&bytes).find(|it| it.name == b"GNU" && it.kind == NT_GNU_BUILD_ID)?;
+            Some(note.data.iter().map(|byte| format!("{byte:02x}")).collect())
+        });
+        let path = self.mapping.name.to_string_lossy().trim_end_matches(" (deleted)").to_owned();
+        symbols::Module { path, build_id: build_id.unwrap_or_default() }
+    }
+
+    /// Where the byte at `address` lies in its file.
+    pub fn offset_of(&self, address: u64) -> Option<u64> {
+        let address = address.wrapping_sub(self.bias);
+        let mut loaded = self.segments.iter().filter(|it| it.p_type == PT_LOAD);
+        let segment = loaded.find(|it| address.wrapping_sub(it.p_vaddr) < it.p_filesz)?;
+        Some(segment.p_offset + (address - segment.p_vaddr))
+    }
+
     /// Its file, unless that is missing or another build. The first page has the build id.
     pub fn file(&self, target: &dyn Target) -> Option<&[u8]> {
         let map = || {
@@ -80,10 +98,7 @@ impl Module {
     /// Reads its memory, or where a core file has left that out, its file.
     pub fn read(&self, target: &dyn Target, address: u64, bytes: &mut [u8]) -> Option<()> {
         target.read(address, bytes).ok().or_else(|| {
-            let address = address.wrapping_sub(self.bias);
-            let mut loaded = self.segments.iter().filter(|it| it.p_type == PT_LOAD);
-            let segment = loaded.find(|it| address.wrapping_sub(it.p_vaddr) < it.p_filesz)?;
-            let start = (segment.p_offset + (address - segment.p_vaddr)) as usize;
+            let start = self.offset_of(address)? as usize;
             bytes.copy_from_slice(self.file(target)?.get(start..start + bytes.len())?);
             Some(())
         })

@@ -21,6 +21,8 @@ use crate::files::Origin;
 /// Bits of an entry of `pagemap`.
 const PRESENT: u64 = 1 << 63;
 const SWAPPED: u64 = 1 << 62;
+const OF_A_FILE: u64 = 1 << 61;
+const GUARD: u64 = 1 << 58;
 /// The kernel holds up the process's `mmap` calls while it fills in so many entries.
 const PAGES_AT_ONCE: u64 = 8192;
 const MOST_ARGUMENT_BYTES: u64 = 1 << 10;
@@ -66,6 +68,19 @@ impl Process {
 
     pub fn usage(&self) -> io::Result<Vec<(Mapping, Usage)>> {
         Ok(procfs::mappings(&fs::read(self.folder.join("smaps"))?))
+    }
+
+    /// What it has asked epoll to hand back with events. Only the kernel may have those pointers.
+    pub fn epoll_data(&self) -> Vec<u64> {
+        let is_epoll = |number: &u32| {
+            let file = fs::read_link(self.folder.join(format!("fd/{number}")));
+            file.is_ok_and(|it| it.as_os_str() == "anon_inode:[eventpoll]")
+        };
+        let numbers = procfs::ids(self.folder.join("fd")).into_iter().filter(is_epoll);
+        let text: String =
+            numbers.filter_map(|it| self.text(&format!("fdinfo/{it}")).ok()).collect();
+        let values = text.split(" data:").skip(1).filter_map(|it| it.split_whitespace().next());
+        values.filter_map(|it| u64::from_str_radix(it, 16).ok()).collect()
     }
 
     /// A size in its `status`, such as `VmRSS:`.
@@ -118,26 +133,35 @@ fn identity(pid: u32, thread: u32) -> Option<Identity> {
     })
 }
 
-fn add_spans(pagemap: &File, range: Range<u64>, spans: &mut Vec<Span>) -> io::Result<()> {
+/// Shows `visit` the part of each page that lies in `range`, and its entry.
+fn each_page(
+    pagemap: &File,
+    range: Range<u64>,
+    mut visit: impl FnMut(Range<u64>, u64),
+) -> io::Result<()> {
     let page = target::page_size();
     let (pages, mut entries) = (range.start / page..range.end.div_ceil(page), Vec::new());
     for first in pages.clone().step_by(PAGES_AT_ONCE as usize) {
         entries.resize((pages.end - first).min(PAGES_AT_ONCE) as usize * 8, 0);
         pagemap.read_exact_at(&mut entries, first * 8)?;
-        for (index, entry) in
-            (first..).zip(target::words(&entries)).filter(|it| it.1 & SWAPPED == 0)
-        {
-            let part = range.start.max(index * page)..range.end.min((index + 1) * page);
-            let is_untouched = entry & PRESENT == 0;
-            match spans.last_mut() {
-                Some(last) if last.range.end == part.start && last.is_untouched == is_untouched => {
-                    last.range.end = part.end;
-                }
-                _ => spans.push(Span { range: part, is_untouched }),
-            }
+        for (index, entry) in (first..).zip(target::words(&entries)) {
+            visit(range.start.max(index * page)..range.end.min((index + 1) * page), entry);
         }
     }
     Ok(())
+}
+
+fn add_spans(pagemap: &File, range: Range<u64>, spans: &mut Vec<Span>) -> io::Result<()> {
+    each_page(pagemap, range, |part, entry| {
+        let is_untouched = entry & PRESENT == 0;
+        match spans.last_mut() {
+            _ if entry & SWAPPED != 0 => {}
+            Some(last) if last.range.end == part.start && last.is_untouched == is_untouched => {
+                last.range.end = part.end;
+            }
+            _ => spans.push(Span { range: part, is_untouched }),
+        }
+    })
 }
 
 impl Target for Process {
@@ -163,13 +187,43 @@ impl Target for Process {
         Ok(spans)
     }
 
+    /// A page may have been protected since, so its rights tell nothing.
+    fn written(&self) -> io::Result<Vec<Range<u64>>> {
+        let (pagemap, mut written) = (File::open(self.folder.join("pagemap")).ok(), Vec::new());
+        for (mapping, usage) in self.usage()?.into_iter().filter(|it| !it.0.is_device()) {
+            let is_shared = mapping.is_shared && mapping.is_writable;
+            let resident = if is_shared { usage.rss_bytes } else { usage.anonymous_bytes };
+            // Pages of hugetlbfs count as neither.
+            let is_huge = mapping.name.starts_with("/anon_hugepage (deleted)");
+            match &pagemap {
+                Some(pagemap) if resident + usage.swap_bytes != 0 || is_huge => {
+                    each_page(pagemap, mapping.range, |page, entry| {
+                        let is_own = is_shared || entry & OF_A_FILE == 0;
+                        if is_own && entry & (PRESENT | SWAPPED) != 0 && entry & GUARD == 0 {
+                            target::append(&mut written, page);
+                        }
+                    })?;
+                }
+                None if mapping.is_writable || resident != 0 => {
+                    target::append(&mut written, mapping.range);
+                }
+                _ => {}
+            }
+        }
+        Ok(written)
+    }
+
     fn mappings(&self) -> io::Result<Vec<Mapping>> {
         let all = procfs::mappings(&fs::read(self.folder.join("maps"))?);
         Ok(all.into_iter().map(|(mapping, _)| mapping).collect())
     }
 
     fn threads(&self) -> Vec<Thread> {
-        let thread = |id| Thread { id, stack_pointer: Blocked::of(id).map(|it| it.stack_pointer) };
+        let thread = |id| Thread {
+            id,
+            stack_pointer: Blocked::of(id).map(|it| it.stack_pointer),
+            ..Thread::default()
+        };
         procfs::ids(self.folder.join("task")).into_iter().map(thread).collect()
     }
 

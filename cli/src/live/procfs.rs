@@ -36,6 +36,13 @@ pub fn ids(folder: impl AsRef<Path>) -> Vec<u32> {
     entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect()
 }
 
+/// The id that a process or thread has in its own namespace.
+pub fn own_id(id: u32) -> Option<u32> {
+    let status = text(folder(id).join("status")).ok()?;
+    let ids = status.lines().find_map(|line| line.strip_prefix("NSpid:"))?;
+    ids.split_whitespace().last()?.parse().ok()
+}
+
 pub struct Stat {
     pub state: char,
     pub parent: u32,

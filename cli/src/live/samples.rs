@@ -70,6 +70,19 @@ impl Samples {
     }
 }
 
+/// The module and the offset of a frame that carries its module's number, as the profiler's do.
+pub fn place_of(
+    target: &dyn Target,
+    modules: &[Module],
+    layout: &Profiler,
+    frame: u64,
+) -> Option<(symbols::Module, u64)> {
+    let mut profile = Profile::empty(target.identity().origin.clone(), 1);
+    Reader { target, modules, layout }.add_places(&mut profile, [(frame, 0)].into())?;
+    let Place { module, offset, .. } = profile.places.pop()?;
+    Some((profile.modules.swap_remove(module?), offset))
+}
+
 struct Reader<'a> {
     target: &'a dyn Target,
     modules: &'a [Module],

@@ -1,5 +1,7 @@
 //! A target in which mymalloc has been found, and all that is worked out from its blocks.
 
+use std::ops::Range;
+
 use anyhow::Result;
 use serde::Serialize;
 
@@ -9,10 +11,11 @@ use super::{
     figures::{self, Figures, Resident},
     footprint::{Footprint, Ours},
     heap::{self, Heap},
-    layout::Layout,
+    layout::{Layout, LeakFacts},
     modules::{self, Module},
     process::Process,
     procfs,
+    refusal::Refusal,
     samples::Samples,
     target::{Span, Target},
 };
@@ -59,8 +62,28 @@ impl Account {
 
 impl<'a> Subject<'a> {
     pub fn new(target: &'a dyn Target, process: Option<&'a Process>) -> Result<Self> {
+        Self::of_copy(target, process, |_| true)
+    }
+
+    /// With a copy of the library that `suits`.
+    pub fn of_copy(
+        target: &'a dyn Target,
+        process: Option<&'a Process>,
+        suits: impl Fn(&Layout) -> bool,
+    ) -> Result<Self> {
         let modules = modules::all(target)?;
-        Ok(Self { target, process, layout: Layout::find(target, &modules)?, modules })
+        Ok(Self { target, process, layout: Layout::find(target, &modules, suits)?, modules })
+    }
+
+    pub fn leak_facts(&self) -> Result<&LeakFacts> {
+        Ok(self.layout.leak_facts.as_ref().ok_or(Refusal::OtherLayout)?)
+    }
+
+    /// The library's code and variables, unless they are mixed with the program's.
+    pub fn library(&self) -> Option<Range<u64>> {
+        self.layout.leak_facts.as_ref().filter(|it| it.is_own_file != 0)?;
+        let mut ranges = self.modules.iter().map(|it| it.range.clone());
+        ranges.find(|it| it.contains(&self.layout.arenas.0))
     }
 
     pub fn heap(&self) -> Result<Heap> {

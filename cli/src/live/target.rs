@@ -25,6 +25,9 @@ pub trait Target {
     /// are in swap, or not in the core file.
     fn pages(&self, ranges: &[Range<u64>]) -> io::Result<Vec<Span>>;
 
+    /// All memory that it may have written to, disjoint and rising. The rest is zeros, or a file's.
+    fn written(&self) -> io::Result<Vec<Range<u64>>>;
+
     /// In address order.
     fn mappings(&self) -> io::Result<Vec<Mapping>>;
 
@@ -39,6 +42,11 @@ pub trait Target {
     /// The names that its runtime has written for generated code.
     fn perf_map(&self) -> Option<File> {
         None
+    }
+
+    fn byte(&self, address: u64) -> io::Result<u8> {
+        let mut byte = [0];
+        self.read(address, &mut byte).map(|()| byte[0])
     }
 
     fn word(&self, address: u64) -> io::Result<u64> {
@@ -67,6 +75,16 @@ pub struct Mapping {
 }
 
 impl Mapping {
+    /// The name of the first thread's stack.
+    pub const STACK: &str = "[stack]";
+
+    /// Reading its memory may have effects.
+    pub fn is_device(&self) -> bool {
+        let is_memory = ["/dev/shm/", "/dev/zero", "/dev/hugepages/"]
+            .map(|it| self.name.as_os_str().as_encoded_bytes().starts_with(it.as_bytes()));
+        self.name.starts_with("/dev") && !is_memory.contains(&true)
+    }
+
     pub fn is_file(&self) -> bool {
         self.name.has_root()
     }
@@ -84,11 +102,18 @@ pub fn open_regular(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK | libc::O_NOCTTY).open(path)
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Thread {
     pub id: u32,
     /// Unknown while it is on a processor.
     pub stack_pointer: Option<u64>,
+    /// The rest is known only in a core file, or while it is stopped.
+    pub instruction: Option<u64>,
+    pub thread_pointer: Option<u64>,
+    pub registers: Vec<u64>,
+    pub vectors: Vec<u64>,
+    /// Known only on x86-64.
+    pub is_in_system_call: bool,
 }
 
 pub struct Span {

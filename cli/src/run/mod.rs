@@ -28,6 +28,7 @@ use clap::ValueHint;
 
 use crate::{
     findings::{self, Findings},
+    leaks::AtExit,
     library::{self, Program},
     map,
     message::warn,
@@ -59,6 +60,9 @@ pub struct Args {
     #[arg(long, value_name = "MODE", ignore_case = true, group = "finder")]
     #[arg(num_args = 0..=1, require_equals = true, default_missing_value = "full")]
     check: Option<Check>,
+    /// Find the blocks that nothing points to as each process ends, show where they came from, and fail
+    #[arg(long, group = "finder")]
+    leaks: bool,
     #[command(flatten)]
     findings: findings::Args,
     /// Print heap statistics as each process ends; a table by default
@@ -114,7 +118,11 @@ pub fn run(args: &Args) -> Result<ExitCode> {
     if let Some(obstacle) = program.and_then(|it| it.preload_obstacle()) {
         warn(obstacle);
     }
-    if args.report.is_some() || args.map.is_some() || args.profile.is_some() || args.check.is_some()
+    if args.report.is_some()
+        || args.map.is_some()
+        || args.profile.is_some()
+        || args.check.is_some()
+        || args.leaks
     {
         return run_and_collect(command, args);
     }
@@ -184,8 +192,11 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
         (None, Some(_)) if !snapshot_is_taken => Some(Folder::for_snapshots(&mut command)?),
         _ => Some(Folder::for_reports(&mut command)?),
     };
-    let mut mistakes =
-        args.check.map(|_| Mistakes::request(&mut command, &findings)).transpose()?;
+    let mut mistakes = (args.check.is_some() || args.leaks)
+        .then(|| Mistakes::request(&mut command, &findings))
+        .transpose()?;
+    let mut leaks = args.leaks.then(AtExit::start).transpose()?;
+    command.envs(leaks.as_ref().map(|it| ("MYMALLOC_LEAKS", literal(it.path()))));
     let earlier_rss = supervise::least_peak_rss();
     let child = match supervise::start(&mut command) {
         Ok(child) => child,
@@ -206,6 +217,7 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
             next_pruning = Instant::now() + PRUNE_EVERY;
         }
         mistakes.iter_mut().for_each(|it| it.read_new(&mut findings));
+        leaks.iter_mut().for_each(|it| it.hand_in(&mut findings));
         let pause = if mistakes.is_some() { SHOW_MISTAKES_EVERY } else { PRUNE_EVERY };
         let until_reading = next_reading.saturating_duration_since(Instant::now());
         if watch.is_some() { pause.min(until_reading) } else { pause }
@@ -213,6 +225,7 @@ fn run_and_collect(mut command: Command, args: &Args) -> Result<ExitCode> {
     let peak_rss = Some(supervise::peak_rss_of_children()).filter(|&rss| rss > earlier_rss);
     let end = End { pid, status, peak_rss };
     mistakes.into_iter().for_each(|it| it.finish(&mut findings));
+    leaks.into_iter().for_each(|it| it.finish(pid, status, &mut findings));
     let has_failed = findings.finish(pid);
     let is_complete = folder.is_none_or(|folder| write_pages(args, folder, watch, &end));
     profile.inspect(|profile| profile.comment(status));

@@ -44,8 +44,8 @@ pub fn start(command: &mut Command) -> io::Result<Child> {
 pub fn wait(mut child: Child, mut attend: impl FnMut(bool) -> Duration) -> io::Result<ExitStatus> {
     let (held, mut due) = (held_signals(), Instant::now() + FIRST_PAUSE);
     loop {
-        if let Some(status) = child.try_wait()? {
-            return Ok(status);
+        if has_ended(&child)? {
+            return child.wait();
         }
         if Instant::now() >= due {
             let pause = attend(false);
@@ -68,6 +68,18 @@ pub fn wait(mut child: Child, mut attend: impl FnMut(bool) -> Duration) -> io::R
             // SAFETY: the child has not been reaped, so the id is still its own.
             unsafe { libc::kill(child.id().cast_signed(), signal) };
         }
+    }
+}
+
+/// `try_wait` would take it for ended while it is stopped for a scan.
+fn has_ended(child: &Child) -> io::Result<bool> {
+    // SAFETY: siginfo_t is plain data.
+    let mut info: libc::siginfo_t = unsafe { mem::zeroed() };
+    let options = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
+    // SAFETY: the pointer is to a live value.
+    match unsafe { libc::waitid(libc::P_PID, child.id(), &mut info, options) } {
+        0 => Ok([libc::CLD_EXITED, libc::CLD_KILLED, libc::CLD_DUMPED].contains(&info.si_code)),
+        _ => Err(io::Error::last_os_error()),
     }
 }
 

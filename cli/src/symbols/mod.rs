@@ -39,7 +39,7 @@ const PERF_MAP_ADVICE: &str = "some frames are in generated code, which takes a 
     -XX:+UnlockDiagnosticVMOptions -XX:+PreserveFramePointer -XX:+DumpPerfMapAtExit";
 
 /// A program or library as the process had it mapped.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Module {
     /// Empty for code that no file holds.
     pub path: String,

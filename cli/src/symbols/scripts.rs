@@ -14,7 +14,7 @@ const TIERS: [char; 4] = ['~', '^', '+', '*'];
 const JAVA_LIBRARY: [&str; 5] = ["java.", "javax.", "jdk.", "sun.", "com.sun."];
 
 /// A function as a runtime named it.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Script {
     pub function: String,
     /// Empty for a line of a perf map, which may have these in its text.

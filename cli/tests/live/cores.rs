@@ -10,13 +10,18 @@ use crate::{
 
 /// Starts a program, reads it, and leaves its core file as `core`.
 fn dumped(program: &Path, mode: &str) -> (Running, Value) {
-    let args = ["-c", r#"ulimit -c unlimited; exec "$0" "$1""#, program.to_str().unwrap(), mode];
-    let mut command = preloaded(Path::new("sh"), &args);
+    let mut command = dumpable(program, &[mode]);
     let options = [("MYMALLOC_PROFILE", "own.prof"), ("MYMALLOC_PROFILE_INTERVAL", "16k")];
     let options = options.into_iter().filter(|_| ["obey", "small"].contains(&mode));
     let mut subject = Running::start(command.envs(options));
     subject.order(if mode == "obey" { "ltls" } else { "" });
     let stats = subject.stats();
+    dump(&mut subject);
+    (subject, stats)
+}
+
+/// Leaves its core file as `core`.
+pub fn dump(subject: &mut Running) {
     if fs::read_to_string("/proc/sys/kernel/core_pattern").unwrap().starts_with("core") {
         subject.signal(libc::SIGABRT);
         subject.child.wait().unwrap();
@@ -25,7 +30,6 @@ fn dumped(program: &Path, mode: &str) -> (Running, Value) {
     }
     let name = &subject.scratch.files_starting("core")[0];
     fs::rename(subject.scratch.path(name), subject.scratch.path("core")).unwrap();
-    (subject, stats)
 }
 
 #[test]
@@ -81,11 +85,12 @@ fn a_damaged_core_file_is_read_or_refused() {
             let new = [0, !0, old ^ 1 << random(64), old.wrapping_add(16), other][random(5)];
             file.write_all_at(&new.to_ne_bytes(), offset).unwrap();
         }
-        let subcommand = ["map", "stats", "top", "stats", "report"][round % 5];
+        let subcommand = ["map", "stats", "top", "leaks", "stats", "report", "leaks"][round % 7];
         let output = scratch.mymalloc(&[subcommand, "--core", "core"]).output().unwrap();
         let errors = String::from_utf8_lossy(&output.stderr);
         let is_refused = output.status.code() == Some(1) && errors.starts_with("mymalloc: ");
-        assert!(output.status.success() || is_refused, "round {round}: {errors}");
+        let has_leaks = subcommand == "leaks" && output.status.code() == Some(1);
+        assert!(output.status.success() || has_leaks || is_refused, "round {round}: {errors}");
         places
             .iter()
             .for_each(|(offset, old)| file.write_all_at(&old.to_ne_bytes(), *offset).unwrap());

@@ -1,6 +1,7 @@
-//! Tests of `stats`, `map`, `trim`, `top` and `report` on running processes and core files.
+//! Tests of `stats`, `map`, `trim`, `top`, `report` and `leaks` on running processes and core files.
 
 mod cores;
+mod leaks;
 mod reading;
 mod refusals;
 mod running;

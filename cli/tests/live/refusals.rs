@@ -5,12 +5,10 @@ use crate::{
     support::{Run, assert_contains, library},
 };
 
-const CAP_SYS_PTRACE: libc::c_ulong = 19;
-
 #[test]
 fn a_process_on_another_allocator_and_one_that_has_ended() {
     let mut subject = Running::start(&mut Command::new(&*SUBJECT));
-    for subcommand in ["stats", "map", "trim"] {
+    for subcommand in ["stats", "map", "trim", "leaks"] {
         assert_contains(&subject.ask(&[subcommand]).fails(), "not on mymalloc; start it with");
     }
     subject.signal(libc::SIGKILL);

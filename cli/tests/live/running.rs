@@ -16,6 +16,7 @@ use serde_json::Value;
 use crate::support::{Run, Scratch, library};
 
 pub const MIB: u64 = 1 << 20;
+pub const CAP_SYS_PTRACE: libc::c_ulong = 19;
 
 /// Builds one of `programs` as `name`.
 pub fn compile(source: &str, name: &str, options: &[&str]) -> PathBuf {
@@ -59,6 +60,13 @@ pub fn contained(program: &Path, argument: &str) -> Command {
         LD_PRELOAD=box/libmymalloc.so exec box/program "$2""#;
     let mut command = Command::new("unshare");
     command.args(UNSHARE).args(["sh", "-c", script]).arg(program).arg(library()).arg(argument);
+    command
+}
+
+/// The same, with leave to dump core.
+pub fn dumpable(program: &Path, args: &[&str]) -> Command {
+    let mut command = preloaded(Path::new("sh"), &["-c", r#"ulimit -c unlimited; exec "$0" "$@""#]);
+    command.arg(program).args(args);
     command
 }
 

@@ -27,10 +27,11 @@ use super::files::{self, Kind, Target};
 use super::pages::{List, Pages, append};
 use super::{Ending, Moment, family};
 use crate::os::lock::{Guard, Lock, sleep_while, wake_one};
+use crate::os::objects::Code;
 use crate::os::{Errno, clock, preserving_errno};
 use crate::process::observer::{self, Countdown, Sampler};
 use core::sync::atomic::{AtomicU32, Ordering::SeqCst};
-pub(super) use frame::FACTS as FRAME_FACTS;
+pub use frame::FACTS as FRAME_FACTS;
 use modules::Modules;
 use published::Word;
 use random::random;
@@ -40,10 +41,8 @@ use site::Amount;
 use sites::Sites;
 use stack::Stack;
 use table::Row;
-pub(super) use {modules::FACTS as MODULE_FACTS, published::FACTS, samples::FACTS as SAMPLE_FACTS};
-pub(super) use {
-    site::FACTS as SITE_FACTS, stack::FACTS as STACK_FACTS, table::FACTS as ROW_FACTS,
-};
+pub use {modules::FACTS as MODULE_FACTS, published::FACTS, samples::FACTS as SAMPLE_FACTS};
+pub use {site::FACTS as SITE_FACTS, stack::FACTS as STACK_FACTS, table::FACTS as ROW_FACTS};
 
 /// The samples since the last start. They stay after a stop.
 static SITES: Lock<Option<Sites>> = Lock::new(None);
@@ -124,6 +123,11 @@ pub fn was_started() -> bool {
 /// Anyone's. It takes no lock.
 pub(super) fn has_samples() -> bool {
     Word::Since.get() != 0
+}
+
+/// 1 more than the index of the module for `code`, which the command can name even once it is unloaded.
+pub fn module_number(code: &Code) -> Option<usize> {
+    Some(MODULES.lock().index_of(code, false)? + 1)
 }
 
 /// Whether this process has allocated too much to be a mere launcher.

@@ -1,9 +1,9 @@
 //! Tells the command where the allocator's data lies, in a process or in its core file. A note in the
 //! file leads here, so no symbols are needed. docs/formats.md has the format.
 
-use super::profile;
 use crate::fact::Fact;
-use crate::{arena, backing, options, os, process, slab};
+use crate::inspect::{pages, profile};
+use crate::{arena, backing, check, options, os, process, slab};
 
 /// Rises when a fact changes its meaning, or the data a part of its shape that no fact tells.
 const VERSION: usize = 1;
@@ -11,10 +11,15 @@ const VERSION: usize = 1;
 const PARTS: &[&[Fact]] = &[
     arena::FACTS,
     arena::HEAP_FACTS,
+    arena::huge_pages::FACTS,
     arena::mappings::FACTS,
     backing::FACTS,
+    check::leaks::FACTS,
+    check::LISTING_FACTS,
+    check::STACK_FACTS,
     options::FACTS,
     os::FACTS,
+    pages::FACTS,
     process::CENSUS_FACTS,
     process::DETOUR_FACTS,
     process::MISUSE_FACTS,

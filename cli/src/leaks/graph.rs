@@ -1,0 +1,157 @@
+//! Which blocks point to which, and which of them are lost. Nothing here recurses.
+
+#[derive(Default)]
+pub struct Graph {
+    /// For each block, where its part of `targets` ends.
+    ends: Vec<u32>,
+    targets: Vec<u32>,
+}
+
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Loss {
+    /// No other block points to it.
+    Direct,
+    /// It stands for a cycle that no block outside points to.
+    Cycle,
+    Indirect,
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum State {
+    Unseen,
+    Seen,
+    /// A search began there.
+    Candidate,
+    Settled,
+}
+
+impl Graph {
+    pub fn with_capacity(blocks: usize) -> Self {
+        Self { ends: Vec::with_capacity(blocks), targets: Vec::new() }
+    }
+
+    /// Adds a pointer of the next block's.
+    #[inline]
+    pub fn add_pointer(&mut self, target: u32) {
+        if target as usize != self.ends.len() {
+            self.targets.push(target);
+        }
+    }
+
+    #[inline]
+    pub fn end_block(&mut self) {
+        self.ends.push(self.targets.len() as u32);
+    }
+
+    /// False if there were too many pointers to number.
+    pub fn is_whole(&self) -> bool {
+        u32::try_from(self.targets.len()).is_ok()
+    }
+
+    /// Shows `visit` each block that the `roots` do not lead to, once. The indirect losses that hang
+    /// from a block come right after it.
+    pub fn each_lost(&self, roots: &[u32], mut visit: impl FnMut(u32, Loss)) {
+        let (mut states, mut pending) = (vec![State::Unseen; self.ends.len()], Vec::new());
+        for &root in roots {
+            if std::mem::replace(&mut states[root as usize], State::Settled) != State::Settled {
+                self.spread(root, State::Settled, &mut states, &mut pending, drop);
+            }
+        }
+        // Whatever leads to a candidate from outside its cycle is seen from a later one. So taken in
+        // reverse, those that are still unsettled have nothing that leads to them.
+        let mut cycles = Vec::new();
+        for block in 0..states.len() as u32 {
+            if states[block as usize] == State::Unseen {
+                states[block as usize] = State::Candidate;
+                if self.spread(block, State::Seen, &mut states, &mut pending, drop) {
+                    cycles.push(block);
+                }
+            }
+        }
+        for block in (0..states.len() as u32).rev() {
+            let is_cycle = cycles.pop_if(|it| *it == block).is_some();
+            if states[block as usize] == State::Candidate {
+                states[block as usize] = State::Settled;
+                visit(block, if is_cycle { Loss::Cycle } else { Loss::Direct });
+                let beneath = |it| visit(it, Loss::Indirect);
+                self.spread(block, State::Settled, &mut states, &mut pending, beneath);
+            }
+        }
+    }
+
+    /// Raises to `state` all that `origin` leads to through lower ones. True if it leads to itself.
+    fn spread(
+        &self,
+        origin: u32,
+        state: State,
+        states: &mut [State],
+        pending: &mut Vec<u32>,
+        mut visit: impl FnMut(u32),
+    ) -> bool {
+        let mut has_returned = false;
+        pending.push(origin);
+        while let Some(block) = pending.pop() {
+            let start = block.checked_sub(1).map_or(0, |lower| self.ends[lower as usize]);
+            for &target in &self.targets[start as usize..self.ends[block as usize] as usize] {
+                has_returned |= target == origin;
+                if states[target as usize] < state {
+                    states[target as usize] = state;
+                    visit(target);
+                    pending.push(target);
+                }
+            }
+        }
+        has_returned
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Of all graphs of four blocks, the first of which may be a root.
+    #[test]
+    fn losses_are_those_that_the_transitive_closure_gives() {
+        const N: usize = 4;
+        for code in 0..1_u32 << (N * (N - 1) + 1) {
+            let (mut graph, mut leads, mut bits) = (Graph::default(), [[false; N]; N], code >> 1);
+            for (from, row) in leads.iter_mut().enumerate() {
+                for to in (0..N).filter(|&to| to != from) {
+                    (row[to], bits) = (bits & 1 != 0, bits >> 1);
+                    row[to].then(|| graph.add_pointer(to as u32));
+                }
+                graph.end_block();
+            }
+            for (via, from, to) in (0..N * N * N).map(|it| (it / N / N, it / N % N, it % N)) {
+                leads[from][to] |= leads[from][via] && leads[via][to];
+            }
+            let (roots, mut lost, mut head) = (&[0][..code as usize & 1], Vec::new(), 0);
+            graph.each_lost(roots, |block, loss| {
+                let block = block as usize;
+                lost.push(block);
+                if loss == Loss::Indirect {
+                    return assert!(leads[head][block], "{code}");
+                }
+                head = block;
+                assert!((0..N).all(|other| !leads[other][block] || leads[block][other]), "{code}");
+                assert_eq!(loss == Loss::Cycle, leads[block][block], "{code}");
+            });
+            lost.sort_unstable();
+            let expected = (0..N).filter(|&it| roots.is_empty() || it != 0 && !leads[0][it]);
+            assert_eq!(lost, expected.collect::<Vec<_>>(), "{code}");
+        }
+    }
+
+    #[test]
+    fn a_long_list_needs_no_stack() {
+        const LENGTH: u32 = 300_000;
+        let (mut graph, mut losses) = (Graph::default(), Vec::new());
+        for block in 0..LENGTH {
+            block.checked_sub(1).inspect(|&lower| graph.add_pointer(lower));
+            graph.end_block();
+        }
+        graph.each_lost(&[LENGTH / 2], |block, loss| losses.push((block, loss)));
+        assert_eq!((losses.len() as u32, losses[0]), (LENGTH / 2 - 1, (LENGTH - 1, Loss::Direct)));
+        assert!(losses[1..].iter().all(|it| it.1 == Loss::Indirect));
+    }
+}
