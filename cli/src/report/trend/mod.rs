@@ -67,7 +67,7 @@ pub fn judge(points: &[Point], sample: f64) -> Option<Rise> {
     let stairs = course.staircase(&rises).filter(|_| !is_slowing);
     let rise = match stairs.or_else(|| course.staircase(&course.leaps())) {
         Some(from) => Rise { state: State::Growing, from, to: last },
-        None if is_slowing && course.is_levelling_off(from) => {
+        None if is_slowing && course.is_levelling_off(rises[0].0, from) => {
             Rise { state: State::Stopped, from: rises[0].0, to }
         }
         None if to == last => course.up_to_the_end(from),
@@ -243,10 +243,14 @@ impl Course<'_> {
         rise(if may_have_stopped { State::TooShort } else { State::Growing }, to)
     }
 
-    /// Whether what is left of a rise is a pool's last approach to its size.
-    fn is_levelling_off(&self, from: usize) -> bool {
+    /// Whether a rise that has `slowed` is a pool's last approach to its size. A leak under less load
+    /// still keeps as much for each byte that it frees.
+    fn is_levelling_off(&self, began: usize, slowed: usize) -> bool {
         let last = self.points.len() - 1;
-        self.has_settled((from + last) / 2, last)
+        let late = (slowed + last) / 2;
+        let kept =
+            |from| self.gain(from, last) / (self.points[last].freed - self.points[from].freed);
+        self.has_settled(late, last) && SLOWER * kept(late) < kept(began)
     }
 
     /// Whether a gain is within the whole sampling error, and small beside both the size and what

@@ -186,6 +186,17 @@ fn a_finely_sampled_pool_that_fills_ever_more_slowly_is_no_leak() {
 }
 
 #[test]
+fn a_leak_on_one_path_still_grows_when_the_load_falls() {
+    let point = |second: u32| {
+        let time = f64::from(second);
+        let bytes = 20.0 * time.min(10.0) + 3.0 * (time - 10.0).max(0.0);
+        Point { time, bytes, error: bytes.sqrt(), freed: 9.0 * bytes }
+    };
+    let rise = judge(&Vec::from_iter((1..=20).map(point)), SAMPLE);
+    assert_eq!(rise.unwrap().state, State::Growing);
+}
+
+#[test]
 fn a_rise_has_a_beginning_and_perhaps_an_end() {
     let rise = |course: &[u32]| {
         let point = |(time, &bytes)| Point {
