@@ -13,7 +13,10 @@ use std::{
 use regex_lite::Regex;
 use serde_json::{Value, json};
 
-use crate::support::{Link, Run, Scratch, assert_contains, assert_near, mebibytes};
+use crate::{
+    browser::Browser,
+    support::{Link, Run, Scratch, assert_contains, assert_near, mebibytes},
+};
 
 const MIB: f64 = (1 << 20) as f64;
 
@@ -359,4 +362,22 @@ fn a_report_has_the_names_of_a_library_that_was_replaced_meanwhile() {
     run.go_on();
     run.finish();
     assert_contains(&scratch.read("page"), "<code>leaky</code>");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn the_page_of_a_server_that_was_asked_fits_a_phone() {
+    let scratch = built();
+    let mut program = Paused::start(&mut scratch.preloaded(&[], &["./scenes", "outside_malloc"]));
+    let pid = parent_of(program.pid()).to_string();
+    scratch.mymalloc(&["report", "--pid", &pid, "--children", "--for", "200ms"]).succeeds();
+    program.go_on();
+    program.finish();
+    let mut browser = Browser::new(&scratch, "report.html");
+    for (width, theme) in [(1280, "light"), (320, "dark")] {
+        browser.open(width, theme);
+        assert_contains(&browser.ask("document.body.innerText"), "What the live blocks are");
+        assert_eq!(browser.ask("document.documentElement.scrollWidth > innerWidth"), "false");
+        assert_eq!(browser.probe(include_str!("contrast_probe.js")), format!("theme: {theme}"));
+    }
 }
