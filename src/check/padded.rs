@@ -4,7 +4,7 @@
 //! | stack, thread | slack, offset, family, freed, seal | redzone | the program's bytes | redzone |
 //! ```
 //!
-//! `cli/src/leaks/records.rs` reads the record too.
+//! `cli/src/live/record.rs` reads the record too.
 
 use super::block::{Block, Family, Request};
 use super::stacks::{self, Event};

@@ -12,14 +12,9 @@ use crate::live::{
     Subject,
     guarded::Guarded,
     heap::Heap,
+    record,
     target::{self, Target},
 };
-
-/// The values of the option `check` from which every block has a record.
-const FULL: u8 = 2;
-/// As in `src/check/padded.rs`.
-const RECORD: u64 = 16;
-const FREED: u64 = 1 << 40;
 
 /// The hash of a stack above the id of a thread, or 0.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -47,9 +42,8 @@ impl Inventory {
         guarded: &[Guarded],
         written: &[Range<u64>],
     ) -> Result<Self> {
-        let (target, facts) = (subject.target, subject.leak_facts()?);
-        let is_recorded =
-            target.byte(facts.leaks.0)? != 0 || target.byte(subject.layout.check.0)? >= FULL;
+        let target = subject.target;
+        let is_recorded = record::are_kept(target, &subject.layout)?;
         let mut this = Self { is_recorded, ..Self::default() };
         let mut reader = Reader::new(target, written);
         let mut inner = |outer: Range<u64>| match is_recorded {
@@ -85,27 +79,13 @@ impl Inventory {
     }
 }
 
-/// None if it is in quarantine. One whose record is damaged is taken whole.
+/// None if it is in quarantine.
 #[inline]
 fn unwrap(reader: &mut Reader, outer: Range<u64>) -> Option<(Range<u64>, Origin)> {
-    let mut record = [0; 2];
-    let store = |at, word| record[usize::from(at != outer.start)] = word;
-    reader.each_word(outer.start..outer.start + RECORD, store);
-    let [origin, shape] = record;
-    let (offset, slack) = (1_u64 << (shape >> 32 & 63), shape & u64::from(u32::MAX));
-    let is_whole = shape & !(2 * FREED - 1) == seal(outer.start, origin, shape)
-        && offset + slack <= target::length(&outer);
-    match is_whole {
-        true if shape & FREED != 0 => None,
-        true => Some((outer.start + offset..outer.end - slack, Origin(origin))),
-        false => Some((outer, Origin::default())),
-    }
-}
-
-fn seal(start: u64, origin: u64, shape: u64) -> u64 {
-    let mix =
-        |sum: u64, word: u64| (sum.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mix(mix(start, origin), shape & (FREED - 1)) | 1 << 63) & !(2 * FREED - 1)
+    let mut words = [0; 2];
+    let store = |at, word| words[usize::from(at != outer.start)] = word;
+    reader.each_word(outer.start..outer.start + record::BYTES, store);
+    record::unwrap(outer, words).map(|(bytes, origin)| (bytes, Origin(origin)))
 }
 
 /// The library's table of stacks: rows of frames, and then places of a hash and a row's index.

@@ -13,7 +13,7 @@ use super::{
     sources::Sources,
     threads::RED_ZONE,
 };
-use crate::live::{Subject, guarded, pause::Pause, target::Thread};
+use crate::live::{Subject, guarded, heap::Heap, pause::Pause, target::Thread};
 
 /// `waiter` is the thread that waits to be scanned, if there is one. So many lost blocks of each
 /// group have their first bytes `shown`.
@@ -29,7 +29,7 @@ pub fn scan(subject: &Subject, waiter: Option<Thread>, shown: usize) -> Result<L
     }
     threads.extend(waiter);
 
-    let (heap, written) = (subject.heap()?, target.written()?);
+    let (heap, written) = (Heap::read(target, &subject.layout)?, target.written()?);
     let (guarded, table) = (guarded::live(target, facts)?, StackTable::of(subject)?);
     let inventory = Inventory::take(subject, &heap, &guarded, &written)?;
     let blocks = &inventory.blocks;

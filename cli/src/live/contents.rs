@@ -66,7 +66,7 @@ impl Contents {
         let mut reader = Reader { window: Window::new(target), spans };
         let (mut this, mut classes) = (Self::default(), Classes::new(target, modules));
         let (mut by_size, mut by_vtable) = (BTreeMap::<u64, Tally>::new(), Vec::<Tally>::new());
-        heap.live_blocks().for_each(|block| {
+        heap.program_blocks(target).for_each(|block| {
             let size = length(&block);
             by_size.entry(size).or_default().add(1, size);
             let mut rest = block.clone();

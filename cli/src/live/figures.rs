@@ -70,6 +70,7 @@ struct SizeClass {
 /// What only the kernel knows, and so no core file tells.
 #[derive(Clone, Copy)]
 pub struct Resident {
+    /// Without guarded blocks.
     pub heap_bytes: u64,
     pub rss_bytes: u64,
     pub peak_rss_bytes: u64,
@@ -110,7 +111,7 @@ impl Figures {
         let clean_bytes = this.add_parts(heap);
         let not_returned = this.heap_bytes + this.mapped_bytes - clean_bytes;
         this.resident_bytes = resident.map_or(not_returned, |it| it.heap_bytes);
-        this.add_checker(target, layout)?;
+        this.add_guarded(target, layout)?;
 
         let used = this.heap_bytes - this.free_bytes;
         this.header_bytes = used + this.mapped_bytes - this.live_bytes - this.cached_bytes;
@@ -168,11 +169,7 @@ impl Figures {
             (self.cached_blocks + blocks, self.cached_bytes + bytes);
     }
 
-    fn add_checker(&mut self, target: &dyn Target, layout: &Layout) -> io::Result<()> {
-        let blocks = counter(target, layout.quarantined_blocks.0)?.min(self.live_blocks);
-        let bytes = counter(target, layout.quarantined_bytes.0)?.min(self.live_bytes);
-        (self.live_blocks, self.live_bytes) = (self.live_blocks - blocks, self.live_bytes - bytes);
-        self.add_cached(blocks, bytes);
+    fn add_guarded(&mut self, target: &dyn Target, layout: &Layout) -> io::Result<()> {
         let blocks = counter(target, layout.guarded_blocks.0)?;
         let bytes = counter(target, layout.guarded_bytes.0)?;
         (self.mappings, self.mapped_bytes) = (self.mappings + blocks, self.mapped_bytes + bytes);

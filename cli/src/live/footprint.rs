@@ -43,6 +43,10 @@ impl Ours {
         Self { all, resident: resident.collect() }
     }
 
+    pub fn resident_in(&self, range: &Range<u64>) -> u64 {
+        target::within(&self.resident, range.clone()).map(|it| length(&it)).sum()
+    }
+
     /// Takes our part out of what is `left` of a mapping, which the kernel may have merged with others.
     fn take(&self, mapping: &Range<u64>, left: &mut Usage) -> Usage {
         let bytes = |ranges| target::within(ranges, mapping.clone()).map(|it| length(&it)).sum();

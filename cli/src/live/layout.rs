@@ -81,11 +81,9 @@ pub struct Layout {
     pub mistakes: Address,
     pub threads: Address,
     pub threads_ever: Address,
-    /// The checker's blocks that lie outside the heap, and those in it that the program has freed.
+    /// The checker's blocks that lie outside the heap.
     pub guarded_bytes: Address,
     pub guarded_blocks: Address,
-    pub quarantined_bytes: Address,
-    pub quarantined_blocks: Address,
 
     pub limit: Address,
     /// When a request first failed for that limit, or 0.

@@ -21,6 +21,7 @@ pub mod pause;
 mod perf_map;
 pub mod process;
 pub mod procfs;
+pub mod record;
 pub mod refusal;
 mod regions;
 mod registers;

@@ -86,8 +86,10 @@ impl<'a> Subject<'a> {
         ranges.find(|it| it.contains(&self.layout.arenas.0))
     }
 
+    /// With the blocks that the program holds.
     pub fn heap(&self) -> Result<Heap> {
-        Heap::read(self.target, &self.layout)
+        let mut heap = Heap::read(self.target, &self.layout)?;
+        heap.allow_for_checker(self.target, &self.layout).map(|()| heap)
     }
 
     pub fn snapshot(&self, heap: &Heap) -> Result<Snapshot> {
@@ -135,7 +137,9 @@ impl<'a> Subject<'a> {
             let metadata = Ours::new(tables.clone(), &target.pages(&tables)?);
             let blocks = Ours::new(pages, spans);
             let parts = Footprint::new(&process.usage()?, &target.threads(), &blocks, &metadata);
-            let (heap_bytes, rss_bytes) = (parts.heap.rss_bytes, parts.total.rss_bytes);
+            let guarded = heap.guarded.iter().map(|it| blocks.resident_in(&it.room)).sum();
+            let heap_bytes = parts.heap.rss_bytes.saturating_sub(guarded);
+            let rss_bytes = parts.total.rss_bytes;
             let peak_rss_bytes = process.status_bytes("VmHWM:").unwrap_or(0).max(rss_bytes);
             (memory, resident) =
                 (Some(parts), Some(Resident { heap_bytes, rss_bytes, peak_rss_bytes }));

@@ -98,6 +98,27 @@ fn old_blocks_and_the_rest_of_the_process_are_told_apart() {
 }
 
 #[test]
+fn the_checkers_guarded_blocks_are_live_and_its_quarantine_is_not() {
+    for (check, rate) in [("full", "10000"), ("sampled", "1")] {
+        let mut command = preloaded(&SUBJECT, &["obey"]);
+        let options = [("MYMALLOC_CHECK", check), ("MYMALLOC_CHECK_RATE", rate)];
+        let mut subject = Running::start(command.envs(options));
+        subject.order(if check == "full" { "l?t" } else { "lt" });
+        let stats = subject.stats();
+        assert_eq!(stats["contents"]["sizes"][0]["size"], MIB, "{check}");
+        assert_eq!(stats["contents"]["sizes"][0]["blocks"], 4);
+        assert_mebibytes(&stats, "/contents/other_bytes", 4..5);
+        assert_mebibytes(&stats, "/live_bytes", 4..5);
+        assert_contains(&subject.ask(&["map"]).succeeds(), "4.0 MiB");
+        let anonymous = number(&stats, "/memory/anonymous/rss_bytes");
+        subject.order("ll");
+        assert!(number(&subject.stats(), "/memory/anonymous/rss_bytes") < anonymous + MIB);
+    }
+    let mut command = preloaded(&OBJECTS, &[]);
+    assert_classes(&Running::start(command.env("MYMALLOC_CHECK", "full")).stats());
+}
+
+#[test]
 fn classes_are_named_in_a_stripped_program() {
     let subject = Running::start(&mut preloaded(&OBJECTS, &[]));
     assert_classes(&subject.stats());

@@ -1,10 +1,13 @@
 //! Every block of the target's heap, read without its locks.
 
+mod checked;
+
 use std::{collections::HashMap, ops::Range};
 
 use anyhow::{Context, Result, ensure};
 
 use super::{
+    guarded::Guarded,
     layout::Layout,
     regions::{Block, GRANULE, HEADER, Kind, Walker},
     target::{self, ADDRESS_LIMIT, Target, Window, field, length},
@@ -27,6 +30,9 @@ pub struct Heap {
     pub metadata_bytes: u64,
     /// The holes at the ends of regions.
     pub top_bytes: u64,
+    /// These two are set by [`Self::allow_for_checker`]. Guarded blocks are not among the parts.
+    pub has_records: bool,
+    pub guarded: Vec<Guarded>,
 }
 
 /// A block in a mapping of its own.
@@ -99,15 +105,12 @@ impl Heap {
             metadata: whole_pages(metadata),
             metadata_bytes,
             top_bytes,
+            has_records: false,
+            guarded: Vec::new(),
         })
     }
 
-    /// The usable bytes of each block that the program holds: those in the heap in address order, and
-    /// then the mappings.
-    pub fn live_blocks(&self) -> impl Iterator<Item = Range<u64>> {
-        self.live_in_heap().chain(self.live_mappings())
-    }
-
+    /// The usable bytes of each block in use, in address order.
     pub fn live_in_heap(&self) -> impl Iterator<Item = Range<u64>> {
         self.blocks.iter().flat_map(|block| {
             let whole = (block.kind == Kind::Used).then(|| usable(&block.extent));
@@ -120,7 +123,7 @@ impl Heap {
         self.mappings.iter().map(|it| it.payload..it.pages.end)
     }
 
-    /// In the same order.
+    /// Those of the heap in address order, and then the mappings.
     pub fn parts(&self) -> impl Iterator<Item = (Range<u64>, Part)> {
         let in_heap = self.blocks.iter().map(|block| (block.extent.clone(), self.part(block)));
         in_heap.chain(self.mappings.iter().map(|it| {
@@ -130,7 +133,11 @@ impl Heap {
 
     /// What a snapshot would hold.
     pub fn extents(&self) -> impl Iterator<Item = Extent> {
-        self.parts().map(|(range, part)| {
+        let guarded = self.guarded.iter().map(|it| {
+            let start = it.bytes.start.saturating_sub(GRANULE);
+            Extent { start, size: it.bytes.end - start, kind: snapshot::Kind::Mapping }
+        });
+        let parts = self.parts().map(|(range, part)| {
             let size = length(&range);
             let kind = match part {
                 Part::Live { is_mapping: true, .. } => snapshot::Kind::Mapping,
@@ -144,7 +151,8 @@ impl Heap {
                 Part::Hole { returned, .. } => snapshot::Kind::Hole { returned },
             };
             Extent { start: range.start, size, kind }
-        })
+        });
+        parts.chain(guarded)
     }
 
     /// The pages of blocks, holes and mappings, disjoint and rising.
@@ -157,6 +165,7 @@ impl Heap {
         let mut ranges = Vec::new();
         self.blocks.iter().for_each(|it| target::append(&mut ranges, it.extent.clone()));
         ranges.extend(self.mappings.iter().map(|it| it.pages.clone()));
+        ranges.extend(self.guarded.iter().map(|it| it.room.clone()));
         ranges
     }
 
