@@ -43,7 +43,8 @@ bench-shares: lib $(BENCH_RIVALS) $(BENCH_WORKLOADS) $(BENCH_PROGRAMS)
 bench-events: lib $(BENCH_RIVALS) $(BENCH_WORKLOADS) $(BENCH_PROGRAMS)
 	$(BENCH_PYTHON) bench/events.py $(BENCH_ENTRANTS) --workloads '$(call given,WORKLOADS)'
 
-bench-checks: lib $(BENCH)/probes/bug $(BENCH_PROGRAMS)
+bench-checks: lib cli $(addprefix $(BENCH)/probes/bug,-address -leak) $(BENCH)/probes/bug \
+		$(BENCH_PROGRAMS)
 	$(BENCH_PYTHON) bench/checks.py $(call given,PARTS) --workloads '$(call given,WORKLOADS)'
 
 bench-leaks: lib cli $(BENCH_PROGRAMS)
@@ -96,6 +97,10 @@ $(BENCH)/timed/%: bench/workloads/%.c bench/probes/time_calls.c $(BENCH_HEADERS)
 $(BENCH)/%: bench/%.cpp
 	@mkdir -p $(@D)
 	$(CXX) $(BENCH_FLAGS) -std=c++17 $< -o $@
+
+$(BENCH)/probes/bug-%: bench/probes/bug.cpp
+	@mkdir -p $(@D)
+	$(CXX) $(BENCH_FLAGS) -std=c++17 -fsanitize=$* $< -o $@
 
 $(BENCH)/%.so: bench/%.c $(BENCH_HEADERS) include/mymalloc.h
 	@mkdir -p $(@D)

@@ -15,18 +15,23 @@ from instructions import VALGRIND, count_instructions
 
 PROBE = BUILD / "probes/bug"
 SIZES = {"1": 1, "100": 100, "128": 128, "5k": 5000, "100k": 100_000, "40M": 40_000_000}
+CROWD = 20_000
 KINDS = {
     "write-1-past": "write of 1 byte past the end",
     "write-32-past": "write of 32 bytes past the end",
     "write-1-before": "write of 1 byte before the start",
     "read-1-past": "read of the byte past the end",
     "read-16-past": "read of the 16th byte past the end",
+    "read-1-before": "read of the byte before the start",
     "write-after-free": "write after free",
     "read-after-free": "read after free",
     "double-free": "double free",
     "mismatch": "`new[]` with `free`",
     "wrong-size": "`delete` with the wrong size",
     "uninitialised": "branch on an unwritten byte",
+    "leak": "leak",
+    "stack": "read past an array on the stack",
+    "global": "read past a global array",
 }
 
 Rows = Iterator[list[str]]
@@ -47,20 +52,25 @@ def run(
 def bugs() -> Rows:
     require({"valgrind": "valgrind"})
     debug = {"LD_PRELOAD": "libc_malloc_debug.so.0", "MALLOC_CHECK_": "3"}
-    checkers: dict[str, tuple[list[str], dict[str, str], int]] = {
-        "glibc": ([], {}, 1),
-        "`MALLOC_CHECK_=3`": ([], debug, 1),
-        "`basic`": ([], ours("basic"), 1),
-        "`full`": ([], ours("full"), 1),
-        "`full`, among 10,000 live blocks": ([], ours("full"), 10_000),
-        "Valgrind": ([*VALGRIND, "--error-exitcode=99"], {}, 1),
+    valgrind = [*VALGRIND, "-q", "--leak-check=full", "--error-exitcode=99"]
+    strict = [LIBRARY.with_name("mymalloc"), "run", "--check=strict", "--leaks"]
+    checkers: dict[str, tuple[list[object], dict[str, str], int]] = {
+        "glibc": ([PROBE], {}, 1),
+        "`MALLOC_CHECK_=3`": ([PROBE], debug, 1),
+        "`basic`": ([PROBE], ours("basic"), 1),
+        "`full`": ([PROBE], ours("full"), 1),
+        "`full`, crowded": ([PROBE], ours("full"), CROWD),
+        "`strict` with `--leaks`, crowded": ([*strict, PROBE], {}, CROWD),
+        "Valgrind": ([*valgrind, PROBE], {}, 1),
+        "ASan": ([f"{PROBE}-address"], {}, 1),
+        "LSan": ([f"{PROBE}-leak"], {}, 1),
     }
     yield ["sizes reported", *checkers]
     for kind, title in KINDS.items():
         row = [title]
-        for prefix, variables, kept in checkers.values():
+        for probe, variables, kept in checkers.values():
             runs = {
-                name: run([*prefix, PROBE, kind, size, kept, 1], variables)
+                name: run([*probe, kind, size, kept, 1], variables)
                 for name, size in SIZES.items()
             }
             # A bare crash explains nothing.
@@ -116,11 +126,11 @@ def programs(patterns: str) -> list[Workload]:
     return workloads
 
 
-def full(patterns: str) -> Rows:
-    yield ["`full` against `basic`", "wall time", "processor time", "memory", "output"]
+def cost(mode: str, count: int, patterns: str) -> Rows:
+    yield [f"`{mode}` against `basic`", "wall time", "processor time", "memory", "output"]
     ratios = []
     for workload in programs(patterns):
-        runs = pairs(workload, "full", 3)
+        runs = pairs(workload, mode, count)
         ratios.append(
             [
                 median(it.wall_time / basic.wall_time for basic, it in runs),
@@ -167,13 +177,14 @@ def main() -> None:
     tables: dict[str, Callable[[], Rows]] = {
         "bugs": bugs,
         "sampling": sampling,
-        "full": lambda: full(given.workloads),
+        "full": lambda: cost("full", 3, given.workloads),
+        "strict": lambda: cost("strict", 1, given.workloads),
         "memcheck": lambda: memcheck(given.workloads),
         "sampled": lambda: sampled(given.workloads),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", help=f"some of {', '.join(tables)}")
-    parser.add_argument("--workloads", default="", help="for the last three")
+    parser.add_argument("--workloads", default="", help="for the last four")
     given = parser.parse_args()
     print_tables(parser, tables, given.tables)
 

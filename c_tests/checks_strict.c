@@ -12,6 +12,7 @@
 #define GUARD_INSTALL 102
 
 void *mallocx(size_t size, int flags) __attribute__((weak));
+int mallctl(const char *name, void *old, size_t *size, void *new, size_t new_size) __attribute__((weak));
 void *rallocx(void *block, size_t size, int flags) __attribute__((weak));
 
 /* Programs that this one starts from now on see a kernel before 6.13. */
@@ -94,6 +95,14 @@ TEST_WITH(an_alignment_that_is_asked_for_is_kept, STRICT TWO_WAYS) {
         CHECK(is_aligned(mallocx(11, shift), alignment));
         CHECK(is_aligned(rallocx(malloc(1), 11, shift), alignment));
     }
+}
+
+TEST_WITH(each_block_counts_as_a_resident_page, STRICT TWO_WAYS) {
+    size_t resident, size = sizeof resident;
+    for (int i = 0; i < 500; i++)
+        CHECK(malloc(1));
+    CHECK(mallctl("stats.resident", &resident, &size, NULL, 0) == 0);
+    CHECK_THAT(resident, >=, 500 * page_size());
 }
 
 TEST_WITH(the_usual_alignment_can_be_had, STRICT " MYMALLOC_CHECK_ALIGN=16" TWO_WAYS) {

@@ -16,6 +16,8 @@ use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 /// C++'s exceptions.
 const OF_RUNTIMES: [Name; 2] =
     [Name::new("_Unwind_GetLanguageSpecificData"), Name::new("_Unwind_GetIP")];
+/// Python refuses bytecode at an odd address, and keeps it in such a block.
+const OF_PYTHON: Name = Name::new("PyObject_Malloc");
 /// How many bytes of code after a call may fill in its block.
 const REACH: usize = 256;
 
@@ -63,7 +65,8 @@ fn is_tolerant(allocated: Event) -> bool {
 fn is_runtime(code: &Code) -> bool {
     let is_loader = code.name.windows(9).any(|part| part == b"/ld-linux");
     let symbols = code.object.as_ref().and_then(|object| object.symbols());
-    is_loader || symbols.is_none_or(|symbols| symbols.imports_any(&OF_RUNTIMES))
+    is_loader
+        || symbols.is_none_or(|it| it.imports_any(&OF_RUNTIMES) || it.find(OF_PYTHON).is_some())
 }
 
 /// Clang fills a new object of 16 bytes or more by `movaps`, whatever its type, and that faults on any

@@ -37,6 +37,9 @@ fn a_crash_is_told_only_if_it_is_one_and_decides_no_status() {
     }
     let errors = prefix.mymalloc("run --check ./bugs child null").exits(0).errors;
     assert_contains(&errors, " of 0x0, SIGSEGV: crash\n");
+    let errors = prefix.mymalloc("run --check ./bugs child raise null").exits(0).errors;
+    assert_contains(&errors, " raise_again ");
+    assert_eq!(errors.contains(" write_null "), cfg!(target_arch = "x86_64"), "{errors}");
     let errors = prefix.mymalloc("run --check ./bugs child twice").exits(1).errors;
     assert_contains(&errors, "1 finding (1 double-free)");
 }
@@ -47,6 +50,14 @@ fn strict_finds_a_read_of_the_next_byte() {
     prefix.mymalloc("run --check ./bugs past").exits(0);
     let errors = prefix.mymalloc("run --check=strict ./bugs child past").exits(1).errors;
     assert_contains(&errors, "has 10 bytes; this is at offset 10\n  at:\n    #0 read_past");
+}
+
+#[test]
+fn strict_leaves_python_the_alignment_that_it_needs() {
+    let prefix = Prefix::new();
+    let mut python = prefix.mymalloc("run --check=strict /usr/bin/python3 -S -c print(6*7)");
+    let python = python.env("PYTHONMALLOC", "malloc").exits(0);
+    assert_eq!((python.out.trim(), python.errors.as_str()), ("42", ""));
 }
 
 #[test]

@@ -90,6 +90,22 @@ fn the_line_to_paste_suppresses_its_finding_and_no_other() {
 }
 
 #[test]
+fn suppressed_mistakes_hide_no_others() {
+    let prefix = Prefix::with_bugs();
+    fs::write(prefix.path("known"), "double-free:branch").unwrap();
+    let errors = prefix.mymalloc("run --check --suppressions known ./bugs stacks").exits(1).errors;
+    assert_contains(&errors, "mistakes at more than 256 sites\n  in ./bugs");
+    assert_contains(&errors, "1 finding (1 other); 256 suppressed");
+}
+
+#[test]
+fn each_run_can_have_a_file_of_its_own() {
+    let prefix = Prefix::new();
+    let pid = prefix.on_script("run --check --findings %p.%%p", "echo $$").exits(0).out;
+    assert_contains(&prefix.read(&format!("{}.%p", pid.trim())), r#""findings": []"#);
+}
+
+#[test]
 fn a_pattern_names_a_function_a_source_or_a_module_of_any_frame() {
     let prefix = Prefix::with_bugs();
     let patterns = [("cre*te", 0), ("^/*/programs/bugs.c$", 0), ("bugs.c:15$", 0), ("/libc.so", 0)];

@@ -36,7 +36,10 @@ pub fn refresh() {
     let census = process::census();
     let pages = |bytes: usize| bytes.next_multiple_of(memory::page_size());
     let active = pages(census.heap.used_bytes + census.mapped_bytes);
-    let held = active + pages(census.heap.free_bytes - census.clean_bytes + census.side_bytes);
+    // A guarded block is counted by its size, and takes up to a page more.
+    let slack = process::MAPPED_ABOVE.get().1 * memory::page_size();
+    let held =
+        active + slack + pages(census.heap.free_bytes - census.clean_bytes + census.side_bytes);
     let totals =
         [census.live_bytes, active, census.metadata_bytes(), held, held, census.clean_bytes];
     TOTALS.iter().zip(totals).for_each(|(slot, bytes)| slot.store(bytes, Relaxed));

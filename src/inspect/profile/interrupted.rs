@@ -36,6 +36,24 @@ impl Registers {
         Self { instruction, stack, frame, link }
     }
 
+    /// What a signal stopped, if its handler returns to here. Programs' own handlers raise a crash again.
+    #[cfg(target_arch = "x86_64")]
+    fn beyond_handler(self, read: impl Fn(usize) -> usize) -> Option<Self> {
+        /// The start of `mov rax, 15; syscall`, which is `rt_sigreturn`.
+        const RETURN: usize = 0x0f00_0000_0fc0_c748;
+        let saved = self.stack + core::mem::offset_of!(libc::ucontext_t, uc_mcontext);
+        (read(self.instruction + 1) == RETURN).then(|| {
+            let [instruction, stack, frame] = [libc::REG_RIP, libc::REG_RSP, libc::REG_RBP]
+                .map(|it| read(saved + it as usize * WORD));
+            Self { instruction, stack, frame, link: None }
+        })
+    }
+
+    #[cfg(not(target_arch = "x86_64"))]
+    fn beyond_handler(self, _: impl Fn(usize) -> usize) -> Option<Self> {
+        None
+    }
+
     /// The instruction, and an address within each call that led there.
     ///
     /// # Safety
@@ -47,6 +65,9 @@ impl Registers {
         let read = |address: usize| unsafe { memory.word_at_any_cost(address) };
         let mut depth = 0;
         while depth < frames.len() && (depth == 0 || self.instruction >= 1 << 12) {
+            if let Some(interrupted) = self.beyond_handler(read).filter(|_| depth != 0) {
+                self = interrupted;
+            }
             frames[depth] = self.instruction;
             depth += 1;
             let caller = match rule_at(self.instruction) {

@@ -53,6 +53,22 @@ static void read_past(void) {
     free((char *)block);
 }
 
+/* The second block hangs from the first. */
+static void lose(void) {
+    *(char **)create(24) = create(10);
+}
+
+static void branch(int depth) {
+    if (depth == 0)
+        return free_twice();
+    branch(depth - 1);
+    branch(depth - 1);
+}
+
+static void by_512_stacks(void) {
+    branch(9);
+}
+
 static void write_null(void) {
     char *volatile nothing = NULL;
     *nothing = 1;
@@ -106,6 +122,14 @@ static void handle_crashes(void) {
         exit(99);
 }
 
+static void raise_again(int number) {
+    raise(number);
+}
+
+static void handle_and_raise(void) {
+    sysv_signal(SIGSEGV, raise_again);
+}
+
 static void go_on_in_child(void) {
     if (fork() != 0)
         exit(wait(NULL) < 0);
@@ -153,6 +177,8 @@ int main(int argc, char **argv) {
         {"inside", free_inside},
         {"children", in_many_children},
         {"past", read_past},
+        {"lose", lose},
+        {"stacks", by_512_stacks},
         {"null", write_null},
         {"call", call_null},
         {"abort", give_up},
@@ -162,6 +188,7 @@ int main(int argc, char **argv) {
         {"recurse", recurse},
         {"thread", recurse_in_thread},
         {"handle", handle_crashes},
+        {"raise", handle_and_raise},
         {"child", go_on_in_child},
         {"clear", clear_environment},
         {"start", start_in_every_way},
