@@ -201,3 +201,23 @@ TEST_WITH(exit_in_a_handler_gets_no_report, FULL " MYMALLOC_CHECK_QUARANTINE=16K
     while (exits < 100)
         free(opaque(malloc(40)));
 }
+
+static void use_much_stack(int unused) {
+    volatile char frame[300 * KIB];
+    for (size_t i = sizeof frame; i-- > 0;)
+        frame[i] = (char)unused;
+}
+
+static void write_below_the_stack(void *stack) {
+    ((volatile char *)stack)[-1] = 1;
+}
+
+TEST_WITH(our_alternate_stack_has_room_for_the_programs_handlers_and_a_guard,
+          "MYMALLOC_CHECK=full MYMALLOC_SUPERVISED=1") {
+    stack_t stack;
+    CHECK(sigaltstack(NULL, &stack) == 0 && stack.ss_size > 300 * KIB);
+    const struct sigaction action = {.sa_handler = use_much_stack, .sa_flags = SA_ONSTACK};
+    CHECK(sigaction(SIGUSR1, &action, NULL) == 0 && raise(SIGUSR1) == 0);
+    int status = run_forked(write_below_the_stack, stack.ss_sp)->status;
+    CHECK(WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
+}
