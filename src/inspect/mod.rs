@@ -24,7 +24,7 @@ pub use files::Target;
 pub use stats::describe;
 
 use crate::options::{Check, Stats, options};
-use crate::os::{loaded, lock, task};
+use crate::os::{loaded, lock, random, task};
 use crate::process::observer;
 use crate::{destination, process};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -181,7 +181,7 @@ pub fn after_fork_in_child() {
 pub fn forget_parent() {
     let has_samples = family::is_started() || profile::has_samples();
     if has_samples || options().check != Check::Basic {
-        profile::random::reseed(task::process_id());
+        random::reseed(task::process_id());
     }
     if family::is_started() {
         family::forget_parent();

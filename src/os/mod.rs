@@ -20,6 +20,7 @@ pub mod objects;
 pub mod procfs;
 pub mod program_break;
 mod protection;
+pub mod random;
 pub mod resident;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 pub mod seccomp;

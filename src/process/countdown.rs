@@ -7,7 +7,7 @@
 use super::local::{self, CALLS, DRAW, POLLED_AT, REST, WINDOW};
 use super::{observer, requests, upkeep};
 use crate::class::MAX_SLAB_SIZE;
-use crate::os::clock;
+use crate::os::{clock, random};
 use crate::policy::sweep;
 use core::ptr::NonNull;
 
@@ -49,10 +49,8 @@ fn run_out() -> usize {
     if let interval @ 1.. = observer::interval() {
         // A call stands for a quarter of an interval at most, so it adds little to the error.
         window = window.min(interval / (4 * MAX_SLAB_SIZE)).max(1);
-        let seed = if drawn == 0 { clock::since_boot().as_nanos() as u64 } else { drawn };
-        // Knuth's linear congruential generator, of which only the high bits are used.
-        draw = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1_442_695_040_888_963_407);
-        pick = (((draw >> 32) * window as u64) >> 32) as usize;
+        draw = drawn;
+        pick = (((random::next(&mut draw) >> 32) * window as u64) >> 32) as usize;
     }
     local::set_number::<CALLS>(local::number::<REST>() + pick as isize);
     local::set_number::<REST>((window - 1 - pick) as isize);

@@ -1,7 +1,9 @@
 //! Chance, for picking samples.
 
-use crate::os::clock;
+use super::clock;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
 
 static STATE: AtomicU64 = AtomicU64::new(0);
 
@@ -10,7 +12,14 @@ pub fn random() -> u64 {
     if STATE.load(Relaxed) == 0 {
         STATE.store(mix(clock::since_boot().as_nanos() as u64 ^ STATE.as_ptr() as u64), Relaxed);
     }
-    mix(STATE.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed))
+    mix(STATE.fetch_add(STEP, Relaxed))
+}
+
+/// The same from a thread's own `state`, which starts as 0.
+#[inline]
+pub fn next(state: &mut u64) -> u64 {
+    *state = if *state == 0 { random() } else { state.wrapping_add(STEP) };
+    mix(*state)
 }
 
 /// Gives a forked child numbers of its own, however coarse the clock is.
