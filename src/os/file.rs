@@ -33,13 +33,16 @@ impl Fd {
 
     /// The file behind the descriptor, if it is open.
     pub fn identity(self) -> Option<FileId> {
+        self.status().map(|it| it.identity)
+    }
+
+    pub fn status(self) -> Option<Status> {
         let mut status = MaybeUninit::<libc::stat>::zeroed();
         // SAFETY: on 64-bit Linux the kernel's struct stat is libc's, and all zeroes is a valid one.
-        let status = unsafe {
+        unsafe {
             syscall(libc::SYS_fstat, [self.0 as usize, status.as_mut_ptr() as usize]).ok()?;
-            status.assume_init()
-        };
-        Some(FileId(status.st_dev, status.st_ino))
+            Some(Status::new(status.assume_init()))
+        }
     }
 
     /// Reads once; 0 is the end of the file.
@@ -83,8 +86,16 @@ pub fn working_directory(buffer: &mut [u8]) -> Option<usize> {
 }
 
 /// Calls `visit` with each record of a file that `separator` ends, cut to the length of `room`.
-pub fn for_each_record(path: &CStr, separator: u8, room: &mut [u8], mut visit: impl FnMut(&[u8])) {
-    let Ok(file) = Fd::open(path, libc::O_RDONLY) else { return };
+pub fn for_each_record(path: &CStr, separator: u8, room: &mut [u8], visit: impl FnMut(&[u8])) {
+    if let Ok(file) = Fd::open(path, libc::O_RDONLY) {
+        read_records(file, separator, room, visit);
+        // Nothing was written, so nothing can be lost.
+        let _ = file.close();
+    }
+}
+
+/// The same for a file that is open.
+pub fn read_records(file: Fd, separator: u8, room: &mut [u8], mut visit: impl FnMut(&[u8])) {
     let (mut chunk, mut len) = ([0; 512], 0);
     while let Ok(count @ 1..) = file.read(&mut chunk) {
         for &byte in chunk.iter().take(count) {
@@ -95,8 +106,6 @@ pub fn for_each_record(path: &CStr, separator: u8, room: &mut [u8], mut visit: i
             }
         }
     }
-    // Nothing was written, so nothing can be lost.
-    let _ = file.close();
 }
 
 /// Calls `visit` with the name of each entry of a directory, and ignores what it gives.
@@ -137,6 +146,7 @@ pub struct Status {
     pub is_plain: bool,
     pub is_empty: bool,
     pub modified_ns: u64,
+    pub owner: u32,
 }
 
 impl Status {
@@ -155,6 +165,7 @@ impl Status {
         Self {
             identity: FileId(status.st_dev, status.st_ino),
             is_plain: status.st_mode & libc::S_IFMT == libc::S_IFREG,
+            owner: status.st_uid,
             is_empty: status.st_size == 0,
             modified_ns: seconds * 1_000_000_000 + status.st_mtime_nsec as u64,
         }
@@ -170,7 +181,7 @@ fn status_with(path: &CStr, flags: c_int) -> Option<libc::stat> {
     let mut status = MaybeUninit::<libc::stat>::zeroed();
     let (path, place) = (path.as_ptr() as usize, status.as_mut_ptr() as usize);
     let args = [libc::AT_FDCWD as usize, path, place, flags as usize];
-    // SAFETY: as in `identity`, and the path is NUL-terminated.
+    // SAFETY: as in `Fd::status`, and the path is NUL-terminated.
     unsafe { syscall(libc::SYS_newfstatat, args).ok().map(|_| status.assume_init()) }
 }
 

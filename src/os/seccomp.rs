@@ -11,7 +11,7 @@ const AUDIT_ARCH: u32 = if cfg!(target_arch = "x86_64") { 0xc000_003e } else { 0
 const CALLS: &[c_long] = &[
     SYS_clone, SYS_clone3, SYS_exit, SYS_rseq, SYS_set_robust_list, SYS_futex,
     SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_tgkill,
-    SYS_getpid, SYS_getppid, SYS_gettid, SYS_getsid, SYS_getcpu, SYS_sched_getaffinity,
+    SYS_getpid, SYS_getppid, SYS_geteuid, SYS_gettid, SYS_getsid, SYS_getcpu, SYS_sched_getaffinity,
     SYS_brk, SYS_mmap, SYS_mprotect, SYS_mremap, SYS_munmap, SYS_madvise, SYS_membarrier,
     SYS_openat, SYS_read, SYS_pread64, SYS_write, SYS_close, SYS_close_range, SYS_unshare,
     SYS_fstat, SYS_newfstatat, SYS_renameat2, SYS_linkat, SYS_unlinkat, SYS_getdents64,

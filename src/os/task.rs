@@ -29,6 +29,11 @@ pub fn has_thread(id: u32) -> bool {
     id != 0 && unsafe { syscall(libc::SYS_tgkill, [process_id() as usize, id as usize, 0]) }.is_ok()
 }
 
+pub fn user_id() -> u32 {
+    // SAFETY: touches no memory.
+    unsafe { syscall(libc::SYS_geteuid, []) }.unwrap_or(0) as u32
+}
+
 pub fn parent_id() -> u32 {
     // SAFETY: takes no arguments.
     unsafe { syscall(libc::SYS_getppid, []) }.unwrap_or(0) as u32

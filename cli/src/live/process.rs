@@ -235,12 +235,16 @@ impl Target for Process {
     }
 
     fn perf_map(&self) -> Option<File> {
+        use std::os::unix::fs::MetadataExt;
+
         let status = self.text("status").ok()?;
         let own_pid =
             status.lines().find_map(|it| it.strip_prefix("NSpid:"))?.rsplit('\t').next()?;
         let path = procfs::folder(self.pid).join(format!("root/tmp/perf-{own_pid}.map"));
-        // An older one is of another process that had this id.
-        let status = path.symlink_metadata().ok().filter(|it| it.is_file())?;
+        // Anyone can write there, and an older one is of another process that had this id.
+        let owners = [0, procfs::value(&status, "Uid:")?];
+        let is_its = |it: &std::fs::Metadata| it.is_file() && owners.contains(&it.uid().into());
+        let status = path.symlink_metadata().ok().filter(is_its)?;
         let written = status.modified().ok()?.duration_since(std::time::UNIX_EPOCH).ok()?;
         (Some(written.as_secs_f64() + 1.0) > self.identity().origin.start_time).then_some(())?;
         super::target::open_regular(&path).ok()

@@ -141,8 +141,9 @@ fn pythons_functions_are_the_sites_with_native_frames_between() {
         );
 
         let total = sites(&scratch, "allocated", &["out.prof"]);
+        // Their code is freed, so that they share addresses.
         for number in 0..40 {
-            let name = format!("made_{number} <string>:1");
+            let name = format!("<module> made_{number}.py:1");
             let made = total.iter().filter(|it| it.1[0] == name).map(|it| it.0).sum::<f64>();
             assert_eq!(made.round(), 1.0, "{python}: {name}");
         }

@@ -62,7 +62,7 @@ fn add(calls: &mut Ends<Call>, address: usize, stack: usize) -> bool {
 }
 
 /// Generated code may keep frame pointers, or use that register for anything. So from here on no
-/// address is trusted, and frames count only if they lead back to code that has tables.
+/// word of the stack is read directly, and frames count only if they lead back to code that has tables.
 #[inline(never)]
 fn follow_frame_pointers(mut cursor: Cursor, calls: &mut Ends<Call>) {
     let (mut memory, mut confirmed) = (Window::new(), calls.count());

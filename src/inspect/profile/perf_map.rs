@@ -2,11 +2,14 @@
 
 use crate::inspect::family;
 use crate::inspect::pages::{List, Pages, append};
-use crate::os::file::{self, Status};
+use crate::os::file::{self, Fd, Status};
 use crate::os::task;
 use core::ffi::CStr;
 use core::ops::Range;
 use std::io::Write;
+
+/// A file's time can lag.
+const CLOCK_ERROR_NS: u64 = 1_000_000_000;
 
 /// An address in generated code.
 pub struct Unnamed {
@@ -21,14 +24,21 @@ pub fn name_all(places: &mut [Unnamed]) -> List<u8> {
     let (mut texts, mut path) = (List::new_in(Pages), [0; 32]);
     let _ = write!(&mut path[..], "/tmp/perf-{}.map", task::process_id());
     let path = CStr::from_bytes_until_nul(&path).unwrap_or_default();
-    // An older one is of another process that had this id. File times can lag by a tick.
-    let is_ours =
-        |it: Status| it.is_plain && it.modified_ns + 1_000_000_000 > family::start_time_ns();
-    if !places.is_empty() && Status::of_name(path).is_some_and(is_ours) {
-        places.sort_unstable_by_key(|place| place.address);
-        file::for_each_record(path, b'\n', &mut [0; 1024], |line| {
-            _ = apply(line, places, &mut texts)
-        });
+    // Anyone can write there, and an older one is of another process that had this id.
+    let is_ours = |it: Status| {
+        it.is_plain
+            && [0, task::user_id()].contains(&it.owner)
+            && it.modified_ns + CLOCK_ERROR_NS > family::start_time_ns()
+    };
+    if !places.is_empty()
+        && let Ok(map) = Fd::open(path, libc::O_RDONLY | libc::O_NOFOLLOW | libc::O_NONBLOCK)
+    {
+        if map.status().is_some_and(is_ours) {
+            places.sort_unstable_by_key(|place| place.address);
+            file::read_records(map, b'\n', &mut [0; 1024], |it| _ = apply(it, places, &mut texts));
+        }
+        // Nothing was written, so nothing can be lost.
+        let _ = map.close();
     }
     texts
 }

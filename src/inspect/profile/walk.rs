@@ -1,4 +1,5 @@
-//! Walking a stack by remembered rules, at a few dozen instructions a frame.
+//! Walking a stack by remembered rules, at a few dozen instructions a frame. Unusual frames are left
+//! to libgcc.
 
 use super::call_frames::{Rule, has_no_table, rule_at, unsigned};
 use crate::inspect::pages::{List, Pages};

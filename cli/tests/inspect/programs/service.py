@@ -31,9 +31,7 @@ def recurse():
 
 def churn():
     for number in range(40):
-        scope = {}
-        exec(f"def made_{number}(): return bytearray(1 << 20)", scope)
-        scope[f"made_{number}"]()
+        exec(compile("bytearray(1 << 20)", f"made_{number}.py", "exec"), {})
 
 
 def run():

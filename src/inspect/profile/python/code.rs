@@ -29,11 +29,17 @@ impl Namer<'_> {
         let name = self.text(word_in(header, layout.name)?, &mut name)?;
         // It starts just before the first.
         let index = instruction.wrapping_sub(code).wrapping_sub(layout.bytecode) / CODE_UNIT;
+        // Addresses are reused. From 3.12 the header has a number that tells its object from all others.
+        let mut file = [0; FILE_BYTES];
+        let file = match self.runtime.minor {
+            11 => self.text(word_in(header, layout.file)?, &mut file)?,
+            _ => &[],
+        };
         let key = {
             let mut scripts = self.scripts.lock();
             let scripts = scripts.get_or_insert_with(Scripts::new);
-            // Addresses are reused, so the key has all of the header but the count of references.
-            let key = scripts.key((header.get(TYPE..)?, name, index));
+            // The count of references comes first, and is left out.
+            let key = scripts.key((header.get(TYPE..)?, name, file, index));
             if let Some(frame) = scripts.recall(key) {
                 return Some(frame);
             }
