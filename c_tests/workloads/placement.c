@@ -1,4 +1,7 @@
-/* The equal, small and large workloads: what a placement policy costs in time and in space. */
+/* The equal, small and large workloads: what a placement policy costs in time and in space.
+ *
+ * Each keeps about 10,000 blocks and replaces them: of 128 bytes among as many holes of that size,
+ * of 128 to 512 bytes, or of 32 bytes to 64 KiB. The heap ends with its highest block in use. */
 
 #include <string.h>
 #include <sys/mman.h>

@@ -1,5 +1,9 @@
 //! Tells the command where the allocator's data lies, in a process or in its core file. A note in the
-//! file leads here, so no symbols are needed. docs/formats.md has the format.
+//! file leads here, so no symbols are needed.
+//!
+//! The note has the name `mymalloc` and the type 2, and holds the signed 32-bit distance from its data to
+//! a [`Description`]. `cli/src/live/layout.rs` says what each fact means. The command refuses another
+//! version, or a description that lacks a fact. Without the profiler's facts it refuses only `--for`.
 
 use crate::fact::Fact;
 use crate::inspect::{pages, profile};
@@ -65,6 +69,7 @@ struct Description {
     count: usize,
     name_bytes: usize,
     values: [*const (); SIZES.0],
+    /// Each is followed by a space.
     names: [u8; SIZES.1],
 }
 

@@ -1,6 +1,7 @@
 //! Catching accesses to guard pages, and under `mymalloc run` crashes. The kernel has our handler for
 //! SIGSEGV from the first guard page on, and for crashes from the start. The program sees and sets its
-//! own actions, which get every signal that is not for a guard page.
+//! own actions, which get every signal that is not for a guard page. Rust, for one, installs its handler
+//! only where it finds the default.
 
 use super::report::{self, Bug, Occasion, Report};
 use super::{guarded, signal_stacks};

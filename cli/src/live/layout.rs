@@ -1,4 +1,4 @@
-//! Where the allocator's data lies in the target, as its library describes it. See docs/formats.md.
+//! Where the allocator's data lies in the target, as its library's `inspect/description.rs` says.
 
 use std::num::NonZeroU16;
 
