@@ -112,7 +112,7 @@ impl Block {
 }
 
 #[inline(always)]
-pub fn is_all(bytes: &[u8], value: u8) -> bool {
+fn is_all(bytes: &[u8], value: u8) -> bool {
     const STEP: usize = 16;
     let differ = |word: &[u8; STEP]| u128::from_ne_bytes(*word) ^ u128::from_ne_bytes([value; _]);
     let (Some(first), Some(last)) = (bytes.first_chunk(), bytes.last_chunk()) else {

@@ -5,18 +5,19 @@
 //! | record | the program's bytes |
 //! ```
 
-use super::block::{Block, Family, Request};
+use super::block::{self, Block, Family, Request};
 use super::padded::{self, RECORD};
 use super::perturb;
 use super::stacks::Event;
 use crate::class::Class;
+use crate::os::{discard, memory};
 use crate::process::local::{self, OWN};
 use crate::process::{self, Call, observer};
+use core::ops::Range;
 use core::ptr::NonNull;
 
-/// Of what `realloc` adds only so much is cleared, as a program may never use the rest.
-const MOST_CLEARED: usize = 64 << 20;
-const CLEARED_AT_ONCE: usize = 4096;
+/// Of what `realloc` adds, so many whole pages are returned rather than written: they may never be used.
+const LEAST_DISCARDED: usize = 1 << 20;
 
 /// Even an empty block has a byte, or its address would be that of the next.
 #[inline(always)]
@@ -86,7 +87,7 @@ pub fn free(block: &Block, call: Call) {
     observer::freeing(block.address);
     if let Some(value) = perturb::freed() {
         // SAFETY: the program is giving the block up.
-        unsafe { super::block::fill(block.bytes(), value) };
+        unsafe { block::fill(block.bytes(), value) };
     }
     outer(block).inspect(|&outer| process::free(outer, call));
 }
@@ -103,18 +104,26 @@ pub fn reallocate(block: &Block, size: usize, allocated: Event) -> Option<NonNul
     // SAFETY: the block lies within the outer one, and what is beyond its old size is new.
     unsafe {
         let resized = outer.add(offset);
-        let added = size.saturating_sub(block.size).min(MOST_CLEARED);
-        clear(core::slice::from_raw_parts_mut(resized.add(block.size.min(size)).as_ptr(), added));
+        clear(resized.addr().get() + block.size.min(size)..resized.addr().get() + size);
         perturb::fill_fresh(resized, block.size, Some(size));
         Some(resized)
     }
 }
 
-/// It writes to no page that is blank already.
-fn clear(bytes: &mut [u8]) {
-    for part in bytes.chunks_mut(CLEARED_AT_ONCE) {
-        if part.len() < CLEARED_AT_ONCE || !super::block::is_all(part, 0) {
-            part.fill(0);
+/// # Safety
+/// The bytes must be writable, and their contents unwanted.
+unsafe fn clear(bytes: Range<usize>) {
+    let pages = memory::pages_within(bytes.clone());
+    // SAFETY: passed on to the caller.
+    unsafe {
+        let last = || pages.end - memory::page_size();
+        if pages.len() >= LEAST_DISCARDED
+            && discard::discard(pages.clone(), last(), || false).is_ok()
+        {
+            block::fill(bytes.start..pages.start, 0);
+            block::fill(pages.end..bytes.end, 0);
+        } else {
+            block::fill(bytes, 0);
         }
     }
 }

@@ -46,11 +46,28 @@ impl<'a> Reader<'a> {
         if skew == 0 {
             return self.each_word(block, |_, word| visit(word));
         }
-        let mut last = (0, 0);
-        self.each_word(block.start - skew..block.end.next_multiple_of(WORD), |at, word| {
-            if last.0 + WORD == at && at + skew <= block.end {
-                let both = [u64::to_ne_bytes(last.1), word.to_ne_bytes()];
-                target::words(&both.as_flattened()[skew as usize..]).for_each(&mut visit);
+        self.each_pair(block.start - skew..block.end.next_multiple_of(WORD), |at, bytes| {
+            if at + skew + WORD <= block.end {
+                target::words(&bytes[skew as usize..]).for_each(&mut visit);
+            }
+        });
+    }
+
+    /// Those that are not aligned.
+    pub fn each_unaligned(&mut self, range: Range<u64>, mut visit: impl FnMut(u64, u64)) {
+        self.each_pair(range, |at, bytes| {
+            for skew in 1..WORD {
+                target::words(&bytes[skew as usize..]).for_each(|word| visit(at + skew, word));
+            }
+        });
+    }
+
+    /// The address and the bytes of each two aligned words in a row.
+    fn each_pair(&mut self, range: Range<u64>, mut visit: impl FnMut(u64, &[u8])) {
+        let mut last = (0, 0_u64);
+        self.each_word(range, |at, word| {
+            if last.0 + WORD == at {
+                visit(last.0, [last.1.to_ne_bytes(), word.to_ne_bytes()].as_flattened());
             }
             last = (at, word);
         });

@@ -46,10 +46,18 @@ impl Roots<'_> {
 
         let (mut pointers, mut landmarks) = (Vec::new(), Vec::new());
         let mut reader = Reader::new(target, self.written);
-        for range in gaps(excluded) {
-            reader.each_word(range, |address, word| match blocks.find(word) {
+        let roots = gaps(excluded);
+        for range in &roots {
+            reader.each_word(range.clone(), |address, word| match blocks.find(word) {
                 Some(block) => pointers.push((address, block)),
                 None => landmarks.extend(self.landmark(address, word)),
+            });
+        }
+        // Generated code has pointers inside its instructions.
+        let code = mappings.iter().filter(|it| it.is_executable && !it.is_file());
+        for range in code.flat_map(|it| target::within(&roots, it.range.clone())) {
+            reader.each_unaligned(range, |address, word| {
+                pointers.extend(blocks.find(word).map(|block| (address, block)));
             });
         }
         let live = gaps(landmarks.into_iter().filter_map(|it| self.extent(it)).collect());

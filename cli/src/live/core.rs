@@ -159,6 +159,7 @@ impl Core {
                     name: if is_stack { Mapping::STACK } else { "" }.into(),
                     offset: 0,
                     is_writable,
+                    is_executable: segment.is_executable(),
                     is_shared: false,
                 }),
             }
@@ -190,8 +191,15 @@ fn mapped_files(note: &[u8]) -> Option<Vec<Mapping>> {
         let mut row = target::words(row);
         let range = Some(row.next()?..row.next()?).filter(|it| !it.is_empty())?;
         let (offset, name) = (row.next()?.checked_mul(unit?)?, OsStr::from_bytes(path).into());
-        Some(Mapping { range, name, offset, is_writable: false, is_shared: false })
-            .filter(|it| it.range.end | it.offset < ADDRESS_LIMIT)
+        Some(Mapping {
+            range,
+            name,
+            offset,
+            is_writable: false,
+            is_executable: false,
+            is_shared: false,
+        })
+        .filter(|it| it.range.end | it.offset < ADDRESS_LIMIT)
     };
     Some(table.chunks(24).zip(paths.split(|&byte| byte == 0)).filter_map(mapping).collect())
 }

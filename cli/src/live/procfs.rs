@@ -170,6 +170,7 @@ fn mapping(line: &[u8]) -> Option<Mapping> {
         name: OsStr::from_bytes(fields.nth(2).unwrap_or_default().trim_ascii_start()).into(),
         offset: hex(offset)?,
         is_writable: access.contains('w'),
+        is_executable: access.contains('x'),
         is_shared: access.contains('s'),
     })
 }

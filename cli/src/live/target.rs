@@ -71,6 +71,7 @@ pub struct Mapping {
     pub name: PathBuf,
     pub offset: u64,
     pub is_writable: bool,
+    pub is_executable: bool,
     pub is_shared: bool,
 }
 

@@ -84,6 +84,14 @@ fn what_main_held_is_lost_only_once_it_has_returned() {
 }
 
 #[test]
+fn recorded_blocks_are_resized_and_cleared_and_a_bad_free_is_stopped() {
+    assert_eq!(run(&[], "resize").1, "");
+    let scratch = Scratch::new();
+    let args = ["run", "--leaks", "--error-exitcode=1", leaky(), "double-free"];
+    assert_contains(&scratch.with_library(&args).fails(), "1 finding (1 double-free)");
+}
+
+#[test]
 fn each_process_is_scanned_and_an_inherited_leak_counts_once() {
     let (findings, _) = run(&["sh", "-c", r#""$0" "$@"; true"#], "plain fork");
     let (tree, plain) = (LOST[2], LOST[3]);

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
+#include <malloc.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <stddef.h>
@@ -93,6 +94,10 @@ APART static void keep(void) {
         *page = malloc(4);
         CHECK(mprotect(page, 4096, rights) == 0);
     }
+    char *code = mmap(NULL, 4096, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    child = malloc(7);
+    memcpy(code + 3, &child, sizeof child);
+    CHECK(mprotect(code, 4096, PROT_READ | PROT_EXEC) == 0);
     *(void **)sbrk(16) = malloc(5);
     CHECK(setenv("KEPT_BY", "libc", 1) == 0 && fopen("/dev/null", "r") && dlopen("libm.so.6", RTLD_NOW));
     sem_init(&started, 0, 0);
@@ -189,6 +194,22 @@ APART static void lose_list(size_t length, size_t size) {
     USE(head);
 }
 
+/* Through each kind of block, from a start of each alignment. */
+static void resize(void) {
+    static const size_t SIZES[] = {1, 17, 1000, 5000, 200000, 3 << 20, HUGE_SIZE, 70000, 10};
+    for (size_t align = 8; align <= 8192; align *= 32) {
+        char *block = aligned_alloc(align, 0);
+        CHECK(block && (size_t)block % align == 0);
+        for (size_t i = 0, old = 0; i < sizeof SIZES / sizeof *SIZES; old = SIZES[i++]) {
+            CHECK((block = realloc(block, SIZES[i])) && malloc_usable_size(block) == SIZES[i]);
+            CHECK(old == 0 || (block[0] == 1 && (SIZES[i] < old || block[old - 1] == 1)));
+            CHECK(SIZES[i] < old || (block[old] | block[(old + SIZES[i]) / 2] | block[SIZES[i] - 1]) == 0);
+            block[0] = block[SIZES[i] - 1] = 1;
+        }
+        free(block);
+    }
+}
+
 static void in_child(void (*run)(void)) {
     if (fork() == 0)
         run(), scrub(), _exit(0);
@@ -222,6 +243,11 @@ int main(int count, char **words) {
             lose_plain();
         } else if (!strcmp(scene, "reuse")) {
             lose_in_reused();
+        } else if (!strcmp(scene, "resize")) {
+            resize();
+        } else if (!strcmp(scene, "double-free")) {
+            globals[0] = malloc(100);
+            free(globals[0]), free(globals[0]);
         } else if (!strcmp(scene, "list")) {
             lose_list(atol(words[i + 1]), atol(words[i + 2])), i += 2;
         } else if (!strcmp(scene, "churn")) {
