@@ -17,9 +17,9 @@ from instructions import VALGRIND
 
 COMMAND = str(LIBRARY.with_name("mymalloc"))
 PLANTED = ROOT / "cli/tests/live/programs/leaky.c"
-SCENES = ("keep", "lose", "reuse", "return", "exit", "exit-in-thread", "keep kernel")
-# The checks of scripts/check-programs.
-CHECKS = "git gcc gxx perl sort cargo node java sqlite3 redis bind stress_ng python3"
+SCENES = ("keep", "lose", "reuse", "return", "exit", "kernel")
+# Those of scripts/check-programs that Valgrind gets through in minutes.
+CHECKS = "gcc gxx sort java git"
 
 Rows = Iterator[list[str]]
 # For each program, the most bytes that one of its processes lost.
@@ -68,14 +68,10 @@ def lost_by_valgrind(workload: Workload) -> Lost:
     return most_of(processes)
 
 
-def compared(workloads: Sequence[Workload], only_if_reported: bool) -> Rows:
+def compared(workloads: Sequence[Workload]) -> Rows:
     yield ["bytes lost", "program", "mymalloc", "Valgrind"]
     for workload in workloads:
-        ours = lost_by_us(workload)
-        if only_if_reported and not ours:
-            yield [workload.name, "all", "0", "not run"]
-            continue
-        theirs = lost_by_valgrind(workload)
+        ours, theirs = lost_by_us(workload), lost_by_valgrind(workload)
         for name in sorted(ours | theirs) or ["all"]:
             yield [workload.name, name, f"{ours[name]:,}", f"{theirs[name]:,}"]
 
@@ -128,8 +124,8 @@ def scan() -> Rows:
     yield ["a lost list", "heap", "processor time", "for each GiB", "pause", "memory"]
     with tempfile.TemporaryDirectory() as folder:
         program = build_planted(f"{folder}/leaky")
-        for nodes in (5_000_000, 50_000_000):
-            command = [COMMAND, "run", program, "list", str(nodes), "16", "wait"]
+        for nodes, node in ((50_000_000, 16), (12_500_000, 64), (800_000, 1024)):
+            command = [COMMAND, "run", program, "list", str(nodes), str(node), "wait"]
             pipe = subprocess.PIPE
             with subprocess.Popen(command, stdin=pipe, stdout=pipe) as subject:
                 assert subject.stdout and subject.stdout.readline()
@@ -141,7 +137,7 @@ def scan() -> Rows:
                 raise SystemExit(f"{found['lost_blocks']} of {nodes} nodes were found")
             size, time = found["live_bytes"], cost.processor_time
             yield [
-                f"{nodes:,} nodes",
+                f"{nodes:,} nodes of {node:,} bytes",
                 f"{size >> 20} MiB",
                 f"{time:.2f} s",
                 f"{time * 2**30 / size:.1f} s",
@@ -153,8 +149,8 @@ def scan() -> Rows:
 def main() -> None:
     tables: dict[str, Callable[[], Rows]] = {
         "planted": planted,
-        "real": lambda: compared(programs(given.workloads), only_if_reported=False),
-        "programs": lambda: compared(checks(given.workloads), only_if_reported=True),
+        "real": lambda: compared(programs(given.workloads)),
+        "programs": lambda: compared(checks(given.workloads)),
         "cost": lambda: cost(given.workloads),
         "scan": scan,
     }

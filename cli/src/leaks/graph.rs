@@ -1,10 +1,20 @@
 //! Which blocks point to which, and which of them are lost. Nothing here recurses.
 
+use super::room;
+
+/// So many blocks can be numbered, and so many words of lists.
+pub const MOST: usize = (SEVERAL - 1) as usize;
+const SEVERAL: u32 = 1 << 31;
+const NONE: u32 = u32::MAX;
+
 #[derive(Default)]
 pub struct Graph {
-    /// For each block, where its part of `targets` ends.
-    ends: Vec<u32>,
-    targets: Vec<u32>,
+    /// For each block: `NONE`, the one block that it points to, or `SEVERAL` plus an index into `lists`.
+    links: Vec<u32>,
+    /// Each is a length, and then so many blocks.
+    lists: Vec<u32>,
+    /// That of the next block, so far.
+    link: Option<u32>,
 }
 
 #[derive(Clone, Copy, PartialEq, Debug)]
@@ -20,38 +30,62 @@ pub enum Loss {
 enum State {
     Unseen,
     Seen,
-    /// A search began there.
+    /// A search began there, and for the second came back to it.
     Candidate,
+    CandidateInCycle,
     Settled,
 }
 
 impl Graph {
     pub fn with_capacity(blocks: usize) -> Self {
-        Self { ends: Vec::with_capacity(blocks), targets: Vec::new() }
+        Self { links: room::array(blocks), lists: room::array(blocks), link: None }
     }
 
     /// Adds a pointer of the next block's.
-    #[inline]
+    #[inline(always)]
     pub fn add_pointer(&mut self, target: u32) {
-        if target as usize != self.ends.len() {
-            self.targets.push(target);
+        match self.link {
+            _ if target as usize == self.links.len() => {}
+            None => self.link = Some(target),
+            Some(only @ ..SEVERAL) => {
+                self.link = Some(SEVERAL | self.lists.len() as u32);
+                self.lists.extend([2, only, target]);
+            }
+            Some(list) => {
+                let length = &mut self.lists[(list - SEVERAL) as usize];
+                *length = length.wrapping_add(1);
+                self.lists.push(target);
+            }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn end_block(&mut self) {
-        self.ends.push(self.targets.len() as u32);
+        self.links.push(self.link.take().unwrap_or(NONE));
     }
 
     /// False if there were too many pointers to number.
     pub fn is_whole(&self) -> bool {
-        u32::try_from(self.targets.len()).is_ok()
+        self.lists.len() <= MOST
+    }
+
+    #[inline(always)]
+    fn targets(&self, block: u32) -> &[u32] {
+        match &self.links[block as usize] {
+            &NONE => &[],
+            only @ ..SEVERAL => std::slice::from_ref(only),
+            list => {
+                let start = (list - SEVERAL) as usize + 1;
+                &self.lists[start..start + self.lists[start - 1] as usize]
+            }
+        }
     }
 
     /// Shows `visit` each block that the `roots` do not lead to, once. The indirect losses that hang
     /// from a block come right after it.
     pub fn each_lost(&self, roots: &[u32], mut visit: impl FnMut(u32, Loss)) {
-        let (mut states, mut pending) = (vec![State::Unseen; self.ends.len()], Vec::new());
+        let (mut states, mut pending) = (room::array(self.links.len()), Vec::new());
+        states.resize(self.links.len(), State::Unseen);
         for &root in roots {
             if std::mem::replace(&mut states[root as usize], State::Settled) != State::Settled {
                 self.spread(root, State::Settled, &mut states, &mut pending, drop);
@@ -59,27 +93,29 @@ impl Graph {
         }
         // Whatever leads to a candidate from outside its cycle is seen from a later one. So taken in
         // reverse, those that are still unsettled have nothing that leads to them.
-        let mut cycles = Vec::new();
         for block in 0..states.len() as u32 {
             if states[block as usize] == State::Unseen {
                 states[block as usize] = State::Candidate;
                 if self.spread(block, State::Seen, &mut states, &mut pending, drop) {
-                    cycles.push(block);
+                    states[block as usize] = State::CandidateInCycle;
                 }
             }
         }
         for block in (0..states.len() as u32).rev() {
-            let is_cycle = cycles.pop_if(|it| *it == block).is_some();
-            if states[block as usize] == State::Candidate {
-                states[block as usize] = State::Settled;
-                visit(block, if is_cycle { Loss::Cycle } else { Loss::Direct });
-                let beneath = |it| visit(it, Loss::Indirect);
-                self.spread(block, State::Settled, &mut states, &mut pending, beneath);
-            }
+            let loss = match states[block as usize] {
+                State::Candidate => Loss::Direct,
+                State::CandidateInCycle => Loss::Cycle,
+                _ => continue,
+            };
+            states[block as usize] = State::Settled;
+            visit(block, loss);
+            let beneath = |it| visit(it, Loss::Indirect);
+            self.spread(block, State::Settled, &mut states, &mut pending, beneath);
         }
     }
 
     /// Raises to `state` all that `origin` leads to through lower ones. True if it leads to itself.
+    #[inline(always)]
     fn spread(
         &self,
         origin: u32,
@@ -88,16 +124,16 @@ impl Graph {
         pending: &mut Vec<u32>,
         mut visit: impl FnMut(u32),
     ) -> bool {
-        let mut has_returned = false;
-        pending.push(origin);
-        while let Some(block) = pending.pop() {
-            let start = block.checked_sub(1).map_or(0, |lower| self.ends[lower as usize]);
-            for &target in &self.targets[start as usize..self.ends[block as usize] as usize] {
+        let (mut has_returned, mut next) = (false, Some(origin));
+        while let Some(block) = next.take().or_else(|| pending.pop()) {
+            for &target in self.targets(block) {
                 has_returned |= target == origin;
                 if states[target as usize] < state {
                     states[target as usize] = state;
                     visit(target);
-                    pending.push(target);
+                    if let Some(other) = next.replace(target) {
+                        pending.push(other);
+                    }
                 }
             }
         }

@@ -4,12 +4,13 @@ use std::{
     cmp::Reverse,
     collections::{BTreeMap, HashMap},
     fs::File,
+    mem,
     time::Duration,
 };
 
 use super::{
     graph::Loss,
-    records::Inventory,
+    records::{Inventory, Origin},
     sources::{Source, Sources},
 };
 use crate::{
@@ -68,49 +69,78 @@ pub struct Grouper<'a> {
     sums: Vec<Sums>,
     /// That of the last direct loss.
     current: usize,
+    /// The latest losses, which are all alike and not added up yet, and the first of them.
+    run: Option<(Likeness, u32)>,
+    run_length: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Likeness {
+    loss: Loss,
+    origin: Origin,
+    size: u64,
+    /// It is neither sampled nor to be shown, and so need not be told from the others.
+    is_plain: bool,
 }
 
 impl<'a> Grouper<'a> {
     pub fn new(inventory: &'a Inventory, sources: Sources<'a>, most_shown: usize) -> Self {
-        Self { inventory, sources, most_shown, sums: Vec::new(), current: 0 }
+        Self {
+            inventory,
+            sources,
+            most_shown,
+            sums: Vec::new(),
+            current: 0,
+            run: None,
+            run_length: 0,
+        }
     }
 
     /// Each indirect loss hangs from the last direct one.
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, block: u32, loss: Loss) {
-        let source = self.sources.number(block, self.inventory);
-        let amount = Amount { blocks: 1, bytes: self.inventory.blocks.size(block) };
+        let (origin, size) = (self.inventory.origin(block), self.inventory.blocks.size(block));
+        let is_plain =
+            !self.sources.is_sampled(block) && (self.most_shown == 0 || loss == Loss::Indirect);
+        let likeness = Likeness { loss, origin, size, is_plain };
+        if !is_plain || self.run.is_none_or(|run| run.0 != likeness) {
+            self.end_run();
+            self.run = Some((likeness, block));
+        }
+        self.run_length += 1;
+    }
+
+    #[inline(never)]
+    fn end_run(&mut self) {
+        let Some((Likeness { loss, origin, size, .. }, block)) = self.run.take() else { return };
+        let (source, blocks) =
+            (self.sources.number(block, self.inventory), mem::take(&mut self.run_length));
+        let amount = Amount { blocks, bytes: blocks * size };
         if loss != Loss::Indirect {
             self.current = source;
             self.sums.resize_with(self.sums.len().max(source + 1), Sums::default);
         }
         let sums = &mut self.sums[self.current];
-        let mark = self.inventory.origin(block).0.wrapping_mul(2 * amount.bytes + 1);
+        let mark = origin.0.wrapping_mul(2 * amount.bytes + blocks);
         sums.fingerprint = sums.fingerprint.wrapping_add(mark);
         if loss == Loss::Indirect {
             return sums.beneath.entry(source).or_default().add(amount);
         }
         sums.direct.add(amount);
-        sums.cycles += u64::from(loss == Loss::Cycle);
+        sums.cycles += if loss == Loss::Cycle { blocks } else { 0 };
         if sums.shown.len() < self.most_shown {
             sums.shown.push(block);
         }
     }
 
-    pub fn finish(self, target: &dyn Target) -> Leaks {
+    pub fn finish(mut self, target: &dyn Target) -> Leaks {
+        self.end_run();
         let Self { inventory, sums, .. } = self;
         let (sources, files) = self.sources.finish();
-        let mut wanted: Vec<_> = sums.iter().flat_map(|it| it.shown.iter().copied()).collect();
-        wanted.sort_unstable_by_key(|&block| Reverse(block));
-        let (mut live, mut contents) = (Amount::default(), HashMap::new());
-        inventory.blocks.each(|number, block| {
-            live.add(Amount { blocks: 1, bytes: block.end - block.start });
-            if wanted.pop_if(|it| *it == number).is_some() {
-                let mut bytes = vec![0; (block.end - block.start).min(FIRST_BYTES) as usize];
-                let read = target.read(block.start, &mut bytes);
-                contents.extend(read.ok().map(|()| (number, (block.start, bytes))));
-            }
-        });
+        let live =
+            Amount { blocks: inventory.blocks.count() as u64, bytes: inventory.blocks.bytes };
+        let wanted = sums.iter().flat_map(|it| it.shown.iter().copied()).collect();
+        let mut contents = first_bytes(target, inventory, wanted);
 
         let group = |(sums, source): (Sums, &Source)| {
             let mut lost = Lost { direct: sums.direct, ..Lost::default() };
@@ -134,4 +164,24 @@ impl<'a> Grouper<'a> {
             (Process { program, pid, thread: None }, inventory.is_recorded);
         Leaks { process, groups, live, is_recorded, paused: None, unread_bytes: 0, files }
     }
+}
+
+/// For each of the `wanted` blocks that can be read, its address too.
+fn first_bytes(
+    target: &dyn Target,
+    inventory: &Inventory,
+    mut wanted: Vec<u32>,
+) -> HashMap<u32, (u64, Vec<u8>)> {
+    let mut contents = HashMap::new();
+    if !wanted.is_empty() {
+        wanted.sort_unstable_by_key(|&block| Reverse(block));
+        inventory.blocks.each(|number, block| {
+            if wanted.pop_if(|it| *it == number).is_some() {
+                let mut bytes = vec![0; (block.end - block.start).min(FIRST_BYTES) as usize];
+                let read = target.read(block.start, &mut bytes);
+                contents.extend(read.ok().map(|()| (number, (block.start, bytes))));
+            }
+        });
+    }
+    contents
 }

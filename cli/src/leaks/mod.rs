@@ -11,6 +11,7 @@ mod groups;
 mod reader;
 mod records;
 mod rendezvous;
+mod room;
 mod roots;
 mod scan;
 mod sources;

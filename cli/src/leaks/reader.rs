@@ -23,7 +23,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Shows `visit` the address and the value of each aligned word in `range`.
-    #[inline]
+    #[inline(always)]
     pub fn each_word(&mut self, range: Range<u64>, mut visit: impl FnMut(u64, u64)) {
         let (mut at, end) = (range.start.next_multiple_of(WORD), range.end / WORD * WORD);
         while at < end {
@@ -40,17 +40,28 @@ impl<'a> Reader<'a> {
     }
 
     /// The words of a block, which under `strict` may start at any address.
-    #[inline]
+    #[inline(always)]
     pub fn each_field(&mut self, block: Range<u64>, mut visit: impl FnMut(u64)) {
         let skew = block.start % WORD;
         if skew == 0 {
-            return self.each_word(block, |_, word| visit(word));
+            return self.each_word(
+                block,
+                #[inline(always)]
+                |_, word| visit(word),
+            );
         }
+        self.skewed_fields(block, skew).into_iter().for_each(visit);
+    }
+
+    #[cold]
+    fn skewed_fields(&mut self, block: Range<u64>, skew: u64) -> Vec<u64> {
+        let mut fields = Vec::new();
         self.each_pair(block.start - skew..block.end.next_multiple_of(WORD), |at, bytes| {
             if at + skew + WORD <= block.end {
-                target::words(&bytes[skew as usize..]).for_each(&mut visit);
+                fields.extend(target::words(&bytes[skew as usize..]));
             }
         });
+        fields
     }
 
     /// Those that are not aligned.

@@ -4,10 +4,7 @@ use std::ops::Range;
 
 use anyhow::{Result, ensure};
 
-use super::{
-    blocks::{self, Blocks},
-    reader::Reader,
-};
+use super::{blocks::Blocks, graph, reader::Reader, room};
 use crate::live::{
     Subject,
     guarded::Guarded,
@@ -26,7 +23,6 @@ impl Origin {
     }
 }
 
-#[derive(Default)]
 pub struct Inventory {
     pub blocks: Blocks,
     /// For each block, as far as the last that has one.
@@ -44,7 +40,15 @@ impl Inventory {
     ) -> Result<Self> {
         let target = subject.target;
         let is_recorded = record::are_kept(target, &subject.layout)?;
-        let mut this = Self { is_recorded, ..Self::default() };
+        let bytes = heap
+            .ranges()
+            .iter()
+            .map(target::length)
+            .sum::<u64>()
+            .min(written.iter().map(target::length).sum());
+        let (blocks, most) = (Blocks::new(bytes), (bytes / (2 * record::BYTES)) as usize);
+        let mut this =
+            Self { blocks, origins: room::array(if is_recorded { most } else { 0 }), is_recorded };
         let mut reader = Reader::new(target, written);
         let mut inner = |outer: Range<u64>| match is_recorded {
             true => unwrap(&mut reader, outer),
@@ -55,18 +59,21 @@ impl Inventory {
         let mut outside: Vec<_> =
             heap.live_mappings().filter_map(&mut inner).chain(guarded).collect();
         outside.sort_unstable_by_key(|it| std::cmp::Reverse(it.0.start));
-        heap.live_in_heap().for_each(|outer| {
-            while let Some(lower) = outside.pop_if(|it| it.0.start < outer.start) {
-                this.add(lower);
-            }
-            inner(outer).into_iter().for_each(|block| this.add(block));
-        });
+        heap.live_in_heap().for_each(
+            #[inline(always)]
+            |outer| {
+                while let Some(lower) = outside.pop_if(|it| it.0.start < outer.start) {
+                    this.add(lower);
+                }
+                inner(outer).into_iter().for_each(|block| this.add(block));
+            },
+        );
         outside.into_iter().rev().for_each(|block| this.add(block));
-        ensure!(this.blocks.count() < blocks::MOST, "it has too many blocks");
+        ensure!(this.blocks.count() < graph::MOST, "it has too many blocks");
         Ok(this)
     }
 
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, (block, origin): (Range<u64>, Origin)) {
         if self.blocks.push(block) && origin != Origin::default() {
             self.origins.resize(self.blocks.count() - 1, Origin::default());
@@ -74,13 +81,14 @@ impl Inventory {
         }
     }
 
+    #[inline(always)]
     pub fn origin(&self, block: u32) -> Origin {
         self.origins.get(block as usize).copied().unwrap_or_default()
     }
 }
 
 /// None if it is in quarantine.
-#[inline]
+#[inline(always)]
 fn unwrap(reader: &mut Reader, outer: Range<u64>) -> Option<(Range<u64>, Origin)> {
     let mut words = [0; 2];
     let store = |at, word| words[usize::from(at != outer.start)] = word;

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::{
+    blocks::Blocks,
     graph::Graph,
     groups::{Grouper, Leaks},
     reader::Reader,
@@ -38,14 +39,8 @@ pub fn scan(subject: &Subject, waiter: Option<Thread>, shown: usize) -> Result<L
         Roots { subject, facts, heap: &heap, checker, threads: &threads, written: &written };
     let roots = roots.search(blocks)?;
 
-    let (mut graph, mut reader) =
-        (Graph::with_capacity(blocks.count()), Reader::new(target, &written));
-    blocks.each(|_, block| {
-        reader.each_field(block, |word| {
-            blocks.find(word).into_iter().for_each(|it| graph.add_pointer(it))
-        });
-        graph.end_block();
-    });
+    let mut reader = Reader::new(target, &written);
+    let graph = pointers_between(blocks, &mut reader);
     ensure!(graph.is_whole(), "its blocks hold too many pointers");
     let sources = Sources::new(subject, table, &inventory)?;
     // Lost blocks cannot change, so the rest needs no pause.
@@ -54,4 +49,25 @@ pub fn scan(subject: &Subject, waiter: Option<Thread>, shown: usize) -> Result<L
     let mut grouper = Grouper::new(&inventory, sources, shown);
     graph.each_lost(&roots, |block, loss| grouper.add(block, loss));
     Ok(Leaks { paused, unread_bytes: reader.unread_bytes, ..grouper.finish(target) })
+}
+
+#[inline(never)]
+fn pointers_between(blocks: &Blocks, reader: &mut Reader) -> Graph {
+    let mut graph = Graph::with_capacity(blocks.count());
+    blocks.each(
+        #[inline(always)]
+        |_, block| {
+            reader.each_field(
+                block,
+                #[inline(always)]
+                |word| {
+                    if let Some(target) = blocks.find(word) {
+                        graph.add_pointer(target);
+                    }
+                },
+            );
+            graph.end_block();
+        },
+    );
+    graph
 }

@@ -53,7 +53,6 @@ pub struct Sources<'a> {
     numbers: HashMap<Source, usize>,
     /// None for a stack that is unknown.
     known: HashMap<Key, Option<usize>>,
-    last: Option<(Key, Option<usize>)>,
     places: HashMap<u64, (Module, u64)>,
     /// For each of the target's modules, once there is a stack to name.
     identities: OnceCell<Vec<Module>>,
@@ -70,23 +69,15 @@ impl<'a> Sources<'a> {
         let samples = subject.samples()?.filter(|it| it.is_on);
         let blocks = samples.iter().flat_map(|it| &it.blocks);
         let sampled = blocks.filter_map(|(&at, &stack)| Some((inventory.blocks.find(at)?, stack)));
-        let (sampled, (numbers, known, last, places, identities, files)) =
+        let (sampled, (numbers, known, places, identities, files)) =
             (sampled.collect(), Default::default());
-        Ok(Self {
-            subject,
-            table,
-            samples,
-            sampled,
-            numbers,
-            known,
-            last,
-            places,
-            identities,
-            files,
-        })
+        Ok(Self { subject, table, samples, sampled, numbers, known, places, identities, files })
     }
 
-    #[inline]
+    pub fn is_sampled(&self, block: u32) -> bool {
+        !self.sampled.is_empty() && self.sampled.contains_key(&block)
+    }
+
     pub fn number(&mut self, block: u32, inventory: &Inventory) -> usize {
         let recorded = inventory.origin(block).stack().map(Key::Recorded);
         let stack = recorded.or_else(|| self.sampled.get(&block).copied().map(Key::Sampled));
@@ -94,13 +85,8 @@ impl<'a> Sources<'a> {
         number.or_else(|| self.look_up(Key::Size(inventory.blocks.size(block)))).unwrap_or(0)
     }
 
-    #[inline]
     fn look_up(&mut self, key: Key) -> Option<usize> {
-        if self.last.is_none_or(|last| last.0 != key) {
-            let number = self.known.get(&key).copied().unwrap_or_else(|| self.learn(key));
-            self.last = Some((key, number));
-        }
-        self.last?.1
+        self.known.get(&key).copied().unwrap_or_else(|| self.learn(key))
     }
 
     #[cold]

@@ -37,6 +37,9 @@ fn origin(source: &Source, symbols: &mut Symbols) -> String {
     match source {
         Source::Size(size) => format!("of size {}", Count(*size)),
         Source::Recorded(places) | Source::Sampled(places) => match stack(places, symbols).site() {
+            Some(Frame { named, .. }) if named.function.is_some() => {
+                format!("from {}  {}", named.short_name(), named.position)
+            }
             Some(frame) => format!("from {}", frame.named),
             None => "from an unknown place".into(),
         },

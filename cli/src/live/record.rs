@@ -21,7 +21,7 @@ pub fn are_kept(target: &dyn Target, layout: &Layout) -> Result<bool> {
 
 /// The program's bytes in the block over `outer`, and their origin or 0. None if it is in quarantine.
 /// One whose record is damaged is taken whole.
-#[inline]
+#[inline(always)]
 pub fn unwrap(outer: Range<u64>, [origin, shape]: [u64; 2]) -> Option<(Range<u64>, u64)> {
     let (offset, slack) = (1_u64 << (shape >> 32 & 63), shape & u64::from(u32::MAX));
     let is_whole = shape & !(2 * FREED - 1) == seal(outer.start, origin, shape)
