@@ -18,6 +18,10 @@ use crate::live::{
 pub struct Origin(pub u64);
 
 impl Origin {
+    pub fn thread(self) -> u32 {
+        self.0 as u32
+    }
+
     pub fn stack(self) -> Option<u32> {
         Some((self.0 >> 32) as u32).filter(|&hash| hash != 0)
     }

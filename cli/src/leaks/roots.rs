@@ -7,11 +7,12 @@ use std::ops::Range;
 
 use anyhow::Result;
 
-use super::{blocks::Blocks, reader::Reader, threads};
+use super::{reader::Reader, records::Inventory, threads};
 use crate::live::{
     Subject,
     heap::Heap,
     layout::LeakFacts,
+    record,
     target::{self, ADDRESS_LIMIT, PAGE, Thread},
 };
 
@@ -37,8 +38,8 @@ pub struct Roots<'a> {
 
 impl Roots<'_> {
     /// A block may come up more than once.
-    pub fn search(&self, blocks: &Blocks) -> Result<Vec<u32>> {
-        let &Subject { target, ref modules, .. } = self.subject;
+    pub fn search(&self, inventory: &Inventory) -> Result<Vec<u32>> {
+        let (&Subject { target, ref modules, .. }, blocks) = (self.subject, &inventory.blocks);
         let mappings = target.mappings()?;
         let mut excluded = self.ours();
         excluded
@@ -60,13 +61,41 @@ impl Roots<'_> {
                 pointers.extend(blocks.find(word).map(|block| (address, block)));
             });
         }
-        let live = gaps(landmarks.into_iter().filter_map(|it| self.extent(it)).collect());
+        let mut left_behind = Vec::new();
+        if target.byte(self.facts.is_forked.0)? != 0 {
+            // A fork leaves the other threads' stacks behind with all that they were working on.
+            left_behind
+                .extend(landmarks.extract_if(.., |it| matches!(it, Landmark::EndedThread(_))));
+        }
+        let had_threads = left_behind.into_iter().any(|it| self.extent(it).is_some());
+        let live = gaps(landmarks.into_iter().filter_map(|it| self.extent(it)).flatten().collect());
         pointers.retain(|&(at, _)| target::within(&live, at..at + 1).next().is_some());
 
         let registers = self.threads.iter().flat_map(|it| threads::registers(it, modules));
         let in_kernel = self.subject.process.map(|it| it.epoll_data()).unwrap_or_default();
         let held = registers.chain(in_kernel).filter_map(|word| blocks.find(word));
-        Ok(pointers.into_iter().map(|(_, block)| block).chain(held).collect())
+        let mut roots: Vec<_> = pointers.into_iter().map(|(_, block)| block).chain(held).collect();
+        if inventory.is_recorded {
+            roots.extend(self.being_allocated().filter_map(|start| blocks.find(start)));
+        }
+        // Their registers are gone, so what is older than this process is left to its parent's scan.
+        if let Some(pid) = target.identity().origin.pid.filter(|_| had_threads) {
+            let is_older = |&block: &u32| (1..pid).contains(&inventory.origin(block).thread());
+            roots.extend((0..blocks.count() as u32).filter(is_older));
+        }
+        Ok(roots)
+    }
+
+    /// A thread inside the allocator holds a block by its record, which may still be its last owner's.
+    fn being_allocated(&self) -> impl Iterator<Item = u64> {
+        let (target, heap) = (self.subject.target, self.heap.ranges());
+        let stopped = self.threads.iter().filter(|it| it.instruction.is_some());
+        let words = stopped.flat_map(move |thread| threads::in_hand(target, thread));
+        words
+            .filter(move |it| {
+                it.is_multiple_of(record::BYTES) && heap.iter().any(|r| r.contains(it))
+            })
+            .filter_map(move |outer| record::bytes_after(target, outer))
     }
 
     #[inline]
@@ -82,20 +111,21 @@ impl Roots<'_> {
     }
 
     /// None if it is not what it seemed.
-    fn extent(&self, landmark: Landmark) -> Option<Range<u64>> {
+    fn extent(&self, landmark: Landmark) -> Option<Vec<Range<u64>>> {
         let Subject { target, layout, .. } = self.subject;
         let word = |start: u64, offset: u16| target.word(start + u64::from(offset)).ok();
+        let alone = |range| Vec::from([range]);
         match landmark {
-            // A fork leaves the other threads' stacks behind with all that they were working on.
-            Landmark::EndedThread(_) if target.byte(self.facts.is_forked.0).ok()? != 0 => None,
             Landmark::EndedThread(address) => threads::ended(*target, self.threads, address),
-            Landmark::Table(start) => Some(start..start + word(start, 8)?.min(ADDRESS_LIMIT)),
+            Landmark::Table(start) => {
+                Some(alone(start..start + word(start, 8)?.min(ADDRESS_LIMIT)))
+            }
             Landmark::FormerRegion(region) => {
                 let page = word(region, layout.region_table_start)?;
                 let parts = [layout.region_idle, layout.region_map, layout.region_table_end];
                 let [idle, map, end] = parts.map(|offset| word(region, offset));
                 let is_region = [page, region, idle?, map?, end?].is_sorted_by(|a, b| a < b);
-                is_region.then_some(page..page + PAGE)
+                is_region.then(|| alone(page..page + PAGE))
             }
         }
     }

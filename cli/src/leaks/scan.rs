@@ -37,7 +37,7 @@ pub fn scan(subject: &Subject, waiter: Option<Thread>, shown: usize) -> Result<L
     let checker = guarded.into_iter().map(|it| it.room).chain([table.memory()]).collect();
     let roots =
         Roots { subject, facts, heap: &heap, checker, threads: &threads, written: &written };
-    let roots = roots.search(blocks)?;
+    let roots = roots.search(&inventory)?;
 
     let mut reader = Reader::new(target, &written);
     let graph = pointers_between(blocks, &mut reader);

@@ -27,6 +27,15 @@ pub fn registers(thread: &Thread, modules: &[Module]) -> impl Iterator<Item = u6
     thread.registers.iter().chain(if are_stale { &[][..] } else { &thread.vectors }).copied()
 }
 
+/// What its innermost functions are working with, which may be the allocator's.
+pub fn in_hand(target: &dyn Target, thread: &Thread) -> Vec<u64> {
+    const INNERMOST: u64 = 2048;
+    let mut window = target::Window::new(target);
+    let stack = thread.stack_pointer.into_iter().flat_map(|it| it..it.saturating_add(INNERMOST));
+    let words = stack.step_by(8).map_while(|it| window.word(it));
+    words.chain(thread.registers.iter().copied()).collect()
+}
+
 /// From the end of the stack to its pointer. None if the thread runs elsewhere, as in a coroutine or
 /// a signal handler, since it is then unknown how much of the stack is in use.
 pub fn unused(target: &dyn Target, mappings: &[Mapping], thread: &Thread) -> Option<Range<u64>> {
@@ -41,18 +50,25 @@ pub fn unused(target: &dyn Target, mappings: &[Mapping], thread: &Thread) -> Opt
 
 /// glibc keeps the stack of a thread that has ended, for the next. If the word at `address`, which
 /// points to itself, begins such a thread's descriptor on x86-64, gives its stack and variables.
-pub fn ended(target: &dyn Target, threads: &[Thread], address: u64) -> Option<Range<u64>> {
+/// Once nobody can join it, its argument and its result are out of use too.
+pub fn ended(target: &dyn Target, threads: &[Thread], address: u64) -> Option<Vec<Range<u64>>> {
     /// The second pointer to itself, and the guard for pointers that all threads share.
     const SELF: u64 = 0x10;
     const POINTER_GUARD: u64 = 0x30;
+    /// Its id, which joining sets to -1. Further on, a detached thread names itself as its joiner.
+    const ID: u64 = 0x2d0;
     let mut pointers = threads.iter().map(|it| it.thread_pointer);
     let word = |base: u64, offset| target.word(base.checked_add(offset)?).ok();
     let is_descriptor = word(address, SELF)? == address
         && word(address, POINTER_GUARD)? == word(threads.first()?.thread_pointer?, POINTER_GUARD)?;
     (is_descriptor && pointers.all(|it| it.is_some_and(|it| it != address))).then_some(())?;
-    let stack = stack_of(target, address)?.start..address;
+    let memory = stack_of(target, address)?;
+    let (stack, rest) = (memory.start..address, address + ID..memory.end.min(address + DESCRIPTOR));
     let is_in_use = threads.iter().filter_map(|it| it.stack_pointer).any(|it| stack.contains(&it));
-    (!is_in_use).then_some(stack)
+    let mut window = target::Window::new(target);
+    let is_released = word(address, ID)? as i32 == -1
+        || rest.clone().step_by(8).any(|it| window.word(it) == Some(address));
+    (!is_in_use).then(|| [stack].into_iter().chain(is_released.then_some(rest)).collect())
 }
 
 /// The memory that was given to the thread. Each C library notes its start and then its length,

@@ -18,6 +18,8 @@ use super::{
 };
 use crate::files::Origin;
 
+/// Reading a shared page that nobody has used makes it resident, so only this much is read unseen.
+const SMALL_SHARED: u64 = 16 << 20;
 /// Bits of an entry of `pagemap`.
 const PRESENT: u64 = 1 << 63;
 const SWAPPED: u64 = 1 << 62;
@@ -195,7 +197,10 @@ impl Target for Process {
             let resident = if is_shared { usage.rss_bytes } else { usage.anonymous_bytes };
             // Pages of hugetlbfs count as neither.
             let is_huge = mapping.name.starts_with("/anon_hugepage (deleted)");
+            // A forked child has none of a shared mapping's pages until it uses them.
+            let is_read_whole = is_shared && target::length(&mapping.range) <= SMALL_SHARED;
             match &pagemap {
+                _ if is_read_whole => target::append(&mut written, mapping.range),
                 Some(pagemap) if resident + usage.swap_bytes != 0 || is_huge => {
                     each_page(pagemap, mapping.range, |page, entry| {
                         let is_own = is_shared || entry & OF_A_FILE == 0;

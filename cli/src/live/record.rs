@@ -33,6 +33,12 @@ pub fn unwrap(outer: Range<u64>, [origin, shape]: [u64; 2]) -> Option<(Range<u64
     }
 }
 
+/// Where the program's bytes start, if a record lies at `outer`.
+pub fn bytes_after(target: &dyn Target, outer: u64) -> Option<u64> {
+    let words = [target.word(outer).ok()?, target.word(outer.checked_add(8)?).ok()?];
+    unwrap(outer..target::ADDRESS_LIMIT, words).map(|(bytes, _)| bytes.start)
+}
+
 fn seal(start: u64, origin: u64, shape: u64) -> u64 {
     let mix =
         |sum: u64, word: u64| (sum.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -78,7 +78,7 @@ fn a_run_reports_exactly_what_was_lost_in_every_mode() {
 #[test]
 fn what_main_held_is_lost_only_once_it_has_returned() {
     assert_eq!(summed(&run(&[], "return").0), [("main", 1, 224, 0)]);
-    for scene in ["exit", "exit-in-thread", "churn"] {
+    for scene in ["exit", "exit-in-thread", "churn", "inside"] {
         assert_eq!(run(&[], scene).1, "", "{scene}");
     }
 }
@@ -97,6 +97,19 @@ fn each_process_is_scanned_and_an_inherited_leak_counts_once() {
     let (tree, plain) = (LOST[2], LOST[3]);
     assert_eq!(summed(&findings), [tree, plain, tree]);
     assert_ne!(findings[0]["process"]["pid"], findings[2]["process"]["pid"]);
+}
+
+#[test]
+fn a_child_is_not_blamed_for_what_its_parent_keeps_out_of_its_sight() {
+    for scenes in ["share child", "keep child"] {
+        assert_eq!(run(&[], scenes).1, "", "{scenes}");
+    }
+}
+
+#[test]
+#[cfg(target_arch = "x86_64")]
+fn the_argument_of_a_thread_that_was_joined_is_lost() {
+    assert_eq!(summed(&run(&[], "argument").0), [("lose_argument", 1, 56, 0)]);
 }
 
 #[test]

@@ -13,6 +13,7 @@
 #include <string.h>
 #include <sys/epoll.h>
 #include <sys/mman.h>
+#include <sys/personality.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
@@ -216,6 +217,28 @@ static void in_child(void (*run)(void)) {
     wait(NULL);
 }
 
+static void *ignore(void *unused) { return unused; }
+
+APART static void lose_argument(void) {
+    pthread_t thread;
+    CHECK(pthread_create(&thread, NULL, ignore, malloc(56)) == 0 && pthread_join(thread, NULL) == 0);
+}
+
+/* It is mostly inside the allocator, and there inside libc. */
+static void *clear_and_copy(void *unused) {
+    sem_post(&started);
+    for (void *moved = unused;;) {
+        void *block = malloc(900);
+        USE(block);
+        free(block);
+        moved = realloc(realloc(moved, 100), 900);
+        USE(moved);
+    }
+    return NULL;
+}
+
+static void do_nothing(void) {}
+
 static void forbid_ptrace(void) {
     struct sock_filter rules[] = {
         BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
@@ -229,7 +252,14 @@ static void forbid_ptrace(void) {
 }
 
 /* Plays each scene that is named, in order. */
+/* A stale pointer whose low half is overwritten lands in a block of 40 MiB at one address in 100. */
+static void fix_addresses(char **words) {
+    if (!(personality(0xffffffff) & ADDR_NO_RANDOMIZE) && personality(ADDR_NO_RANDOMIZE) != -1)
+        execv(words[0], words);
+}
+
 int main(int count, char **words) {
+    fix_addresses(words);
     for (int i = 1; i < count; i++, scrub()) {
         const char *scene = words[i];
         pthread_t thread;
@@ -254,6 +284,17 @@ int main(int count, char **words) {
             sem_init(&started, 0, 0), start(churn), start(churn);
         } else if (!strcmp(scene, "fork")) {
             in_child(lose_tree), in_child(lose_tree);
+        } else if (!strcmp(scene, "argument")) {
+            lose_argument();
+        } else if (!strcmp(scene, "inside")) {
+            sem_init(&started, 0, 0);
+            for (int j = 0; j < 8; j++)
+                start(clear_and_copy);
+        } else if (!strcmp(scene, "share")) {
+            void **shared = mmap(0, 4096, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+            *shared = malloc(40);
+        } else if (!strcmp(scene, "child")) {
+            in_child(do_nothing);
         } else if (!strcmp(scene, "plugin")) {
             void *plugin = dlopen(words[++i], RTLD_NOW);
             ((void (*)(void))dlsym(plugin, "lose_plain"))();
