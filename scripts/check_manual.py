@@ -2,8 +2,15 @@
 
 usage: python3 scripts/check_manual.py [PAGE...]
 
-The products must be built already; `make test-manual` sees to that. CONTRIBUTING.md tells writers
-what a block can count on, and how to mark one.
+The products must be built already; `make test-manual` sees to that.
+
+An `sh` block, or the `$` lines of a `console` block, must run without a warning; output is not
+compared. Each `##` section has a scratch folder, with mymalloc installed, links to `docs`,
+`examples` and `target`, a small `app.c` built as `./program`, and the toy server as `./server`.
+There `make` acts on the source tree, and takes the products and `test` as already made.
+
+On the line before a block, `<!-- status: 1 -->` gives the last command's status, and
+`<!-- not run: it needs systemd -->` says why it cannot run.
 """
 
 import os
