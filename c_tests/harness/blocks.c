@@ -14,9 +14,13 @@ bool is_aligned(const void *pointer, size_t alignment) {
     return pointer && (uintptr_t)pointer % alignment == 0;
 }
 
+bool is_all(const void *block, size_t size, unsigned char value) {
+    const unsigned char *bytes = block;
+    return size == 0 || (bytes[0] == value && memcmp(bytes, bytes + 1, size - 1) == 0);
+}
+
 bool is_zero(const void *block, size_t size) {
-    const char *bytes = block;
-    return size == 0 || (bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0);
+    return is_all(block, size, 0);
 }
 
 bool overlap(const void *first, size_t first_size, const void *second, size_t second_size) {

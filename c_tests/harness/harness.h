@@ -135,6 +135,7 @@ void *opaque(const void *pointer);
 size_t opaque_size(size_t size);
 
 bool is_aligned(const void *pointer, size_t alignment);
+bool is_all(const void *block, size_t size, unsigned char value);
 bool is_zero(const void *block, size_t size);
 bool overlap(const void *first, size_t first_size, const void *second, size_t second_size);
 void fill(void *block, size_t size, uint64_t seed);
