@@ -15,6 +15,16 @@ static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
     Path::new(ROOT).join("target/release")
 });
 
+/// In a folder of its own. Beside cargo's copy it would find the library that `cargo build` leaves.
+pub static COMMAND: LazyLock<String> = LazyLock::new(|| {
+    let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join(env!("CARGO_CRATE_NAME"));
+    let path = folder.join("mymalloc");
+    let _ = fs::remove_file(&path);
+    fs::create_dir_all(&folder).unwrap();
+    fs::hard_link(env!("CARGO_BIN_EXE_mymalloc"), &path).unwrap();
+    path.to_str().unwrap().to_owned()
+});
+
 pub fn library() -> PathBuf {
     LIBRARIES.join("libmymalloc.so")
 }
@@ -57,7 +67,7 @@ impl Scratch {
     }
 
     pub fn mymalloc(&self, args: &[&str]) -> Command {
-        self.command(env!("CARGO_BIN_EXE_mymalloc"), args)
+        self.command(&COMMAND, args)
     }
 
     /// The command, for the subcommands that preload the library.

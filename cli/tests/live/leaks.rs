@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::{
     cores::dump,
     running::*,
-    support::{Run, Scratch, assert_contains, library},
+    support::{COMMAND, Run, Scratch, assert_contains, library},
 };
 
 static LEAKY: LazyLock<PathBuf> = LazyLock::new(|| compile("leaky.c", "leaky", &["-g", "-ldl"]));
@@ -149,7 +149,7 @@ fn a_run_that_cannot_be_scanned_fails() {
     assert_contains(&private.fails(), "for leaks: it takes a debugger's permission");
 
     let filtered = |scene| {
-        let mut command = scratch.command(leaky(), &["no-ptrace", env!("CARGO_BIN_EXE_mymalloc")]);
+        let mut command = scratch.command(leaky(), &["no-ptrace", &COMMAND]);
         command.envs(run(&[]).get_envs().filter_map(|(name, value)| Some((name, value?))));
         command.args(["run", "--leaks", leaky(), scene]).fails()
     };
