@@ -1,4 +1,4 @@
-//! Where the allocator's data lies in the target, as its library's `inspect/description.rs` says.
+//! Where the allocator's data lies in the target, as its library's `abi/description.rs` says.
 
 use std::num::NonZeroU16;
 
