@@ -12,7 +12,7 @@ use crate::mistake::Mistake;
 use crate::options::options;
 use crate::os::{discard, memory};
 use crate::policy::limits::{BATCH_BYTES, FRAGMENT_CREDIT, REPORT_STEP};
-use crate::policy::placement;
+use crate::policy::sweep;
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
@@ -237,7 +237,7 @@ impl Blocks for Arena {
         let (bytes, used) = (count * class.size(), self.heap.used_bytes());
         // A longer hole has room for a slab at its alignment.
         let fills = bytes <= self.fragment_credit
-            && placement::fills_holes(self.backed_bytes() - used - self.heap.idle_bytes(), used)
+            && sweep::is_fragmented(self.backed_bytes() - used - self.heap.idle_bytes(), used)
             && self.heap.hole_for(class.size()).is_some_and(|hole| hole < 2 * BATCH_BYTES);
         self.fragment_credit -= if fills { bytes } else { 0 };
         fills

@@ -20,7 +20,7 @@ pub fn fetch_objects(
     entries: &mut [MaybeUninit<Entry>],
 ) -> usize {
     let mut pool = slab::lock(pool);
-    if pool.usage(class).free == 0 {
+    if pool.usage(class).free == 0 && !pool.steal_surplus(class) {
         let mut arena = affinity.lock();
         if arena.fills_holes(class, entries.len())
             || !(pool.add_slab(class, &mut *arena) || pool.steal(class))

@@ -52,8 +52,8 @@ pub const SPARSE_SHARE: u16 = 4;
 pub const POOL_RESERVE: usize = if cfg!(loom) { 0 } else { 32 * KIB };
 /// Pools, however few the processors. Otherwise there are two for each.
 pub const LEAST_POOLS: usize = 8;
-/// Of the bytes in use: what short holes must come to before small objects fill them. Less does not
-/// repay their slower frees.
+/// Of the bytes in use: what sparse slabs must waste before they dissolve, and short holes before
+/// small objects fill them. Less does not repay the slower frees of objects in holes.
 pub const FRAGMENT_SHARE: usize = 16;
 /// Bytes of small objects put into holes, before a slab shows whether the heap still grows.
 pub const FRAGMENT_CREDIT: usize = MIB;

@@ -1,6 +1,6 @@
 //! Where a block goes.
 
-use super::limits::{FRAGMENT_SHARE, LEAST_GAP, MAP_FROM, MOST_WAITS, TURNOVER_BYTES, WAIT_WEIGHT};
+use super::limits::{LEAST_GAP, MAP_FROM, MOST_WAITS, TURNOVER_BYTES, WAIT_WEIGHT};
 use super::sweep::step;
 
 /// Whether a block of `size` gets a mapping of its own. Once a mapping has been freed, blocks of
@@ -14,12 +14,6 @@ pub fn is_mapped(size: usize, longest_freed: usize, idle_limit: impl FnOnce() ->
 /// doubles with every 16 `gaps`.
 pub fn is_unmapped(len: usize, gaps: usize) -> bool {
     len.checked_shr((gaps / 16) as u32).is_some_and(|len| len >= LEAST_GAP)
-}
-
-/// Whether small objects should fill holes, when `fragments` bytes are free in ones that fit no
-/// slab and cannot be returned.
-pub fn fills_holes(fragments: usize, used: usize) -> bool {
-    fragments > step(0) + step(used).max(used / FRAGMENT_SHARE)
 }
 
 /// Whether a thread should leave an arena with `own` free bytes in memory for one with `other`.

@@ -1,7 +1,7 @@
 //! When unused memory is gathered, and how much of that work one call does.
 
 use super::limits::{
-    BATCH_BYTES, LEAST_STEP, LONGEST_PACE, SLICE, SLOW_PACE_MS, STEP_SHARE, TICK_MS,
+    BATCH_BYTES, FRAGMENT_SHARE, LEAST_STEP, LONGEST_PACE, SLICE, SLOW_PACE_MS, STEP_SHARE, TICK_MS,
 };
 
 /// Why caches, slabs and pages are being swept.
@@ -72,10 +72,16 @@ pub fn next_step(last: usize, found: usize, used: usize) -> usize {
     if found >= step(used) { BATCH_BYTES / 2 } else { step(used).min(2 * last) }
 }
 
+/// Whether so many `unusable` bytes, free in sparse slabs or in short holes, are worth having small
+/// objects lie in holes, where they are slower to free.
+pub fn is_fragmented(unusable: usize, used: usize) -> bool {
+    unusable > LEAST_STEP + LEAST_STEP.max(used / FRAGMENT_SHARE)
+}
+
 /// How many bytes of cold slabs a step of growth dissolves, when pools have a `surplus`: enough to
 /// serve the next two steps, if there is as much.
 pub fn to_dissolve(surplus: usize, used: usize) -> usize {
-    if surplus > step(used) { 2 * step(used) } else { 0 }
+    if is_fragmented(surplus, used) { 2 * step(used) } else { 0 }
 }
 
 /// When to sweep next. One that is unfinished goes on as soon as the clock has moved, so that the

@@ -13,7 +13,7 @@ use crate::policy::limits::{LEAST_POOLS, POOL_RESERVE, VISIT_COST};
 use crate::policy::sweep::{Cause, Effort};
 use crate::sync::{Guard, Lock};
 use core::mem::MaybeUninit;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 #[repr(align(128))]
 pub struct Pool {
@@ -27,6 +27,8 @@ pub struct Pool {
 
 crate::sync::array_of_locks!(POOLS: [Pool; MAX_POOLS] = Pool::NONE);
 static POOLS_IN_USE: AtomicUsize = AtomicUsize::new(0);
+/// For each class, the pools that had a surplus when the period began.
+static SURPLUS: [AtomicU64; SLAB_CLASSES] = [const { AtomicU64::new(0) }; _];
 
 #[cfg(not(loom))]
 pub const FACTS: &[crate::fact::Fact] = {
@@ -101,18 +103,45 @@ impl Pool {
         slab.map(|slab| self.change(class, |slabs| slabs.add(slab))).is_some()
     }
 
+    /// The bytes of its free objects beyond its reserve.
+    fn surplus(&self, class: Class) -> usize {
+        (self.usage(class).free * class.size()).saturating_sub(POOL_RESERVE)
+    }
+
+    /// Takes over a slab from a pool that had a surplus at the last sweep, and still has. Left there
+    /// it would be dissolved, and objects in holes are slower to free.
+    #[inline]
+    pub fn steal_surplus(&mut self, class: Class) -> bool {
+        let pools = &SURPLUS[class.index().min(SLAB_CLASSES - 1)];
+        let mut others = pools.load(Relaxed) & !(1 << self.index);
+        while others != 0 {
+            // Waiting for a second pool could deadlock.
+            if let Some(mut other) = POOLS[others.trailing_zeros() as usize % MAX_POOLS].try_lock()
+            {
+                if other.surplus(class) != 0 {
+                    return self.steal_from(&mut other, class);
+                }
+                pools.fetch_and(!(1 << other.index), Relaxed);
+            }
+            others &= others - 1;
+        }
+        false
+    }
+
     /// For when memory is short: takes over any other pool's slab that has a free object.
     #[cold]
     pub fn steal(&mut self, class: Class) -> bool {
-        // Waiting for a second pool could deadlock.
-        locks().filter_map(Lock::try_lock).any(|mut other| {
-            let Some(slab) = other.slabs(class).next() else { return false };
-            other.change(class, |slabs| slabs.remove(slab));
-            slab.set_pool(self.index);
-            page_map::retag(slab);
-            self.change(class, |slabs| slabs.add(slab));
-            true
-        })
+        locks().filter_map(Lock::try_lock).any(|mut other| self.steal_from(&mut other, class))
+    }
+
+    #[inline(never)]
+    fn steal_from(&mut self, other: &mut Self, class: Class) -> bool {
+        let Some(slab) = other.slabs(class).next() else { return false };
+        other.change(class, |slabs| slabs.remove(slab));
+        slab.set_pool(self.index);
+        page_map::retag(slab);
+        self.change(class, |slabs| slabs.add(slab));
+        true
     }
 }
 
@@ -150,11 +179,16 @@ pub fn give_back(entries: &[Entry]) -> usize {
 /// Ends a period. Returns the bytes that the pools have beyond their reserves.
 pub fn start_period() -> usize {
     PERIOD.fetch_add(1, Relaxed);
-    let surplus = |pool: Guard<Pool>| {
-        let free = Class::in_slabs().map(|class| pool.usage(class).free * class.size());
-        free.map(|bytes| bytes.saturating_sub(POOL_RESERVE)).sum::<usize>()
-    };
-    pools().map(surplus).sum()
+    let (mut masks, mut bytes) = ([0; SLAB_CLASSES], 0);
+    for pool in pools() {
+        for (class, mask) in Class::in_slabs().zip(&mut masks) {
+            *mask |= u64::from(pool.surplus(class) != 0) << pool.index;
+            bytes += pool.surplus(class);
+        }
+    }
+    let changed = SURPLUS.iter().zip(masks).filter(|(old, new)| old.load(Relaxed) != *new);
+    changed.for_each(|(old, new)| old.store(new, Relaxed));
+    bytes
 }
 
 /// Dissolves the sparse slabs that a sweep for this `cause` wants, until the heaps have gained

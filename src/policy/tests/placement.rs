@@ -3,7 +3,7 @@
 use super::{any_size, seeds};
 use crate::policy::limits::*;
 use crate::policy::placement::*;
-use crate::policy::sweep::step;
+use crate::policy::sweep::{is_fragmented, step, to_dissolve};
 
 #[test]
 fn a_large_block_is_mapped_until_one_is_freed_whose_pages_could_be_kept() {
@@ -31,7 +31,16 @@ fn gaps_stay_few_in_the_largest_heap() {
 fn holes_are_filled_only_when_they_are_worth_a_step() {
     for mut random in seeds(1000) {
         let used = any_size(&mut random, 1 << 40);
-        assert!(!fills_holes(step(used), used) && fills_holes(8 * step(used), used));
+        assert!(!is_fragmented(step(used), used) && is_fragmented(8 * step(used), used));
+    }
+}
+
+#[test]
+fn slabs_dissolve_only_if_their_holes_would_be_filled() {
+    for mut random in seeds(1000) {
+        let used = any_size(&mut random, 1 << 40);
+        let surplus = random.usize(..8 * step(used));
+        assert_eq!(to_dissolve(surplus, used) != 0, is_fragmented(surplus, used));
     }
 }
 

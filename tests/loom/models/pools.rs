@@ -39,6 +39,34 @@ fn growth_spares_a_slab_for_a_whole_period_after_its_use() {
 }
 
 #[test]
+fn a_miss_takes_over_a_slab_only_if_a_sweep_found_it_in_surplus() {
+    for is_swept in [false, true] {
+        checker::check(move || {
+            program::start();
+            let [_] = Object::from_new_slab(0);
+            is_swept.then(slab::start_period);
+            Object::miss(new_cache(1), Class::OBJECT);
+            assert_eq!([usage(0).slabs, usage(1).slabs], [usize::from(!is_swept), 1]);
+            program::finish();
+        });
+    }
+}
+
+#[test]
+fn give_back_against_steal_of_a_surplus() {
+    explore(|| {
+        let [a, _] = Object::from_new_slab(0);
+        slab::start_period();
+        let thief = || slab::lock(1).steal_surplus(Class::OBJECT);
+        let ((), stolen) = race(|| give_back(&[a]), thief);
+        // A pool that was only busy is asked again.
+        assert_eq!(thief(), !stolen);
+        assert_eq!([usage(0).slabs, usage(1).slabs], [0, 1]);
+        stolen
+    });
+}
+
+#[test]
 fn give_back_against_steal() {
     explore(|| {
         let [a, _] = Object::from_new_slab(0);
