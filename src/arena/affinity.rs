@@ -5,6 +5,7 @@ use super::totals::{self, MAX_ARENAS};
 use crate::os::task;
 use crate::policy::placement::{self, Waiting};
 use core::cell::Cell;
+use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub struct Affinity {
@@ -22,20 +23,33 @@ impl Affinity {
     pub fn lock(&self) -> Locked {
         let Some(arena) = locks::try_lock(self.arena.get().into()) else { return self.wait() };
         self.waiting.set(self.waiting.get().after_visit());
+        self.enter(arena)
+    }
+
+    #[inline(always)]
+    fn enter(&self, mut arena: Locked) -> Locked {
+        arena.last_user = ptr::from_ref(self).addr();
         arena
     }
 
     #[cold]
     fn wait(&self) -> Locked {
+        let mut arena = locks::lock(self.arena.get().into());
+        // Whoever only frees, sweeps or takes a snapshot would follow the thread to any arena.
+        if arena.last_user == ptr::from_ref(self).addr() {
+            return arena;
+        }
         let waiting = self.waiting.get().after_wait();
         self.waiting.set(waiting.unwrap_or(Waiting::NONE));
-        if waiting.is_none()
-            && let index = task::current_cpu() % MAX_ARENAS
-            && locks::try_open(index)
-        {
-            self.arena.set(index as u8);
+        if waiting.is_none() {
+            drop(arena);
+            let index = task::current_cpu() % MAX_ARENAS;
+            if locks::try_open(index) {
+                self.arena.set(index as u8);
+            }
+            arena = locks::lock(self.arena.get().into());
         }
-        locks::lock(self.arena.get().into())
+        self.enter(arena)
     }
 
     /// Moves to the arena with most free memory, if that is clearly another. True if so.
@@ -56,5 +70,38 @@ impl Affinity {
             self.arena.set(index as u8);
             request()
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Keeps this thread on its processor, and returns that.
+    fn pin() -> usize {
+        let cpu = task::current_cpu();
+        // SAFETY: all zeroes is an empty set, and the size is its own.
+        unsafe {
+            let mut set = core::mem::zeroed();
+            libc::CPU_SET(cpu, &mut set);
+            assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0);
+        }
+        cpu
+    }
+
+    #[test]
+    fn waiting_moves_a_thread_only_if_another_allocates_in_its_arena() {
+        let near = pin() % MAX_ARENAS;
+        let far = (near + MAX_ARENAS / 2) % MAX_ARENAS;
+        while !(locks::try_open(far) && locks::try_open(near)) {}
+        let [own, other] =
+            [(); 2].map(|()| Affinity { arena: Cell::new(far as u8), ..Affinity::new() });
+        for (is_shared, expected) in [(false, far), (true, near)] {
+            for _ in 0..100 {
+                drop(if is_shared { other.lock() } else { locks::lock(far) });
+                drop(own.wait());
+            }
+            assert_eq!(usize::from(own.arena.get()), expected);
+        }
     }
 }

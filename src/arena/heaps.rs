@@ -25,6 +25,8 @@ pub struct Arena {
     /// Descriptors and caches. It never unmaps, so a stale descriptor is always readable.
     pub metadata: Heap<ArenaSource>,
     pub acquisitions: usize,
+    /// Tells apart the thread that last came to allocate.
+    pub(super) last_user: usize,
     pub(super) advisor: Advisor,
     /// For each heap, the address below which aged pages have yet to be returned in this tick.
     pub(super) unswept: [usize; 2],
@@ -60,6 +62,7 @@ impl Arena {
             heap: Heap::new(ArenaSource::for_blocks(index), options().policy),
             metadata: Heap::new(ArenaSource::for_metadata(), Policy::FirstFit),
             acquisitions: 0,
+            last_user: 0,
             advisor: Advisor::default(),
             unswept: [0; _],
             prefaults: false,
