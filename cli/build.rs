@@ -1,6 +1,6 @@
 //! Builds the copy of the library that the command carries, so that `cargo install` alone gives
-//! a working `mymalloc run`. Debug builds carry it only with `EMBEDDED_LIBRARY` set, and none does with
-//! `NO_EMBEDDED_LIBRARY`. Nor does one from this crate's package alone, which lacks the library's sources.
+//! a working `mymalloc run`. Debug builds do not carry it, nor those with `NO_EMBEDDED_LIBRARY` set,
+//! nor one from this crate's package alone, which lacks the library's sources.
 
 use std::{
     env,
@@ -12,8 +12,7 @@ use std::{
 
 fn main() -> Result<(), Box<dyn Error>> {
     let out = PathBuf::from(env::var_os("OUT_DIR").ok_or("OUT_DIR is not set")?);
-    let wanted = (env::var("PROFILE")? == "release" || is_set("EMBEDDED_LIBRARY"))
-        && !is_set("NO_EMBEDDED_LIBRARY");
+    let wanted = env::var("PROFILE")? == "release" && !is_set("NO_EMBEDDED_LIBRARY");
     let has_sources = Path::new("../src/layout.ld").is_file();
     if wanted && !has_sources {
         println!("cargo:warning=the command will need libmymalloc.so to be installed");

@@ -6,7 +6,8 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PACKAGING = VERSION=$(VERSION) SONAME=$(SONAME) BUILT=$(OUT) LIBC=$(LIBC) TRIPLE=$(TRIPLE)
 LAYOUT = $(PACKAGING) DESTDIR='$(DESTDIR)' PREFIX='$(PREFIX)' LIBDIR='$(LIBDIR)'
 
-.PHONY: install uninstall deb dist test-packaging test-archives test-system-install lib-arm64 test-arm64
+.PHONY: install uninstall deb dist test-packaging test-cargo-install test-archives \
+	test-system-install lib-arm64 test-arm64
 
 # Made with the products, as installing may have no cargo. Building goes on without Python.
 NOTICES := $(OUT)/THIRD-PARTY
@@ -43,6 +44,9 @@ test-packaging: all
 	@packaging/tests/interface
 	@$(PACKAGING) packaging/tests/prefix
 	@$(PACKAGING) packaging/tests/rust
+
+test-cargo-install:
+	@packaging/tests/cargo-install
 
 # As root: installs into /usr/local and /usr, and removes it all again.
 test-system-install: deb

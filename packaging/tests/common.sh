@@ -116,3 +116,17 @@ no_files_in() {
     files=$(find "$@" ! -type d)
     [[ -z $files ]] || fail "unexpected files: $files"
 }
+
+origin=mymalloc-${scratch##*.}
+clones=${CARGO_HOME:-$HOME/.cargo}/git
+
+# Leaves ./$origin, for cargo to clone. Uncommitted changes are tested too.
+copy_to_repository() {
+    trap 'rm -rf "$scratch" "$clones"/{db,checkouts}/"$origin"-*' EXIT
+    git init --quiet "$origin"
+    tar --create --directory "$source_tree" --exclude=target --exclude=.git . |
+        tar --extract --no-same-owner --directory "$origin"
+    git -C "$origin" add .
+    git -C "$origin" -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false \
+        commit --quiet --message Copy
+}
