@@ -31,7 +31,7 @@ def recurse():
 
 def churn():
     for number in range(40):
-        exec(compile("bytearray(1 << 20)", f"made_{number}.py", "exec"), {})
+        exec(compile("bytearray(1 << 20)", f"made_{number}.py", "exec"), {})  # noqa: S102
 
 
 def run():
