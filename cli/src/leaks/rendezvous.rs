@@ -71,7 +71,8 @@ impl Rendezvous {
         list.futex_offset = (scanner.as_ptr() as isize).wrapping_sub_unsigned(list.first);
         // SAFETY: the list is never freed, and leads the kernel to that word alone.
         let status = unsafe {
-            scanner.store(libc::gettid().cast_unsigned(), SeqCst);
+            // glibc has no wrapper before 2.30.
+            scanner.store(libc::syscall(libc::SYS_gettid) as u32, SeqCst);
             libc::syscall(libc::SYS_set_robust_list, ptr::from_ref(list), 3 * size_of::<usize>())
         };
         if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
