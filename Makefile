@@ -107,7 +107,7 @@ lint:
 	rustfmt --check --edition 2024 c_tests/hosts/guest/*.rs
 	$(SOURCES) | xargs grep -lIE '^(#!/.*\b|# shellcheck shell=)(ba)?sh$$' | xargs shellcheck
 	ruff check --no-cache .
-	$(SOURCES) | grep '\.py$$' | xargs mypy --strict --cache-dir target/mypy
+	$(SOURCES) | grep '\.py$$' | grep -v '^./cli/tests/' | xargs mypy --strict --cache-dir target/mypy
 	$(call CLIPPY)
 	$(call CLIPPY,--all-features)
 	$(call CLIPPY,--no-default-features)

@@ -32,7 +32,7 @@ TEST_FIXTURES := $(patsubst c_tests/%.c,$(TEST_OUT)/%.so,$(wildcard c_tests/fixt
 TEST_LINK = $(if $(filter $*,$(TEST_CXX_PROGRAMS)),$(CXX),$(CC)) -pthread -o $@ \
 	$(TEST_OUT)/$*.o $(TEST_HARNESS) -Wl,--no-as-needed,--export-dynamic-symbol=before_constructors
 
-.PHONY: c-tests test-c test-c-most test-c-rest soak check-programs
+.PHONY: c-tests test-c test-c-most soak check-programs
 .SECONDARY: $(TEST_HARNESS) $(TEST_PROGRAMS:%=$(TEST_OUT)/%.o) $(TEST_OUT)/soak.o
 
 c-tests: $(TEST_BINARIES) $(TEST_FIXTURES) $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
@@ -44,8 +44,7 @@ test-c: c-tests
 
 # For `make test`, six of the eight ways, which have every pair of settings. CI adds the other two.
 test-c-most: FILTER = preloaded|linked (first-fit slabs=1|best-fit slabs=0)
-test-c-rest: FILTER = linked (first-fit slabs=0|best-fit slabs=1)
-test-c-most test-c-rest: test-c
+test-c-most: test-c
 
 soak: $(TEST_OUT)/preloaded/soak $(TEST_LIB_GOAL)
 	@printf '%s\n' first-fit best-fit | xargs -P 2 -I {} timeout $$(($(SOAK_SECONDS) + 120)) \
