@@ -181,9 +181,12 @@ impl Cache {
         for (class, stack) in self.all().filter(|(_, stack)| stack.capacity() != 0) {
             let is_unused = stack.reopen();
             let is_idle = is_unused && stack.since_tick.get();
-            if is_tick && (is_idle || is_unfair) {
+            // Room for heap blocks is large, and under Kept it displaces idle pages.
+            let halves =
+                if is_tick { is_idle || is_unfair } else { is_unused && !class.is_in_slabs() };
+            if halves {
                 self.apply(shared, stack, class, Self::record(stack, class, Event::Idle));
-            } else if !is_tick && (is_unused || class.is_in_slabs()) {
+            } else if !is_tick && class.is_in_slabs() {
                 // Small objects always go, as they are cheap to fetch again.
                 self.apply(shared, stack, class, Change { capacity: stack.capacity(), keep: 0 });
             }

@@ -161,6 +161,19 @@ fn ticks_take_all_from_a_cache_that_is_not_used() {
 }
 
 #[test]
+fn growth_takes_the_room_of_heap_blocks_that_are_not_used() {
+    let cache = Owned::new();
+    (0..EARNING_TRIPS).for_each(|_| cache.cycle(Class::of(100_000).unwrap(), 8));
+    assert_ne!(cache.room(), 0);
+    for _ in 0..MAX_STACK_ENTRIES.ilog2() + 2 {
+        cache.shared.lock().tick = budget::TICKS.load(Relaxed);
+        cache.fall_behind(1);
+        cache.sweep();
+    }
+    assert_eq!([cache.cached(), cache.room(), cache.charged()], [0; 3]);
+}
+
+#[test]
 fn ticks_take_nothing_from_a_stack_that_only_ever_hits() {
     let cache = Owned::new();
     cache.cycle(small(), 1);

@@ -9,7 +9,7 @@ use super::limits::{
 pub enum Event {
     Miss,
     Overflow,
-    /// A whole tick with no use, or with more room than is fair.
+    /// A whole tick with no use, or a step of growth for heap blocks, or more room than is fair.
     Idle,
 }
 
