@@ -1,5 +1,7 @@
 //! Which arena a thread allocates from. All start in the first.
 
+use super::contract::Blocks;
+use super::directory;
 use super::locks::{self, Locked};
 use super::totals::{self, MAX_ARENAS};
 use crate::os::task;
@@ -52,6 +54,14 @@ impl Affinity {
         self.enter(arena)
     }
 
+    /// Locks the arena that most likely has `address`. A wait for the thread's own counts as above.
+    #[inline]
+    pub fn lock_for(&self, address: usize) -> Locked {
+        let index = directory::likely_arena(address);
+        let own = (index == self.arena.get().into()).then(|| self.lock());
+        own.filter(|arena| arena.index() == index).unwrap_or_else(|| locks::lock(index))
+    }
+
     /// Moves to the arena with most free memory, if that is clearly another. True if so.
     pub fn follow_free_memory(&self) -> bool {
         let free = |&arena: &usize| {
@@ -87,6 +97,18 @@ mod tests {
             assert_eq!(libc::sched_setaffinity(0, size_of_val(&set), &set), 0);
         }
         cpu
+    }
+
+    #[test]
+    fn resizing_counts_as_allocating_only_in_the_threads_own_arena() {
+        let address = locks::lock(0).allocate(8, 16, false).unwrap().block.addr().get();
+        let affinities = [0, 1].map(|it| Affinity { arena: Cell::new(it), ..Affinity::new() });
+        let visits = affinities.each_ref().map(|it| {
+            let arena = it.lock_for(address);
+            (arena.index(), arena.last_user == ptr::from_ref(it).addr())
+        });
+        assert_eq!(visits, [(0, true), (0, false)]);
+        locks::free(address).unwrap();
     }
 
     #[test]

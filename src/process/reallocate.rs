@@ -113,11 +113,11 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
     if moves && local::own_cache().is_some() {
         return Ok(None);
     }
-    let is_done = arena::with_owner(
-        address,
-        #[inline(always)]
-        move |it| it.resize(block, size),
-    );
+    // Two blocks that grow in one heap are in each other's way, so their threads had better part.
+    let likely = local::own_cache().map(|it| it.affinity.lock_for(address).resize(block, size));
+    let is_done = likely
+        .filter(|&result| result != Err(Mistake::ForeignPointer))
+        .unwrap_or_else(|| arena::with_owner(address, |it| it.resize(block, size)));
     Ok(is_done?.then_some(block))
 }
 
