@@ -106,6 +106,8 @@ impl<T> Lock<T> {
             if super::clock::now_ms() > deadline {
                 return true;
             }
+            // The holder may need this processor.
+            sleep_briefly_while(&AtomicU32::new(0), 0, Some(Duration::from_micros(50)));
         }
         false
     }
@@ -197,4 +199,29 @@ pub fn wake_one(word: &AtomicU32) {
     let wake = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: waking touches no memory, and cannot fail on a valid word.
     let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, wake, 1]) };
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    fn sleeps() -> i64 {
+        // SAFETY: all zeroes is a valid value, which the call replaces.
+        unsafe {
+            let mut usage: libc::rusage = core::mem::zeroed();
+            assert_eq!(libc::getrusage(libc::RUSAGE_THREAD, &mut usage), 0);
+            usage.ru_nvcsw
+        }
+    }
+
+    #[test]
+    fn waiting_to_call_a_lock_stuck_leaves_the_processor_to_its_holder() {
+        let lock = Lock::new(());
+        let _held = lock.lock();
+        let ask = || {
+            let before = sleeps();
+            (lock.is_stuck(), sleeps() - before > 10)
+        };
+        assert_eq!(std::thread::scope(|scope| scope.spawn(ask).join().unwrap()), (true, true));
+    }
 }
