@@ -99,17 +99,20 @@ def measure(
     workload: Workload, variables: dict[str, str], prefix: Sequence[str] = ()
 ) -> Run:
     environment = {"PATH": os.environ["PATH"], **workload.environment, **variables}
-    with tempfile.TemporaryFile() as output:
+    assignments = [f"{name}={value}" for name, value in environment.items()]
+    with tempfile.TemporaryFile() as output, tempfile.NamedTemporaryFile() as peak:
         start = time.monotonic()
-        command = [*prefix, *workload.command]
-        child = subprocess.Popen(command, env=environment, stdout=output, cwd=ROOT)
+        # A child of ours would start with our own peak RSS.
+        command = ["time", "-f", "%M", "-o", peak.name, "env", "-i", *assignments]
+        command += [*prefix, *workload.command]
+        child = subprocess.Popen(command, stdout=output, cwd=ROOT)
         _, status, usage = os.wait4(child.pid, 0)
         seconds = time.monotonic() - start
         if status != 0:
             raise SystemExit(f"{workload.name} failed with {variables or prefix}")
         output.seek(0)
         busy = usage.ru_utime + usage.ru_stime
-        return Run(seconds, busy, usage.ru_maxrss, output.read())
+        return Run(seconds, busy, int(peak.read()), output.read())
 
 
 def pairs(workload: Workload, mode: str, count: int) -> list[tuple[Run, Run]]:
