@@ -107,7 +107,7 @@ impl<T> Lock<T> {
                 return true;
             }
             // The holder may need this processor.
-            sleep_briefly_while(&AtomicU32::new(0), 0, Some(Duration::from_micros(50)));
+            nap(Duration::from_micros(50));
         }
         false
     }
@@ -188,7 +188,6 @@ pub fn sleep_briefly_while(word: &AtomicU32, value: u32, most: Option<Duration>)
 }
 
 /// May return early.
-#[cfg(not(loom))]
 pub fn nap(span: Duration) {
     sleep_briefly_while(&AtomicU32::new(0), 0, Some(span));
 }
