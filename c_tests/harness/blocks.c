@@ -108,6 +108,13 @@ void make_size_popular(size_t size) {
         free(malloc(size));
 }
 
+static void free_mapping(void *block) {
+    CHECK(block);
+    CHECK_THAT(mallinfo2().hblkhd, >=, ALWAYS_MAPPED_SIZE);
+    free(block);
+}
+
+/* It holds one mapping at a time, so that two threads can run it at once. */
 void use_every_route(void) {
     churn(500);
     delete_chain(new_chain(SMALL_SIZE, MIB));
@@ -115,12 +122,8 @@ void use_every_route(void) {
     delete_block(hole);
     malloc_trim(0);
     delete_block(above);
-    void *mapped = realloc(calloc(1, ALWAYS_MAPPED_SIZE), ALWAYS_MAPPED_SIZE + 8 * MIB);
-    void *aligned = memalign(MIB, ALWAYS_MAPPED_SIZE);
-    CHECK(mapped && aligned);
-    CHECK_THAT(mallinfo2().hblkhd, >=, 2 * ALWAYS_MAPPED_SIZE);
-    free(mapped);
-    free(aligned);
+    free_mapping(realloc(calloc(1, ALWAYS_MAPPED_SIZE), ALWAYS_MAPPED_SIZE + 8 * MIB));
+    free_mapping(memalign(MIB, ALWAYS_MAPPED_SIZE));
     malloc_trim(0);
     CHECK_HEAP();
 }

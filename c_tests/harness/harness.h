@@ -41,7 +41,8 @@ void free_aligned_sized(void *block, size_t alignment, size_t size) __THROW;
 #define SMALL_SIZE ((size_t)48)
 #define HEAP_SIZE ((size_t)140000)
 #define MAPPED_SIZE (40 * MIB)
-/* The heap takes over the size of a mapping that was freed, unless it is as large as this. */
+/* The heap takes over the size of a mapping that was freed, if Kept has room for it. It has none
+ * for this while less than 480 MiB are in use. */
 #define ALWAYS_MAPPED_SIZE (300 * MIB)
 /* Slabs end here. Threads cache heap blocks up to the second size. */
 #define LARGEST_SLAB_SIZE KIB
