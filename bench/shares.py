@@ -7,6 +7,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from random import Random
 from statistics import mean
 
 from catalog import CLIENT, Workload, choose_workloads, require, require_programs
@@ -70,8 +71,10 @@ def measure(
     workload: Workload, allocators: list[Allocator], runs: int
 ) -> dict[str, Split]:
     splits: dict[str, Counter[str]] = {each.name: Counter() for each in allocators}
+    # A run's page faults cost more or less by which pages the last one freed.
+    random = Random(workload.name)
     for _ in range(runs):
-        for allocator in allocators:
+        for allocator in random.sample(allocators, len(allocators)):
             splits[allocator.name] += sample(workload, allocator)
     for name, split in splits.items():
         if not split["kernel"]:

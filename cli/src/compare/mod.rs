@@ -3,6 +3,7 @@
 mod allocators;
 mod input;
 mod measure;
+mod order;
 mod report;
 mod witness;
 
@@ -81,8 +82,7 @@ pub fn run(args: &Args) -> Result<()> {
     Ok(())
 }
 
-/// Each round runs every allocator once and starts one further along, so that neither drift in
-/// the machine's speed nor a place in the order favours one of them.
+/// Each round runs every allocator once, so that drift in the machine's speed favours none.
 fn race(
     args: &Args,
     program: &Program,
@@ -103,8 +103,8 @@ fn race(
         .with_finish(ProgressFinish::AndClear);
 
     for round in 0..rounds {
-        for turn in 0..count {
-            let entry = &mut entries[(round + turn) % count];
+        for index in order::of_round(round, count) {
+            let entry = &mut entries[index];
             if entry.failure.is_none() {
                 progress.set_message(entry.allocator.name.clone());
                 let is_witnessed = round == 0 && warmup > 0;

@@ -17,7 +17,7 @@ fn rounds_are_interleaved_and_warmups_are_not_counted() {
     let results = parse(&prefix.on_script(words, script).exits(0).out);
     assert_eq!(
         prefix.read("order"),
-        "none. first-fit. best-fit. first-fit. best-fit. none. best-fit. none. first-fit. "
+        "none. first-fit. best-fit. none. best-fit. first-fit. first-fit. best-fit. none. "
     );
     assert_eq!(results["version"], 1);
     assert_eq!(results["allocators"][2]["name"], "best-fit");
