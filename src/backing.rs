@@ -109,6 +109,7 @@ fn roomy_address() -> usize {
 }
 
 /// A heap's supply of system memory.
+#[derive(Clone)]
 pub struct System {
     /// The part of the break area from our first grant to our last; None if it is not to be used.
     on_break: Option<Range<usize>>,
@@ -151,6 +152,12 @@ impl System {
         let follows = (ours.end != 0).then_some(ours.end);
         *ours = if ours.end == 0 { memory.start } else { ours.start }..memory.end;
         Some(Grant { memory, follows })
+    }
+
+    /// False if `memory` is on the break, and anything lies above it there. It makes no system call.
+    pub fn may_shrink(&self, memory: &Range<usize>) -> bool {
+        let ours = self.on_break.as_ref().filter(|ours| ours.contains(&memory.start));
+        ours.is_none_or(|it| it.end == memory.end && program_break::current() == Some(memory.end))
     }
 
     /// The next mapping is not to follow the last.

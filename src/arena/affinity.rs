@@ -2,7 +2,8 @@
 
 use super::contract::Blocks;
 use super::directory;
-use super::locks::{self, Locked};
+use super::guard::Locked;
+use super::locks;
 use super::totals::{self, MAX_ARENAS};
 use crate::os::task;
 use crate::policy::placement::{self, Waiting};
@@ -101,7 +102,8 @@ mod tests {
 
     #[test]
     fn resizing_counts_as_allocating_only_in_the_threads_own_arena() {
-        let address = locks::lock(0).allocate(8, 16, false).unwrap().block.addr().get();
+        let address = locks::lock(0).with_growth(|it| it.allocate(8, 16, false));
+        let address = address.unwrap().block.addr().get();
         let affinities = [0, 1].map(|it| Affinity { arena: Cell::new(it), ..Affinity::new() });
         let visits = affinities.each_ref().map(|it| {
             let arena = it.lock_for(address);

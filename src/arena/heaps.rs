@@ -34,7 +34,7 @@ pub struct Arena {
     pub(super) prefaults: bool,
     /// It last took fresh pages although a hole would have served.
     pub had_a_choice: bool,
-    index: usize,
+    pub(super) index: usize,
     turnover: Turnover,
     /// While its used and its idle bytes stay in these, others need not be told.
     quiet_used: Range<usize>,
@@ -123,7 +123,10 @@ impl Arena {
     /// A block that took a short remainder too is exchanged, or the same hole would serve every miss.
     #[cold]
     fn exchange(&mut self, old: PartlyZeroed, align: usize, zeroed: bool) -> PartlyZeroed {
-        let Some(new) = self.allocate(old.size, align, zeroed) else { return old };
+        let Some(new) = self.allocate(old.size, align, zeroed) else {
+            self.heap.source().lacking = 0;
+            return old;
+        };
         let address = old.block.as_ptr() as usize;
         if self.heap.free(address).is_err() {
             pending::note_damage(address);
@@ -155,8 +158,10 @@ impl Arena {
                 memory::populate(block.start & !(memory::page_size() - 1)..block.end);
             }
         }
-        let used = self.heap.used_bytes();
-        self.advisor.advise(&block, bytes, used, |end| self.heap.make_room_after(block.start, end));
+        self.advisor.add_fresh(block, bytes);
+        if self.advisor.is_due() {
+            self.quiet_used = 0..0;
+        }
     }
 
     #[inline(always)]
@@ -164,17 +169,16 @@ impl Arena {
         self.heap.idle_bytes() + self.metadata.idle_bytes()
     }
 
-    /// As the lock is given up.
+    /// Whether the lock can be given up with nothing to tell or to do.
     #[inline(always)]
-    pub(super) fn publish_if_changed(&mut self) {
-        let (used, idle) = (self.heap.used_bytes(), self.idle_bytes());
-        if !self.quiet_used.contains(&used) || !self.quiet_idle.contains(&idle) {
-            self.publish(used, idle);
-        }
+    pub(super) fn is_quiet(&self) -> bool {
+        self.quiet_used.contains(&self.heap.used_bytes())
+            && self.quiet_idle.contains(&self.idle_bytes())
     }
 
-    #[inline(never)]
-    fn publish(&mut self, used: usize, idle: usize) {
+    #[inline(always)]
+    pub(super) fn publish(&mut self) {
+        let (used, idle) = (self.heap.used_bytes(), self.idle_bytes());
         let published = totals::of(self.index);
         let has_risen = used > published.used.load(Relaxed);
         published.used.store(used, Relaxed);

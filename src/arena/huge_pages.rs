@@ -159,38 +159,54 @@ pub struct Advisor {
     unsampled: usize,
     /// Where the latest ended. What the next skips for its alignment would be backed too.
     frontier: usize,
+    /// The latest block, and its part that is fresh, once there are enough such bytes for a sample.
+    due: Option<(Range<usize>, Range<usize>)>,
     /// The range advised last, all of them together, and their number.
     latest: Range<usize>,
     hull: Range<usize>,
     ranges: usize,
 }
 
+/// Huge pages that have been paid for.
+pub struct Advice {
+    pub block: Range<usize>,
+    pub pages: Range<usize>,
+    /// Where those end that lie wholly in the block.
+    inner_end: usize,
+}
+
 impl Advisor {
-    /// After `fresh` bytes of `block` were cut from clean pages, in a heap of `used` bytes.
-    /// `is_free_up_to` tells whether advice may reach so far past the block.
-    pub fn advise(
-        &mut self,
-        block: &Range<usize>,
-        fresh: usize,
-        used: usize,
-        is_free_up_to: impl FnOnce(usize) -> bool,
-    ) {
+    /// After `fresh` bytes of `block` were cut from clean pages.
+    pub fn add_fresh(&mut self, block: Range<usize>, fresh: usize) {
         let mut part = block.end - fresh.min(block.len())..block.end;
         let skipped = part.start.wrapping_sub(core::mem::replace(&mut self.frontier, block.end));
         part.start -= if skipped < huge_pages::size() { skipped } else { 0 };
         self.unsampled += part.len();
-        if self.unsampled < SAMPLE_SPACING {
-            return;
-        }
+        self.due = (self.unsampled >= SAMPLE_SPACING).then_some((block, part));
+    }
+
+    #[inline(always)]
+    pub fn is_due(&self) -> bool {
+        self.due.is_some()
+    }
+
+    /// Takes the sample that is due, in a heap of `used` bytes. [`Self::give`] must follow.
+    pub fn choose(&mut self, used: usize) -> Option<Advice> {
+        let (block, part) = self.due.take()?;
         let mut wanted = huge::with_next(&part, huge_pages::size());
         if self.latest.contains(&wanted.start) {
             wanted.start = self.latest.end.min(wanted.end);
         }
-        let mut pages =
-            choose(&part, core::mem::take(&mut self.unsampled), used, wanted, &self.latest);
-        if !pages.is_empty() && pages.end > block.end && !is_free_up_to(pages.end) {
+        let pages = choose(&part, core::mem::take(&mut self.unsampled), used, wanted, &self.latest);
+        let inner_end = huge::within(&part, huge_pages::size()).end;
+        (!pages.is_empty()).then_some(Advice { block, pages, inner_end })
+    }
+
+    /// It reaches past the block only if the heap `has_room` there.
+    pub fn give(&mut self, Advice { mut pages, inner_end, .. }: Advice, has_room: bool) {
+        if !has_room {
             let paid = pages.len();
-            pages.end = huge::within(&part, huge_pages::size()).end;
+            pages.end = inner_end;
             EVIDENCE.lock().credit.refund(paid - pages.len());
         }
         if !pages.is_empty() {
@@ -200,7 +216,7 @@ impl Advisor {
 
     fn request(&mut self, pages: Range<usize>) {
         if self.ranges == MAX_RANGES || self.hull.start.abs_diff(pages.start) > 1 << 35 {
-            self.withdraw();
+            self.withdraw(usize::MAX);
         }
         let join = |old: &Range<usize>| old.start.min(pages.start)..old.end.max(pages.end);
         let continues = (self.latest.start..=self.latest.end).contains(&pages.start);
@@ -210,10 +226,17 @@ impl Advisor {
         huge_pages::request(pages);
     }
 
-    /// Before pages are returned, or the kernel would fill the holes again to rebuild huge pages.
-    pub fn withdraw(&mut self) {
-        if self.ranges != 0 {
-            huge_pages::refuse(self.hull.clone());
+    /// Before pages below `end` are returned, or the kernel would fill the holes again to rebuild
+    /// huge pages. Advice above them stays, as that is where the heap is growing.
+    pub fn withdraw(&mut self, end: usize) {
+        let end = end.min(self.hull.end).next_multiple_of(huge_pages::size());
+        if self.ranges == 0 || end <= self.hull.start {
+            return;
+        }
+        huge_pages::refuse(self.hull.start..end);
+        self.hull.start = end;
+        self.latest.start = end.max(self.latest.start).min(self.latest.end);
+        if self.hull.is_empty() {
             (self.ranges, self.latest) = (0, 0..0);
         }
     }

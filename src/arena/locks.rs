@@ -1,6 +1,7 @@
 //! The arenas, each under its lock.
 
 use super::contract::Blocks;
+use super::guard::{Locked, end_lock};
 use super::heaps::Arena;
 use super::pending::Work;
 use super::source::ArenaSource;
@@ -14,7 +15,6 @@ use crate::options::{Setting, options};
 use crate::os::lock::{Guard, Lock};
 use core::mem::MaybeUninit;
 use core::mem::offset_of;
-use core::ops::{Deref, DerefMut};
 
 #[repr(align(128))]
 struct Slot(Lock<MaybeUninit<Arena>>);
@@ -35,32 +35,6 @@ pub const FACTS: &[Fact] = &[
     Fact::place("returned_bytes", &totals::RETURNED, 0),
 ];
 
-pub struct Locked(Guard<'static, MaybeUninit<Arena>>);
-
-impl Deref for Locked {
-    type Target = Arena;
-    #[inline(always)]
-    fn deref(&self) -> &Arena {
-        // SAFETY: `enter` has seen to it.
-        unsafe { self.0.assume_init_ref() }
-    }
-}
-
-impl DerefMut for Locked {
-    #[inline(always)]
-    fn deref_mut(&mut self) -> &mut Arena {
-        // SAFETY: `enter` has seen to it.
-        unsafe { self.0.assume_init_mut() }
-    }
-}
-
-impl Drop for Locked {
-    #[inline(always)]
-    fn drop(&mut self) {
-        self.publish_if_changed();
-    }
-}
-
 #[inline(always)]
 fn slot(index: usize) -> &'static Lock<MaybeUninit<Arena>> {
     &SLOTS[index % MAX_ARENAS].0
@@ -71,7 +45,8 @@ fn enter(mut guard: Guard<'static, MaybeUninit<Arena>>, index: usize) -> Locked 
     if !totals::is_open(index) {
         open(&mut guard, index);
     }
-    let mut arena = Locked(guard);
+    // SAFETY: it is open.
+    let mut arena = unsafe { Locked::new(guard) };
     arena.acquisitions += 1;
     arena
 }
@@ -124,9 +99,19 @@ pub fn configure(setting: Setting) {
 #[inline(always)]
 pub fn with_owner<T>(
     address: usize,
-    mut action: impl FnMut(&mut Arena) -> Result<T, Mistake>,
+    action: impl FnMut(&mut Locked) -> Result<T, Mistake>,
 ) -> Result<T, Mistake> {
-    let result = action(&mut lock(directory::likely_arena(address)));
+    with_owner_from(lock(directory::likely_arena(address)), action)
+}
+
+/// The same, beginning with the arena that most `likely` has it.
+#[inline(always)]
+pub fn with_owner_from<T>(
+    mut likely: Locked,
+    mut action: impl FnMut(&mut Locked) -> Result<T, Mistake>,
+) -> Result<T, Mistake> {
+    let result = action(&mut likely);
+    drop(likely);
     match result {
         Err(Mistake::ForeignPointer) => with_any(action),
         result => result,
@@ -135,7 +120,7 @@ pub fn with_owner<T>(
 
 #[cold]
 #[inline(never)]
-fn with_any<T>(mut action: impl FnMut(&mut Arena) -> Result<T, Mistake>) -> Result<T, Mistake> {
+fn with_any<T>(mut action: impl FnMut(&mut Locked) -> Result<T, Mistake>) -> Result<T, Mistake> {
     let mut results = all().map(|mut arena| action(&mut arena));
     results
         .find(|result| !matches!(result, Err(Mistake::ForeignPointer)))
@@ -153,11 +138,12 @@ pub fn free(address: usize) -> Result<(), Mistake> {
 }
 
 pub fn is_stuck() -> bool {
-    totals::open().any(|index| slot(index).is_stuck())
+    totals::open().any(|index| end_lock(index).is_stuck() || slot(index).is_stuck())
 }
 
 pub fn hold_for_fork() {
     OPENING.hold_for_fork();
+    totals::open().for_each(|index| end_lock(index).hold_for_fork());
     totals::open().for_each(|index| slot(index).hold_for_fork());
     huge_pages::hold_for_fork();
 }
@@ -165,5 +151,6 @@ pub fn hold_for_fork() {
 pub fn release_after_fork() {
     huge_pages::release_after_fork();
     totals::open().for_each(|index| slot(index).release_after_fork());
+    totals::open().for_each(|index| end_lock(index).release_after_fork());
     OPENING.release_after_fork();
 }

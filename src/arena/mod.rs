@@ -6,6 +6,7 @@ mod affinity;
 mod contract;
 pub mod directory;
 mod gaps;
+mod guard;
 mod heaps;
 pub mod huge_pages;
 pub mod kept;
@@ -22,7 +23,8 @@ mod turnover;
 
 pub use affinity::Affinity;
 pub use contract::Blocks;
+pub use guard::Locked;
 pub use locks::{
-    FACTS, HEAP_FACTS, Locked, all, configure, free, hold_for_fork, is_stuck, lock,
-    release_after_fork, start, with_owner,
+    FACTS, HEAP_FACTS, all, configure, free, hold_for_fork, is_stuck, lock, release_after_fork,
+    start, with_owner, with_owner_from,
 };

@@ -2,8 +2,9 @@
 //!
 //! One thread at a time may call these, and no fork may happen while it does.
 
+use super::guard::Locked;
 use super::heaps::Arena;
-use super::locks::{Locked, all, lock};
+use super::locks::{all, lock};
 use super::pending::Work;
 use super::source::ArenaSource;
 use super::{huge_pages, kept, pending, settings, totals};
@@ -108,7 +109,7 @@ pub fn all_but(pad: usize) -> bool {
     let idle: usize = all().map(|arena| arena.idle_bytes()).sum();
     let (bytes, mut effort) = (idle.saturating_sub(pad), Effort::UNLIMITED);
     Purge { is_trim: true, ..Purge::new(bytes, bytes, &mut effort) }.everywhere(Pages::Any);
-    all().for_each(|mut arena| shrink(&mut arena, pad));
+    all().for_each(|mut arena| arena.shrink(pad));
     totals::RETURNED.load(Relaxed) != before.0 || granted() < before.1
 }
 
@@ -134,7 +135,7 @@ fn checked<T: Default, E>(result: Result<T, E>) -> T {
 
 /// Makes a gap of a reserved hole, or failing that a hole again. True for a gap.
 fn unmap(mut arena: Locked, hole: Reserved, is_clean: bool) -> (Locked, bool) {
-    let index = super::Blocks::index(&*arena);
+    let index = arena.index;
     arena.heap.source().gaps.unmapping = hole.pages.clone();
     drop(arena);
     // SAFETY: the hole is ours until it is restored.
@@ -147,16 +148,6 @@ fn unmap(mut arena: Locked, hole: Reserved, is_clean: bool) -> (Locked, bool) {
         checked(arena.heap.restore(&hole, is_clean));
     }
     (arena, is_gap)
-}
-
-/// Gives back the top, except for `pad` bytes.
-fn shrink(arena: &mut Arena, pad: usize) {
-    let idle = arena.heap.idle_bytes();
-    if arena.heap.top_bytes() > pad {
-        arena.advisor.withdraw();
-    }
-    checked(arena.heap.shrink(pad));
-    totals::RETURNED.fetch_add(idle.saturating_sub(arena.heap.idle_bytes()), Relaxed);
 }
 
 impl<'a> Purge<'a> {
@@ -190,7 +181,7 @@ impl<'a> Purge<'a> {
             let bytes = idle - part.of(&mut arena).idle_bytes();
             below = hole.block.start;
             if part == Part::Blocks {
-                arena.advisor.withdraw();
+                arena.advisor.withdraw(hole.block.end);
             }
             drop(arena);
             self.effort.spend(VISIT_COST + bytes);
@@ -223,7 +214,7 @@ impl<'a> Purge<'a> {
         checked(part.of(&mut arena).restore(&hole, outcome.is_ok()));
         if part == Part::Blocks && hole.is_top && !self.is_trim {
             let staying = arena.heap.top_bytes().saturating_sub(hole.block.len());
-            shrink(&mut arena, staying.max(settings::TOP_PAD.get().unwrap_or(0)));
+            arena.shrink(staying.max(settings::TOP_PAD.get().unwrap_or(0)));
         }
         drop(arena);
         if outcome == Err(Refusal::Locked) {

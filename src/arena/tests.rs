@@ -6,12 +6,16 @@ mod contract;
 use super::Blocks;
 use super::heaps::Arena;
 use crate::class::Class;
-use crate::heap::GRANULE;
+use crate::heap::{GRANULE, Source};
 use crate::policy::limits::{FRAGMENT_CREDIT, LEAST_STEP};
 
 /// Only the first arena moves the break.
 fn new_arena() -> Arena {
-    Arena::new(1)
+    let mut arena = Arena::new(1);
+    let grant = arena.heap.source().system.grow(64 * LEAST_STEP).unwrap();
+    // SAFETY: it is fresh from the heap's source.
+    unsafe { arena.heap.add(&grant) }.unwrap();
+    arena
 }
 
 #[test]

@@ -126,6 +126,7 @@ impl Cache {
         let (slab, class, offset) = guess.own(object as usize, &self.tag)?;
         // SAFETY: a stack has no other class's divisor, and no object is at address zero.
         Some(unsafe {
+            core::hint::assert_unchecked(!object.is_null());
             let state = slab.live_state(offset, self.stack(class).divisor.get());
             state.map(|state| (class, Entry { object: NonNull::new_unchecked(object), state }))
         })
@@ -287,8 +288,8 @@ impl Cache {
         if change.capacity != stack.capacity() {
             self.apply(&mut self.enter_to_use(stack).0, stack, class, change);
         }
-        (stack.capacity() != 0)
-            .then(|| self.affinity.lock().allocate_class(class, size, align, zeroed))?
+        let mut arena = (stack.capacity() != 0).then(|| self.affinity.lock())?;
+        arena.with_growth(|arena| arena.allocate_class(class, size, align, zeroed))
     }
 
     /// Neighbouring classes of heap blocks even out each other's swings.

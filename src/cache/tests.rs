@@ -45,7 +45,8 @@ impl Owned {
         let miss = || match class.is_in_slabs() {
             true => self.miss_object(class, GRANULE),
             false => {
-                let plain = || arena::lock(0).allocate(class.usable(), GRANULE, false);
+                let plain =
+                    || arena::lock(0).with_growth(|it| it.allocate(class.usable(), GRANULE, false));
                 self.miss_block(class, class.usable(), GRANULE, false)
                     .or_else(plain)
                     .map(|it| it.block)

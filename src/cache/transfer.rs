@@ -23,10 +23,11 @@ pub fn fetch_objects(
     if pool.usage(class).free == 0 && !pool.steal_surplus(class) {
         let mut arena = affinity.lock();
         if arena.fills_holes(class, entries.len())
-            || !(pool.add_slab(class, &mut *arena) || pool.steal(class))
+            || (arena.with_growth(|arena| pool.add_slab(class, arena)).is_none()
+                && !pool.steal(class))
         {
             drop(pool);
-            return fetch_blocks(&mut *arena, class, entries);
+            return fetch_blocks(&mut arena, class, entries);
         }
     }
     pool.take(class, entries)
@@ -34,14 +35,10 @@ pub fn fetch_objects(
 
 /// The same from holes of the heap.
 #[inline(never)]
-fn fetch_blocks(
-    arena: &mut impl Blocks,
-    class: Class,
-    entries: &mut [MaybeUninit<Entry>],
-) -> usize {
+fn fetch_blocks(arena: &mut Locked, class: Class, entries: &mut [MaybeUninit<Entry>]) -> usize {
     let mut done = 0;
     while done < entries.len()
-        && let Some(run) = arena.allocate_run(class, entries.len() - done)
+        && let Some(run) = arena.with_growth(|it| it.allocate_run(class, entries.len() - done))
     {
         for (index, entry) in entries.iter_mut().skip(done).take(run.count).rev().enumerate() {
             // SAFETY: the run has so many blocks, which are ours.

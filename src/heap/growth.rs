@@ -54,7 +54,6 @@ impl<S: Source> Heap<S> {
     pub(super) fn grow(&mut self, bytes: usize) -> Result<(), AllocError> {
         // A fresh or fenced stretch loses a little at both ends.
         let grant = self.source.grow(bytes + 4 * GRANULE).ok_or(AllocError::Exhausted)?;
-        self.newest = grant.memory.start + GRANULE + HEADER;
         let result = self.adopt(&grant);
         if result == Err(AllocError::Exhausted) {
             // SAFETY: no region took the grant. If it cannot go back it stays untouched.
@@ -63,8 +62,18 @@ impl<S: Source> Heap<S> {
         result
     }
 
+    /// Adds memory that the heap's owner has fetched for it. After `Exhausted` it is still the owner's.
+    ///
+    /// # Safety
+    /// The grant must be one that the source could have made.
+    pub unsafe fn add(&mut self, grant: &Grant) -> Result<(), AllocError> {
+        let result = self.adopt(grant);
+        self.repairing(result)
+    }
+
     fn adopt(&mut self, grant: &Grant) -> Result<(), AllocError> {
         let Grant { memory, follows } = grant;
+        self.newest = memory.start + GRANULE + HEADER;
         let continued = self.regions_mut().find(|region| {
             (region.memory.end == memory.start || Some(region.memory.end) == *follows)
                 && region.memory.end <= memory.start

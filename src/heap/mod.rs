@@ -358,31 +358,31 @@ impl<S: Source> Heap<S> {
     }
 
     /// The addresses of the free block that directly follows the block at `address`.
-    pub fn hole_after(&mut self, address: usize) -> Option<Range<usize>> {
+    #[cfg(test)]
+    fn hole_after(&mut self, address: usize) -> Option<Range<usize>> {
         let (Region { tiles, .. }, _, block) = self.locate(address).ok()?;
         let hole = tiles.hole_after(block).ok()??;
         Some(tiles.blocks.extent(hole.at..hole.end()))
     }
 
-    /// Whether all memory from the block at `address` up to `end` is free, after growing the heap
-    /// if that makes it so.
-    pub fn make_room_after(&mut self, address: usize, end: usize) -> bool {
-        let Some(hole) = self.hole_after(address) else { return false };
-        // First-fit would follow a lower region that keeps growing, and never come to a higher one.
-        let at_top = |region: &Region| {
-            region.next.is_none()
-                && region.tiles.contains(self.newest)
-                && hole.end + HEADER == region.memory.end
-        };
-        if hole.end + HEADER < end && self.regions().any(at_top) {
-            // Best-fit would follow a top that keeps growing, and never turn to a larger hole.
-            let is_needed = self.largest_free() < end - address;
-            return is_needed && {
-                let grown = self.grow(end - hole.end);
-                self.repairing(grown).is_ok() && self.make_room_after(address, end)
-            };
+    /// By how many bytes the heap has to grow for all from `block` up to `end` to be free. None if
+    /// that is not to be. The block may be up to three granules longer than it is said to be.
+    pub fn lack_after(&mut self, block: &Range<usize>, end: usize) -> Option<usize> {
+        if end <= block.end {
+            return Some(0);
         }
-        hole.end + HEADER >= end
+        let (past, newest) = (block.end + 4 * GRANULE, self.newest);
+        let (region, _) = self.region_of(past).ok()?;
+        let tiles = &region.tiles;
+        let hole = tiles.hole(tiles.covering(tiles.granule(past))).ok()?;
+        let reach = tiles.blocks.address(hole.end());
+        if reach >= end {
+            return Some(0);
+        }
+        // First-fit would follow a lower region that keeps growing, and never come to a higher one.
+        let at_top = region.next.is_none() && tiles.contains(newest) && tiles.is_top(hole);
+        // Best-fit would follow a top that keeps growing, and never turn to a larger hole.
+        (at_top && self.largest_free() < end - block.start).then(|| end - reach + HEADER)
     }
 
     /// The bytes of the hole that a request for `size` would be cut from, unless that is the top.

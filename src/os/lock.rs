@@ -141,6 +141,16 @@ impl<T> Lock<T> {
     }
 }
 
+impl<T> Guard<'_, T> {
+    /// Lets other threads have the lock while `task` runs.
+    pub fn unlocked<R>(&mut self, task: impl FnOnce() -> R) -> R {
+        drop(Guard { lock: self.lock, unlocks: self.unlocks });
+        let result = task();
+        core::mem::forget(self.lock.lock());
+        result
+    }
+}
+
 impl<T> Deref for Guard<'_, T> {
     type Target = T;
     fn deref(&self) -> &T {

@@ -146,7 +146,10 @@ impl Request {
         if cached.is_some() {
             return cached;
         }
-        arena_for(self.cache).allocate(size, align, zeroed)
+        arena_for(self.cache).with_growth(
+            #[inline(always)]
+            |arena| arena.allocate(size, align, zeroed),
+        )
     }
 
     #[cold]

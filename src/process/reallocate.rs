@@ -114,10 +114,11 @@ fn resize(block: NonNull<u8>, held: Held, size: usize) -> Result<Option<NonNull<
         return Ok(None);
     }
     // Two blocks that grow in one heap are in each other's way, so their threads had better part.
-    let likely = local::own_cache().map(|it| it.affinity.lock_for(address).resize(block, size));
-    let is_done = likely
-        .filter(|&result| result != Err(Mistake::ForeignPointer))
-        .unwrap_or_else(|| arena::with_owner(address, |it| it.resize(block, size)));
+    let likely = match local::own_cache() {
+        Some(cache) => cache.affinity.lock_for(address),
+        None => arena::lock(directory::likely_arena(address)),
+    };
+    let is_done = arena::with_owner_from(likely, |arena| arena.resize_with_growth(block, size));
     Ok(is_done?.then_some(block))
 }
 

@@ -98,9 +98,9 @@ impl Pool {
         self.change(class, |slabs| slabs.take(entries))
     }
 
-    pub fn add_slab(&mut self, class: Class, arena: &mut impl Blocks) -> bool {
+    pub fn add_slab(&mut self, class: Class, arena: &mut impl Blocks) -> Option<()> {
         let slab = blocks::create(arena, class, self.index);
-        slab.map(|slab| self.change(class, |slabs| slabs.add(slab))).is_some()
+        slab.map(|slab| self.change(class, |slabs| slabs.add(slab)))
     }
 
     /// The bytes of its free objects beyond its reserve.

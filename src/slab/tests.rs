@@ -16,7 +16,7 @@ fn class() -> Class {
 }
 
 fn add_slab(slabs: &mut Slabs) -> SlabRef {
-    let slab = blocks::create(&mut *arena::lock(0), class(), POOL).unwrap();
+    let slab = arena::lock(0).with_growth(|it| blocks::create(it, class(), POOL)).unwrap();
     slabs.add(slab);
     slab
 }

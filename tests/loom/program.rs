@@ -196,7 +196,7 @@ impl Object {
 
     pub fn from_new_slab_in<const N: usize>(arena: usize, pool: usize) -> [Self; N] {
         assert_eq!(usage(pool).free, 0);
-        assert!(slab::lock(pool).add_slab(Class::OBJECT, &mut *arena::lock(arena)));
+        assert!(slab::lock(pool).add_slab(Class::OBJECT, &mut *arena::lock(arena)).is_some());
         Self::from_pool(pool, N).try_into().ok().unwrap()
     }
 

@@ -82,3 +82,29 @@ fn a_verdict_is_exact_if_dense_and_never_too_high() {
         assert!(verdict.written == written || !huge::may_be_dense(sampled - written, sampled));
     }
 }
+
+/// Whether the kernel has huge pages as advised for `address`.
+fn is_advised(address: usize) -> bool {
+    let maps = std::fs::read_to_string("/proc/self/smaps").unwrap();
+    let covers = |line: &str| {
+        let (start, end) = line.split(' ').next()?.split_once('-')?;
+        let [start, end] = [start, end].map(|it| usize::from_str_radix(it, 16).ok());
+        Some((start?..end?).contains(&address))
+    };
+    let mut lines = maps.lines().skip_while(|line| covers(line) != Some(true));
+    lines.find(|line| line.starts_with("VmFlags")).unwrap().contains(" hg")
+}
+
+#[test]
+fn advice_above_a_returned_hole_stays() {
+    let (huge, mut advisor) = (huge_pages::size(), Advisor::default());
+    let pages = Pages::new(4 * huge / memory::page_size());
+    let starts = [0, 1, 2].map(|it| pages.0.start.next_multiple_of(huge) + it * huge);
+    advisor.request(starts[0]..starts[2] + huge);
+    let are_supported = is_advised(starts[0]);
+    advisor.withdraw(starts[1] + 1);
+    assert_eq!(starts.map(is_advised), [false, false, are_supported]);
+    assert_eq!(advisor.latest, starts[2]..starts[2] + huge);
+    advisor.withdraw(usize::MAX);
+    assert_eq!((starts.map(is_advised), advisor.ranges), ([false; 3], 0));
+}

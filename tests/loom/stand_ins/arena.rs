@@ -182,6 +182,11 @@ impl Affinity {
 }
 
 impl Arena {
+    /// Its heap has a fixed size.
+    pub fn with_growth<T>(&mut self, request: impl FnOnce(&mut Self) -> Option<T>) -> Option<T> {
+        request(self)
+    }
+
     fn new(index: usize) -> Self {
         Self { heap: Heap::new(index), index, metadata: Vec::new() }
     }
