@@ -38,6 +38,29 @@ TEST_WITH(the_kernel_puts_new_memory_into_a_gap_of_the_heap, TWO_WAYS) {
     delete_block(above);
 }
 
+#ifdef __GLIBC__
+static void *block_from_coroutine;
+
+static void allocate_in_coroutine(void) {
+    block_from_coroutine = malloc(4 * MIB);
+}
+
+/* Among the low addresses, heaps would be in each other's way. */
+TEST(a_new_heap_has_room_wherever_the_callers_stack_lies) {
+    skip_if_emulated("the emulator places mappings");
+    ucontext_t caller, coroutine;
+    CHECK(getcontext(&coroutine) == 0);
+    void *stack = mmap((void *)(1024 * MIB), MIB, PROT_READ | PROT_WRITE, PRIVATE, -1, 0);
+    CHECK_THAT((uintptr_t)stack, <, 4096 * MIB);
+    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = MIB};
+    coroutine.uc_link = &caller;
+    makecontext(&coroutine, allocate_in_coroutine, 0);
+    block_the_break();
+    CHECK(swapcontext(&caller, &coroutine) == 0);
+    CHECK_THAT((uintptr_t)block_from_coroutine, >, (uintptr_t)&caller / 8);
+}
+#endif
+
 #ifdef __x86_64__
 #define ARGUMENT(machine, index) (machine).gregs[(int[]){REG_RDI, REG_RSI, REG_RDX}[index]]
 #define RESULT(machine) (machine).gregs[REG_RAX]

@@ -95,11 +95,11 @@ pub unsafe fn unmap(pages: Range<usize>) {
 
 /// An address with a long vacant stretch above it, where a heap can grow in one piece without
 /// reserving anything. Successive calls halve the gaps in the second quarter of the address space,
-/// whose size and random offset are taken from the stack's position.
+/// whose size and random offset are taken from the first stack's position.
 fn roomy_address() -> usize {
     static CALLS: AtomicUsize = AtomicUsize::new(0);
     let call = CALLS.fetch_add(1, Relaxed);
-    let top = core::hint::black_box(&raw const call) as usize;
+    let top = memory::first_stack();
     let quarter = 1 << (top | 4).ilog2().saturating_sub(1);
     let fraction = (call as u16).reverse_bits() as usize;
     // The later terms keep them apart in tables that count addresses modulo 8 TiB and 16 GiB.

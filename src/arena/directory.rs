@@ -1,6 +1,6 @@
 //! From an address to its arena and the view of its region, with no lock.
 //!
-//! There is one entry for each GiB, modulo 8 TiB. Where two regions meet in one, the later has it,
+//! There is one entry for each 256 MiB, modulo 8 TiB. Where two regions meet in one, the later has it,
 //! and the other's blocks are found under the arenas' locks.
 
 use crate::class::Class;
@@ -12,11 +12,14 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 /// A view begins a page, which leaves room for its arena's index.
 const ARENA_MASK: usize = 0xff;
 
-static ENTRIES: [AtomicUsize; 1 << 13] = [const { AtomicUsize::new(0) }; _];
+/// Short enough for 64 arenas to lie apart in an address space of 37 bits.
+const SPAN: usize = 1 << 28;
+
+static ENTRIES: [AtomicUsize; 1 << 15] = [const { AtomicUsize::new(0) }; _];
 
 #[inline(always)]
 fn entry(address: usize) -> &'static AtomicUsize {
-    &ENTRIES[(address >> 30) % ENTRIES.len()]
+    &ENTRIES[address / SPAN % ENTRIES.len()]
 }
 
 /// # Safety
@@ -24,7 +27,7 @@ fn entry(address: usize) -> &'static AtomicUsize {
 pub unsafe fn publish(view: NonNull<View>, arena: usize) {
     // SAFETY: passed on to the caller.
     let span = unsafe { view.as_ref() }.span();
-    for address in span.clone().step_by(1 << 30).chain([span.end - 1]) {
+    for address in span.clone().step_by(SPAN).chain([span.end - 1]) {
         entry(address).store(view.as_ptr() as usize | arena, Release);
     }
 }

@@ -123,3 +123,10 @@ pub fn populate(pages: Range<usize>) {
     // SAFETY: this advice never changes contents.
     unsafe { advise(pages, MADV_POPULATE_WRITE) };
 }
+
+/// An address in the stack that the kernel made, which lies near the end of the address space. The
+/// caller's own may be anywhere, such as a coroutine's in the heap.
+pub fn first_stack() -> usize {
+    // SAFETY: it only reads the auxiliary vector, which always has this entry.
+    unsafe { libc::getauxval(libc::AT_RANDOM) as usize }
+}
