@@ -175,3 +175,16 @@ TEST(an_end_that_the_kernel_will_not_take_stays_in_the_heap) {
     char *again = calloc(1, 8 * MIB);
     CHECK(overlap(again, 8 * MIB, opaque(block), MIB) && is_zero(again, 8 * MIB));
 }
+
+TEST(a_break_that_will_not_fall_holds_up_no_mapped_top) {
+    skip_unless_glibc("the break");
+    skip_unless_calls_can_be_intercepted();
+    void *on_the_break = malloc(8 * MIB);
+    intercept_system_calls(refuse_brk);
+    void *mapped = malloc(16 * MIB);
+    size_t before = status_number("VmSize:") * KIB;
+    free(on_the_break);
+    free(mapped);
+    malloc_trim(0);
+    CHECK_THAT(status_number("VmSize:") * KIB, <, before - 15 * MIB);
+}

@@ -4,20 +4,22 @@
 use super::heaps::Arena;
 use super::{pending, totals};
 use crate::backing::System;
-use crate::heap::{AllocError, Grant, Source};
+use crate::heap::{AllocError, Source};
 use crate::mistake::Mistake;
 use crate::os::lock::{Guard, Lock};
-use crate::os::{discard, memory};
 use core::mem::{self, MaybeUninit};
-use core::ops::{Deref, DerefMut, Range};
+use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// For each arena, held while its heap's end moves. It is taken before the arena's own lock.
-static END_LOCKS: [Lock<()>; totals::MAX_ARENAS] = [const { Lock::new(()) }; _];
+static END_LOCKS: [EndLock; totals::MAX_ARENAS] = [const { EndLock(Lock::new(())) }; _];
+
+#[repr(align(64))]
+struct EndLock(Lock<()>);
 
 pub(super) fn end_lock(index: usize) -> &'static Lock<()> {
-    &END_LOCKS[index % totals::MAX_ARENAS]
+    &END_LOCKS[index % totals::MAX_ARENAS].0
 }
 
 pub struct Locked(Guard<'static, MaybeUninit<Arena>>);
@@ -63,14 +65,14 @@ impl Locked {
         &mut self,
         mut request: impl FnMut(&mut Arena) -> Option<T>,
     ) -> Option<T> {
-        let mut is_first = true;
+        let mut added = 0;
         loop {
             if let Some(served) = request(self) {
                 return Some(served);
-            } else if self.heap.source().lacking == 0 || !self.grow_as_asked(is_first) {
+            } else if self.heap.source().lacking == 0 {
                 return None;
             }
-            is_first = false;
+            added = self.grow_as_asked(added)?;
         }
     }
 
@@ -82,26 +84,24 @@ impl Locked {
         self.with_growth(resize).unwrap_or(Ok(false))
     }
 
-    /// The heap counts on its free top, which a grant does not always continue.
+    /// The heap counts on its free top. If what was `added` did not continue that, more may not either.
     #[cold]
     #[inline(never)]
-    fn grow_as_asked(&mut self, is_first: bool) -> bool {
-        let top = if is_first { 0 } else { self.heap.top_bytes() };
-        let bytes = mem::take(&mut self.heap.source().lacking) + top;
-        self.grow(bytes)
+    fn grow_as_asked(&mut self, added: usize) -> Option<usize> {
+        let lacking = mem::take(&mut self.heap.source().lacking);
+        self.grow(lacking + added)
     }
 
-    /// False if the system refuses. It adds nothing if another thread has moved the end meanwhile.
-    fn grow(&mut self, bytes: usize) -> bool {
+    /// Returns the bytes added, which are none if another thread has moved the end meanwhile.
+    fn grow(&mut self, bytes: usize) -> Option<usize> {
         let granted = self.heap.source().system.granted;
         let _end = self.lock_end();
         if self.heap.source().system.granted != granted {
-            return true;
+            return Some(0);
         }
         self.heap.source().follow_settings();
-        let grant = self.ask(|system| system.grow(bytes));
-        let grant = grant.and_then(|grant| self.heap.source().outside_gaps(grant, bytes, 16));
-        let Some(grant) = grant else { return false };
+        let grant = self.ask(|system| system.grow(bytes))?;
+        let grant = self.heap.source().outside_gaps(grant, bytes, 16)?;
         // SAFETY: it is fresh from the heap's own source.
         match unsafe { self.heap.add(&grant) } {
             Ok(()) => {}
@@ -109,44 +109,33 @@ impl Locked {
             Err(AllocError::Exhausted) => {
                 // SAFETY: the heap has not taken it.
                 self.ask(|system| unsafe { system.shrink(grant.memory) });
-                return false;
+                return None;
             }
         }
-        true
+        Some(bytes)
     }
 
     /// Gives back the heap's top, except for `pad` bytes.
     pub(super) fn shrink(&mut self, pad: usize) {
-        let _end = self.lock_end();
+        let (_end, mut above) = (self.lock_end(), 0);
         loop {
             let idle = self.heap.idle_bytes();
             if self.heap.top_bytes() > pad {
                 self.advisor.withdraw(usize::MAX);
             }
-            self.heap.shrink(pad).unwrap_or_else(|_| pending::note_damage(0));
-            let returned = idle.saturating_sub(self.heap.idle_bytes());
-            totals::RETURNED.fetch_add(returned, Relaxed);
+            self.heap.shrink(pad, above).unwrap_or_else(|_| pending::note_damage(0));
+            let idle = idle.saturating_sub(self.heap.idle_bytes());
             let Some(cut) = self.heap.source().cut.take() else { return };
             // SAFETY: the heap has given it up.
-            if !self.ask(|system| unsafe { system.shrink(cut.clone()) }) {
-                return self.take_back(cut);
+            if self.ask(|system| unsafe { system.shrink(cut.clone()) }) {
+                totals::RETURNED.fetch_add(idle, Relaxed);
+            } else {
+                above = cut.end;
+                // SAFETY: it is as the heap left it, and no other thread has moved the end.
+                let taken = unsafe { self.heap.take_back(cut, idle == 0) };
+                taken.unwrap_or_else(|_| pending::note_damage(0));
             }
         }
-    }
-
-    /// For an end that the heap has given up, and the system would not have.
-    #[cold]
-    fn take_back(&mut self, cut: Range<usize>) {
-        let last = cut.end - memory::page_size();
-        // SAFETY: the pages are ours, and no part of the heap.
-        self.0.unlocked(|| unsafe {
-            if discard::discard(cut.clone(), last, || false).is_err() {
-                (cut.start as *mut u8).write_bytes(0, cut.len());
-            }
-        });
-        // SAFETY: the source had granted it, and it is zero again.
-        let added = unsafe { self.heap.add(&Grant { memory: cut, follows: None }) };
-        added.unwrap_or_else(|_| pending::note_damage(0));
     }
 
     fn lock_end(&mut self) -> Guard<'static, ()> {
@@ -168,10 +157,10 @@ impl Locked {
 
     #[inline(never)]
     fn settle(&mut self) {
+        self.publish();
         if self.advisor.is_due() {
             self.advise();
         }
-        self.publish();
     }
 
     /// Asks for huge pages where the latest fresh block lies, and where the next will.
@@ -181,7 +170,7 @@ impl Locked {
         let Some(advice) = self.advisor.choose(used) else { return };
         let lack = |arena: &mut Self| arena.heap.lack_after(&advice.block, advice.pages.end);
         let has_room = match lack(self) {
-            Some(bytes @ 1..) => self.grow(bytes) && lack(self) == Some(0),
+            Some(bytes @ 1..) => self.grow(bytes).is_some() && lack(self) == Some(0),
             lack => lack.is_some(),
         };
         self.advisor.give(advice, has_room);

@@ -31,7 +31,7 @@ impl Region {
         self.tiles.blocks = Blocks::empty(base, first);
         self.tiles.map.add_used(first);
         self.memory = memory.start..memory.start;
-        self.extend(counts, memory)
+        self.extend(counts, memory, true)
     }
 
     /// Takes over the state of `old`, whose table has become too small. A failure leaves only the
@@ -56,11 +56,12 @@ impl Region {
         Ok(())
     }
 
-    /// Adds zeroed memory at or above the region's end. What lies between becomes a fence.
+    /// Adds memory at or above the region's end, which is zero if `clean`. What lies between becomes a fence.
     pub(super) fn extend(
         &mut self,
         counts: &mut Counts,
         memory: Range<usize>,
+        clean: bool,
     ) -> Result<(), Corrupt> {
         // The free block at the end is about to become like any other.
         let old_top = self.tiles.top().and_then(|top| top.map_or(Ok(()), |top| self.enter(top)));
@@ -78,7 +79,7 @@ impl Region {
         with_index!(&mut self.index, index => index.cover(end));
         // Should the list be damaged, a repair finds the new memory as a free block.
         old_top
-            .and_then(|()| self.add_hole(counts, start..end, true))
+            .and_then(|()| self.add_hole(counts, start..end, clean))
             .inspect_err(|_| self.tiles.map.mark_free(start))
     }
 

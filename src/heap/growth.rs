@@ -98,7 +98,7 @@ impl<S: Source> Heap<S> {
             unsafe { self.source.drop_table(old_table) };
         }
         // SAFETY: `&mut self` gives sole access to the regions.
-        let extended = unsafe { region.as_mut() }.extend(&mut self.counts, memory.clone());
+        let extended = unsafe { region.as_mut() }.extend(&mut self.counts, memory.clone(), true);
         Ok(inherited.and(extended)?)
     }
 

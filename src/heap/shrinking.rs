@@ -6,11 +6,12 @@ use super::reserving::Wanted;
 use super::source::{Reopen, Reserved, Source};
 use super::{Heap, Regions};
 use crate::mistake::Mistake;
+use core::ops::Range;
 
 impl<S: Source> Heap<S> {
-    /// Gives the free end of each region back to the source, except for `pad` bytes.
-    pub fn shrink(&mut self, pad: usize) -> Result<(), Mistake> {
-        let mut above = 0;
+    /// Gives the free end of each region that ends `above` an address back to the source, except for
+    /// `pad` bytes.
+    pub fn shrink(&mut self, pad: usize, mut above: usize) -> Result<(), Mistake> {
         while let Some(region) = Regions::from(&mut self.regions).find(|it| it.memory.end > above) {
             let blocks = region.tiles.blocks;
             if region.tiles.contains(self.newest) {
@@ -26,6 +27,17 @@ impl<S: Source> Heap<S> {
             }
         }
         Ok(())
+    }
+
+    /// Undoes the cutting of `memory` from a region's end. It is `clean` if it had no idle page.
+    ///
+    /// # Safety
+    /// The source must have left the memory as it was, and the region must not have grown since.
+    pub unsafe fn take_back(&mut self, memory: Range<usize>, clean: bool) -> Result<(), Mistake> {
+        let region = Regions::from(&mut self.regions).find(|it| it.memory.end == memory.start);
+        let result =
+            region.ok_or(Corrupt).and_then(|it| it.extend(&mut self.counts, memory, clean));
+        self.repairing(result.map_err(Mistake::from))
     }
 
     /// Fences off the `wanted` pages of one hole, if there are any.

@@ -37,5 +37,5 @@ pub unsafe fn lower(top: Range<usize>) -> bool {
     // SAFETY: exactly `top` is released.
     unsafe { shift(-(top.len() as isize)) };
     // A refused brk reports the old break, which glibc takes for success when lowering.
-    current() == Some(top.start)
+    current() != Some(top.end)
 }

@@ -67,7 +67,7 @@ fn a_shrink_that_meets_damage_leaves_the_block_whole() {
 fn meets_damage(model: &mut Model<Erratic>) -> bool {
     let (size, call) = (model.size(), model.random.u8(..12));
     let allocated = match call {
-        0 => return model.heap.shrink(size).is_err(),
+        0 => return model.heap.shrink(size, 0).is_err(),
         1 => {
             let Ok(hole) = model.heap.reserve_idle(Wanted::ALL) else { return true };
             return hole.is_some_and(|hole| model.heap.restore(&hole, false).is_err());

@@ -184,7 +184,7 @@ impl<S: Source> Model<S> {
         for step in 0..steps {
             let filling = step / 400 % 2 == 0;
             match self.random.u8(..42) {
-                0 => self.heap.shrink(self.random.usize(..10_000)).unwrap(),
+                0 => self.heap.shrink(self.random.usize(..10_000), 0).unwrap(),
                 1 => self.purge(),
                 2 => self.allocate_run(),
                 3 => self.free_part(),

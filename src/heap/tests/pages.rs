@@ -31,7 +31,7 @@ fn a_closed_hole_does_not_hold_up_the_top() {
     heap.source().close(hole);
     heap.free(high).unwrap();
     assert!(heap.idle_bytes() > 500_000);
-    heap.shrink(0).unwrap();
+    heap.shrink(0, 0).unwrap();
     assert!(heap.memory().map(|memory| memory.len()).sum::<usize>() <= 2 * PAGE);
     assert_eq!((heap.check(), heap.idle_bytes()), (Ok(()), 0));
 }

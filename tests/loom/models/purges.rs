@@ -104,5 +104,5 @@ fn lock_free_reads_against_a_purge_of_the_hole_above() {
 
 #[test]
 fn lock_free_reads_against_the_unmapping_of_the_top() {
-    read_against(false, |heap, _| heap.shrink(0).unwrap());
+    read_against(false, |heap, _| heap.shrink(0, 0).unwrap());
 }
