@@ -176,15 +176,22 @@ TEST(an_end_that_the_kernel_will_not_take_stays_in_the_heap) {
     CHECK(overlap(again, 8 * MIB, opaque(block), MIB) && is_zero(again, 8 * MIB));
 }
 
-TEST(a_break_that_will_not_fall_holds_up_no_mapped_top) {
+static int refuse_munmap(const struct seccomp_data *call) {
+    return call->nr == SYS_munmap ? ENOMEM : 0;
+}
+
+/* The mapping lies below the break, and so comes first. */
+TEST(a_mapped_end_that_stays_does_not_hold_up_the_break) {
     skip_unless_glibc("the break");
     skip_unless_calls_can_be_intercepted();
-    void *on_the_break = malloc(8 * MIB);
-    intercept_system_calls(refuse_brk);
-    void *mapped = malloc(16 * MIB);
-    size_t before = status_number("VmSize:") * KIB;
-    free(on_the_break);
+    void *wall = block_the_break(), *mapped = malloc(8 * MIB);
+    CHECK(munmap(wall, page_size()) == 0);
+    size_t level = heap_level();
+    void *on_the_break = malloc(16 * MIB);
+    CHECK_THAT(heap_level(), >, level + 7 * MIB);
+    intercept_system_calls(refuse_munmap);
     free(mapped);
+    free(on_the_break);
     malloc_trim(0);
-    CHECK_THAT(status_number("VmSize:") * KIB, <, before - 15 * MIB);
+    CHECK_THAT(heap_level(), <, level + MIB);
 }
