@@ -1,6 +1,6 @@
 //! Where blocks come from: a few heaps, each under its own lock, and mappings.
 //!
-//! Any thread may free into any arena. No thread holds two of these locks at once, except for a fork.
+//! Any thread may free into any arena. No thread holds the locks of two at once, except for a fork.
 
 mod affinity;
 mod contract;
