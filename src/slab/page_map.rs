@@ -7,6 +7,7 @@
 
 use super::descriptor::{SlabRef, Tag, UNIT};
 use crate::class::Class;
+use crate::hint::{cold_path, opaque};
 use crate::os::memory;
 use crate::sync::{Guard, Lock};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -29,32 +30,29 @@ struct Slot {
 /// The kernel gives out no address above the other 48 unasked.
 const CLASS_BITS: u32 = u16::BITS;
 
-/// The table in use. The mask is for an offset in bytes. It is read first and written last, so it is never too wide.
-#[repr(C, align(64))]
-struct Direct {
-    mask: AtomicUsize,
-    entries: AtomicPtr<Slot>,
-}
+/// Every `free` reads it, so nothing that is written lies in its line.
+#[repr(align(64))]
+struct Unshared(AtomicPtr<[Slot; LARGE]>);
 
 type Node = [AtomicUsize; FAN_OUT];
 
 // SAFETY: all zeroes is a table with no entries.
 static FIRST: [Slot; SMALL] = unsafe { core::mem::zeroed() };
-static DIRECT: Direct = Direct {
-    mask: AtomicUsize::new((SMALL - 1) * size_of::<Slot>()),
-    entries: AtomicPtr::new((&raw const FIRST).cast_mut().cast()),
-};
+/// The large table, once there is one.
+static SECOND: Unshared = Unshared(AtomicPtr::new(core::ptr::null_mut()));
 static ROOT: Node = [const { AtomicUsize::new(0) }; _];
 /// Held for any change while the table is the small one. Its holder has a pool's lock too, so a fork
 /// never finds it held.
 static COPYING: Lock<()> = Lock::new(());
 
-fn table() -> &'static [Slot] {
-    let entries = DIRECT.entries.load(Acquire).cast_const();
+#[inline(always)]
+fn large_table() -> Option<&'static [Slot; LARGE]> {
     // SAFETY: tables are never unmapped.
-    unsafe {
-        core::slice::from_raw_parts(entries, if entries == FIRST.as_ptr() { SMALL } else { LARGE })
-    }
+    unsafe { SECOND.0.load(Acquire).as_ref() }
+}
+
+fn table() -> &'static [Slot] {
+    large_table().map_or(&FIRST, |large| large)
 }
 
 fn table_to_change() -> (&'static [Slot], Option<Guard<'static, ()>>) {
@@ -63,9 +61,12 @@ fn table_to_change() -> (&'static [Slot], Option<Guard<'static, ()>>) {
 }
 
 impl Slot {
+    #[inline(always)]
     fn of(table: &[Self], address: usize) -> &Self {
+        let offset =
+            (address / (UNIT / size_of::<Self>())) & (size_of_val(table) - size_of::<Self>());
         // SAFETY: the length is a power of two.
-        unsafe { table.get_unchecked((address / UNIT) & (table.len() - 1)) }
+        unsafe { &*(opaque(table.as_ptr() as usize + offset) as *const Self) }
     }
 
     #[inline(always)]
@@ -126,17 +127,16 @@ impl Guess<'_> {
 
 #[inline(always)]
 pub fn guess(address: usize) -> Guess<'static> {
-    let mut place = address / (UNIT / size_of::<Slot>());
-    #[cfg(all(target_arch = "x86_64", feature = "replace-operator-new", not(loom)))]
-    // SAFETY: the loads below, which the compiler would not fold. The processor keeps their order.
-    unsafe {
-        core::arch::asm!("and {0}, [rip + {1}]", "add {0}, [rip + {1} + 8]", inout(reg) place,
-            sym DIRECT, options(nostack, readonly, pure));
-    }
-    #[cfg(not(all(target_arch = "x86_64", feature = "replace-operator-new", not(loom))))]
-    (place = (place & DIRECT.mask.load(Acquire)) + DIRECT.entries.load(Acquire) as usize);
-    // SAFETY: the table has at least the entries that the mask allows.
-    unsafe { &*(place as *const Slot) }.read()
+    // With a branch, and not a select, the entry's address does not wait for a load. Where speculative
+    // store bypass is off, all that follows a `free` waits for the addresses that it writes to.
+    let slot = match large_table() {
+        None => Slot::of(&FIRST, address),
+        Some(large) => {
+            cold_path();
+            Slot::of(large, address)
+        }
+    };
+    slot.read()
 }
 
 /// The slab at `address`. Unless the caller has one of its objects, it may go at any moment.
@@ -145,13 +145,11 @@ pub fn find(address: usize) -> Option<SlabRef> {
     guess(address).slab().filter(|slab| slab.covers(address)).or_else(|| search(address))
 }
 
-/// A guess also fails while the table is being replaced.
 #[inline(never)]
 fn search(address: usize) -> Option<SlabRef> {
-    let covers = |slab: &SlabRef| slab.covers(address);
     // SAFETY: a leaf has the keys of descriptors, whose memory is never unmapped.
-    let in_tree = || unsafe { SlabRef::from_key(leaf(address, |_| None)?.load(Acquire)) };
-    Slot::of(table(), address).read().slab().filter(covers).or_else(|| in_tree().filter(covers))
+    let in_tree = unsafe { SlabRef::from_key(leaf(address, |_| None)?.load(Acquire)) };
+    in_tree.filter(|slab| slab.covers(address))
 }
 
 /// Follows the tree down, letting `missing` supply the nodes that it lacks.
@@ -189,8 +187,7 @@ fn enlarge() -> Option<&'static [Slot]> {
     for slab in FIRST.iter().filter_map(|slot| slot.read().slab()) {
         Slot::of(large, slab.start()).claim(slab);
     }
-    DIRECT.entries.store(large.as_ptr().cast_mut(), Release);
-    DIRECT.mask.store((LARGE - 1) * size_of::<Slot>(), Release);
+    SECOND.0.store(start as *mut _, Release);
     Some(large)
 }
 

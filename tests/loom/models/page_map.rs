@@ -125,16 +125,20 @@ fn slow_free_against_a_purge_of_the_descriptor() {
     slow_free_against(|arena, _| arena.purge());
 }
 
-/// The mask and the table change one after the other, so a guess may be of the wrong entry.
+/// Either table has the entry.
 #[test]
 fn free_against_enlargement() {
     explore(|| {
         let [a, b] = Object::from_new_slab_in(NEIGHBOUR, 0);
         let thread = thread_that_freed(a);
-        let (is_fast, [c]) = race(|| thread.run(|| b.call_free()), || Object::from_new_slab(1));
+        let user = || {
+            assert!(thread.run(|| b.call_free()));
+            usage(1).slabs == 0
+        };
+        let (is_early, [c]) = race(user, || Object::from_new_slab(1));
         assert!(is_direct(c) && is_direct(a));
         assert_eq!(registered().into_iter().map(cached).sum::<usize>(), 2);
-        is_fast
+        is_early
     });
 }
 
