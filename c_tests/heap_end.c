@@ -19,9 +19,9 @@ static void *visit_the_heap_at_each_move(void *block) {
     return block;
 }
 
-/* If the heap were locked, this would wait until the runner gives up. */
+/* If the heap were locked, this would wait until the runner gives up. With 0, brk only asks. */
 static int wait_for_a_visit(const struct seccomp_data *call) {
-    if (call->nr == SYS_brk && !is_over)
+    if (call->nr == SYS_brk && call->args[0] && !is_over)
         for (moves++; visits < moves;)
             sched_yield();
     return 0;

@@ -154,7 +154,7 @@ impl System {
         Some(Grant { memory, follows })
     }
 
-    /// False if `memory` is on the break, and anything lies above it there. It makes no system call.
+    /// False if `memory` is on the break, and anything lies above it there.
     pub fn may_shrink(&self, memory: &Range<usize>) -> bool {
         let ours = self.on_break.as_ref().filter(|ours| ours.contains(&memory.start));
         ours.is_none_or(|it| it.end == memory.end && program_break::current() == Some(memory.end))
