@@ -1,8 +1,8 @@
 //! The one process-wide allocator.
 //!
 //! Work on the whole allocator is noted under a lock, and done by the first thread that holds none.
-//! Locks nest in this order: the list of our threads, upkeep, the registry of threads, a cache, a pool, an arena, and
-//! last the page map, the evidence for huge pages and the list of mappings.
+//! Locks nest in this order: the list of our threads, upkeep, the registry of threads, a cache, a pool, a heap's
+//! end, an arena, and last the page map, the evidence for huge pages and the list of mappings.
 
 mod allocate;
 mod census;
